@@ -1,0 +1,74 @@
+"""Arithmetic on block vectors: a tensor, or a (nested) tuple of tensors."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, TypeAlias
+
+import torch
+from torch import Tensor
+
+# A recursive union would need a cast at nearly every use, so the shape is left to the docstring.
+Blocks: TypeAlias = Any
+
+
+def each(function: Callable[..., Any], first: Blocks, *rest: Blocks) -> Blocks:
+    """Apply `function` block by block. In `rest`, what is not a tuple serves every block."""
+    if not isinstance(first, tuple):
+        return function(first, *rest)
+    return tuple(
+        each(function, block, *(other[i] if isinstance(other, tuple) else other for other in rest))
+        for i, block in enumerate(first)
+    )
+
+
+def leaves(blocks: Blocks) -> list[Tensor]:
+    """The tensors of a block vector, in order."""
+    if not isinstance(blocks, tuple):
+        return [blocks]
+    return [leaf for block in blocks for leaf in leaves(block)]
+
+
+def per_row(values: Tensor, like: Tensor) -> Tensor:
+    """Shape one value per problem, `()` or `(B,)`, so that it broadcasts against `like`."""
+    return values.reshape(-1, *[1] * (like.ndim - 1)) if values.ndim else values
+
+
+def add_scaled(base: Blocks, factor: Tensor, direction: Blocks) -> Blocks:
+    """`base + factor * direction`, with one factor per problem."""
+    return each(lambda a, d: torch.addcmul(a, per_row(factor, d), d), base, direction)
+
+
+def total(blocks: Blocks, batched: bool) -> Tensor:
+    """The sum of all entries, per problem."""
+    sums = [t.reshape(len(t), -1).sum(1) if batched else t.sum() for t in leaves(blocks)]
+    return sum(sums[1:], sums[0])
+
+
+def squared_norm(blocks: Blocks, batched: bool) -> Tensor:
+    """The squared Euclidean norm, per problem."""
+    return total(each(lambda t: t * t, blocks), batched)
+
+
+def squared_distance(a: Blocks, b: Blocks, batched: bool) -> Tensor:
+    """The squared Euclidean distance, per problem."""
+    return total(each(lambda s, t: total(torch.sub(s, t).square_(), batched), a, b), batched)
+
+
+def safe_sqrt(squares: Tensor) -> Tensor:
+    """A square root whose gradient is finite at zero."""
+    return squares.clamp_min(torch.finfo(squares.dtype).tiny).sqrt()
+
+
+def take_rows(value: Any, rows: Tensor) -> Any:
+    """Keep some problems of a batch, looking inside tuples and dataclasses.
+
+    A tensor whose first axis has length one is shared by the batch and stays as it is.
+    """
+    if isinstance(value, Tensor):
+        return value[rows] if value.ndim and len(value) > 1 else value
+    if isinstance(value, tuple):
+        return tuple(take_rows(part, rows) for part in value)
+    if dataclasses.is_dataclass(value) and not isinstance(value, type):
+        parts = {f.name: take_rows(getattr(value, f.name), rows) for f in dataclasses.fields(value)}
+        return dataclasses.replace(value, **parts)
+    return value

@@ -1,0 +1,125 @@
+"""One iteration of GrpADMM, as a pure function from state to state."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from tvrestore.optim.blocks import (
+    Blocks,
+    add_scaled,
+    each,
+    leaves,
+    per_row,
+    safe_sqrt,
+    squared_distance,
+    squared_norm,
+)
+from tvrestore.optim.functions import Function
+from tvrestore.optim.linear import LinearMap
+from tvrestore.optim.rules import Rule
+
+# A move of x shorter than this many units in the last place is mostly rounding error.
+_ROUNDING_ULPS = 100
+
+
+@dataclass(frozen=True)
+class Splitting:
+    """A problem in the form that the iteration reads. None stands for b = 0, S = I, T = 0."""
+
+    g: Function
+    f: Function
+    A: LinearMap
+    B: LinearMap
+    b: Blocks
+    S: Blocks
+    T: Blocks
+    s_min: Tensor
+    b_norm_squared: Tensor | float
+    batched: bool
+
+    def residual(self, ax: Blocks, w: Blocks) -> Blocks:
+        """`Ax + Bw - b`."""
+        return each(torch.add, self.shifted(ax), self.B.forward(w))
+
+    def shifted(self, ax: Blocks) -> Blocks:
+        """`Ax - b`."""
+        return each(lambda a, b: a if b is None else a - b, ax, self.b)
+
+
+@dataclass(frozen=True)
+class State:
+    """The iterates after iteration k. `w` and `ax` are None when nothing needs them."""
+
+    x: Blocks
+    w: Blocks
+    y: Blocks  # the multiplier
+    u: Blocks  # the golden-ratio average that anchors the next x-step
+    ax: Blocks
+    tau: Tensor
+    sigma: Tensor
+    count: Tensor  # k, kept on the device so that a compiled step does not depend on it
+
+
+def advance(problem: Splitting, rule: Rule, state: State) -> State:
+    """Take one step. Nothing here reads from the device or branches on a value."""
+    multiplier = state.y
+    if rule.linearised:
+        multiplier = add_scaled(state.y, state.sigma, problem.residual(state.ax, state.w))
+    step = each(lambda u, s: _divide(per_row(state.tau, u), s), state.u, problem.S)
+    descended = each(
+        lambda u, s, pull: torch.addcmul(u, -s, pull), state.u, step, problem.A.adjoint(multiplier)
+    )
+    x = problem.g.prox(descended, step)
+    ax = problem.A.forward(x)
+
+    tau, sigma, count = state.tau, state.sigma, state.count
+    if rule.adaptive:
+        count = count + 1
+        tau = _adapt(problem, rule, state, x, ax, count)
+        sigma = sigma * (tau / state.tau)
+
+    if state.w is None:
+        # With B = -I and T = 0, the w-step and the y-step together are one conjugate prox.
+        w = None
+        ascended = add_scaled(state.y, sigma, problem.shifted(ax))
+        y = problem.f.conjugate_prox(ascended, each(lambda t: per_row(sigma, t), ascended))
+    else:
+        w = _w_step(problem, rule, state, ax, sigma)
+        y = add_scaled(state.y, sigma, problem.residual(ax, w))
+
+    if rule.overshoot != 1:
+        y = each(lambda old, new: torch.lerp(old, new, rule.overshoot), state.y, y)
+    u = each(lambda old, new: torch.lerp(old, new, rule.averaging * rule.overshoot), state.u, x)
+    return State(x, w, y, u, None if state.ax is None else ax, tau, sigma, count)
+
+
+def _w_step(problem: Splitting, rule: Rule, state: State, ax: Blocks, sigma: Tensor) -> Blocks:
+    """Exact for B = +-I; otherwise T gains `sigma * (|B|^2 - B^T B)`, which linearises it."""
+
+    def step_size(w: Tensor, t: Tensor | None) -> Tensor:
+        curvature = per_row(sigma * problem.b_norm_squared, w)
+        if t is not None:
+            curvature = curvature + (t / per_row(sigma, w) if rule.divides_t else t)
+        return 1 / curvature
+
+    step = each(step_size, state.w, problem.T)
+    pull = problem.B.adjoint(add_scaled(state.y, sigma, problem.residual(ax, state.w)))
+    return problem.f.prox(each(lambda w, s, p: torch.addcmul(w, -s, p), state.w, step, pull), step)
+
+
+def _adapt(
+    problem: Splitting, rule: Rule, state: State, x: Blocks, ax: Blocks, count: Tensor
+) -> Tensor:
+    moved = squared_distance(x, state.x, problem.batched)
+    noise = (_ROUNDING_ULPS * torch.finfo(leaves(x)[0].dtype).eps) ** 2
+    measurable = moved > noise * squared_norm(x, problem.batched)
+    ratio = squared_distance(ax, state.ax, problem.batched) / torch.where(measurable, moved, 1)
+    slope = safe_sqrt(torch.where(measurable, ratio, 0) / problem.s_min)
+    # When x stands still the rule sees no slope, as in the paper. When it moves by rounding
+    # error the slope means nothing, and one bad value would shorten a decreasing step for good.
+    return torch.where(measurable | (moved == 0), rule.next_tau(state.tau, slope, count), state.tau)
+
+
+def _divide(step: Tensor, weight: Tensor | None) -> Tensor:
+    return step if weight is None else step / weight

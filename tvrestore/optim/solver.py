@@ -1,0 +1,188 @@
+"""The one loop: iterate, record, and stop each problem of a batch in its own time."""
+
+import enum
+import math
+from collections import defaultdict
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from tvrestore.optim.blocks import Blocks, each, take_rows
+from tvrestore.optim.compilation import compiled_advance
+from tvrestore.optim.diagnostics import measure, movement
+from tvrestore.optim.iteration import State, advance
+from tvrestore.optim.problem import Problem, prepare
+from tvrestore.optim.rules import RULES, Rule
+
+
+class Status(enum.IntEnum):
+    """Why a problem stopped."""
+
+    MAX_ITER = 0
+    CONVERGED = 1
+    DIVERGED = 2
+    STOPPED = 3  # by the callback
+
+
+@dataclass(frozen=True)
+class Solution:
+    """The last iterates. `iterations` and `status` have shape `(B,)` for a batch, else `()`.
+
+    `history` maps each recorded curve to a tensor with one row per iteration, which holds NaN
+    after a problem has stopped. `x_mean` and `w_mean` are the ergodic averages, if asked for.
+    """
+
+    x: Blocks
+    w: Blocks
+    y: Blocks
+    x_mean: Blocks
+    w_mean: Blocks
+    iterations: Tensor
+    status: Tensor
+    history: dict[str, Tensor]
+
+    @property
+    def converged(self) -> Tensor:
+        return self.status == Status.CONVERGED
+
+
+def solve(
+    problem: Problem,
+    x0: Blocks,
+    method: Rule | str = "nondecreasing",
+    *,
+    w0: Blocks = None,
+    y0: Blocks = None,
+    S: Blocks = None,
+    T: Blocks = None,
+    max_iter: int = 1000,
+    tol: float = 1e-6,
+    scale: Tensor | None = None,
+    check_every: int = 10,
+    record: bool | Callable[[State], dict[str, Tensor]] = False,
+    average: bool = False,
+    callback: Callable[[int, State], bool | None] | None = None,
+    keep_w: bool = True,
+    compile: bool = False,
+) -> Solution:
+    """Solve `problem` from `x0`.
+
+    Args:
+        method: A step rule, or the name of one to use with its defaults.
+        w0, y0: By default y starts at zero and w where the constraint holds.
+        S, T: Proximal weights: a number, a diagonal (a tensor that broadcasts against the
+            variable) or a tuple with one of those per block. By default S = I and T = 0.
+        tol: A problem stops once an iteration moves it by less than `tol` times `scale`, which
+            defaults to the size of its iterates. With 0, exactly `max_iter` iterations run and
+            the loop never waits for the device.
+        check_every: Iterations between stopping tests, each of which waits for the device.
+        record: Keep objective, feasibility, KKT residual and step for each iteration. A
+            function of the state adds its own curves to those.
+        average: Also return the means of x and w over the iterations.
+        callback: Called with the iteration's number and state; returning True stops the solve.
+        keep_w: With False, w is eliminated where it can be, which is faster, and is None.
+        compile: Run the iteration under `torch.compile`.
+    """
+    rule = _as_rule(method)
+    check_limits(max_iter, tol)
+    if check_every < 1:
+        raise ValueError(f"check_every must be at least 1; got {check_every}")
+    split, state = prepare(problem, rule, (x0, w0, y0), S, T, keep_w or bool(record) or average)
+    ledger = _Ledger(state.tau)
+    means = (state.x, state.w) if average else None
+    curves: dict[str, list[Tensor]] = defaultdict(list)
+    may_shrink = problem.shrinkable and problem.batched and not (record or callback)
+    fresh, ending, k = True, Status.MAX_ITER, 0
+
+    for k in range(1, max_iter + 1):
+        checking = tol > 0 and (k % check_every == 0 or k == max_iter)
+        before = state if checking else None
+        state = compiled_advance(split, rule, state, fresh) if compile else advance(split, rule, state)
+        fresh = False
+        if average:
+            means = each(lambda m, new, k=k: torch.lerp(m, new, 1 / k), means, (state.x, state.w))
+        if record:
+            with torch.no_grad():
+                row = measure(split, state) | (record(state) if callable(record) else {})
+            for name, value in row.items():
+                curves[name].append(torch.where(ledger.running, value.detach(), math.nan))
+        if callback is not None and callback(k, state):
+            ending = Status.STOPPED
+            break
+        if before is None:
+            continue
+        with torch.no_grad():
+            moved = movement(split, before, state, scale)
+        status = torch.where(moved.isfinite(), Status.CONVERGED, Status.DIVERGED)
+        if ledger.close(~(moved > tol) | moved.isinf(), status, k, (state.x, state.w, state.y, means)):
+            if not ledger.running.any():
+                return ledger.solution(curves)
+            if may_shrink:
+                split, state, scale, means = take_rows((split, state, scale, means), ledger.shrink())
+                fresh = True
+
+    ledger.close_rest(ending, k, (state.x, state.w, state.y, means))
+    return ledger.solution(curves)
+
+
+def check_limits(max_iter: int, tol: float) -> None:
+    """Refuse stopping settings that make no sense."""
+    if isinstance(max_iter, bool) or not hasattr(max_iter, "__index__") or max_iter < 1:
+        raise ValueError(f"max_iter must be a whole number, at least 1; got {max_iter!r}")
+    if not (hasattr(tol, "__float__") and 0 <= tol < math.inf):
+        raise ValueError(f"tol must lie in [0, inf); got {tol!r}")
+
+
+def _as_rule(method: Rule | str) -> Rule:
+    if isinstance(method, Rule):
+        return method
+    if method not in RULES:
+        raise ValueError(f"method must be one of {', '.join(RULES)}; got {method!r}")
+    return RULES[method]()
+
+
+class _Ledger:
+    """Holds each problem's iterates as they were when it stopped, whatever the others go on to."""
+
+    def __init__(self, like: Tensor) -> None:
+        self.running = torch.ones_like(like, dtype=torch.bool)
+        self.rows = torch.arange(like.numel(), device=like.device)
+        self.pieces: list[tuple[Tensor, Blocks]] = []
+
+    def close(self, done: Tensor, status: Tensor, k: int, iterates: Blocks) -> bool:
+        """File the running problems that are `done`. Says whether there were any."""
+        done = done & self.running
+        if not done.any():
+            return False
+        self._file(None if done.all() else done, status, k, iterates)
+        self.running = self.running & ~done
+        return True
+
+    def close_rest(self, ending: Status, k: int, iterates: Blocks) -> None:
+        status = torch.full_like(self.running, ending, dtype=torch.long)
+        self._file(self.running if self.pieces else None, status, k, iterates)
+
+    def _file(self, which: Tensor | None, status: Tensor, k: int, iterates: Blocks) -> None:
+        entry = (self.rows, (iterates, torch.full_like(status, k), status))
+        if which is not None:
+            entry = each(lambda t: None if t is None else t[which], entry)
+        self.pieces.append(entry)
+
+    def shrink(self) -> Tensor:
+        """Forget the finished problems, and return the positions of the others."""
+        kept = self.running.nonzero()[:, 0]
+        self.rows, self.running = self.rows[kept], self.running[kept]
+        return kept
+
+    def solution(self, curves: dict[str, list[Tensor]]) -> Solution:
+        rows, entries = zip(*self.pieces, strict=True)
+        merged = entries[0]
+        if len(entries) > 1:
+            order = torch.cat(rows).argsort()
+            merged = each(lambda *t: None if t[0] is None else torch.cat(t)[order], *entries)
+        (x, w, y, means), iterations, status = merged
+        x_mean, w_mean = means or (None, None)
+        history = {name: torch.stack(values) for name, values in curves.items()}
+        return Solution(x, w, y, x_mean, w_mean, iterations, status, history)
