@@ -1,1 +1,34 @@
+"""Total-variation deblurring in PyTorch, with no trained weights."""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from tvrestore.estimation import BlurEstimate
+    from tvrestore.functional import deblur
+    from tvrestore.restoring.restorer import Restorer, estimate_psf
+    from tvrestore.restoring.result import Result
+
 __version__ = "0.1.0"
+__all__ = ["BlurEstimate", "Restorer", "Result", "deblur", "estimate_psf"]
+
+# Imported on first use, so that the command line can answer --help without loading torch.
+_HOMES = {
+    "BlurEstimate": "estimation",
+    "Restorer": "restoring.restorer",
+    "Result": "restoring.result",
+    "deblur": "functional",
+    "estimate_psf": "restoring.restorer",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name in _HOMES:
+        return getattr(importlib.import_module(f"tvrestore.{_HOMES[name]}"), name)
+    if name in ("operators", "optim", "transforms"):
+        return importlib.import_module(f"tvrestore.{name}")
+    raise AttributeError(f"module 'tvrestore' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "operators", "optim", "transforms"]

@@ -16,7 +16,7 @@ from tvrestore.optim.blocks import (
     squared_norm,
 )
 from tvrestore.optim.functions import Function
-from tvrestore.optim.linear import LinearMap
+from tvrestore.optim.linear import LinearMap, SignedIdentity
 from tvrestore.optim.rules import Rule
 
 # A move of x shorter than this many units in the last place is mostly rounding error.
@@ -40,7 +40,13 @@ class Splitting:
 
     def residual(self, ax: Blocks, w: Blocks) -> Blocks:
         """`Ax + Bw - b`."""
-        return each(torch.add, self.shifted(ax), self.B.forward(w))
+        return self.plus_b(self.shifted(ax), w)
+
+    def plus_b(self, base: Blocks, w: Blocks) -> Blocks:
+        """`base + Bw`."""
+        if isinstance(self.B, SignedIdentity):
+            return each(torch.add if self.B.sign > 0 else torch.sub, base, w)
+        return each(torch.add, base, self.B.forward(w))
 
     def shifted(self, ax: Blocks) -> Blocks:
         """`Ax - b`."""
@@ -90,7 +96,10 @@ def advance(problem: Splitting, rule: Rule, state: State) -> State:
 
     if rule.overshoot != 1:
         y = each(lambda old, new: torch.lerp(old, new, rule.overshoot), state.y, y)
-    u = each(lambda old, new: torch.lerp(old, new, rule.averaging * rule.overshoot), state.u, x)
+    share = rule.averaging * rule.overshoot
+    u = x if share == 1 else each(lambda old, new: torch.lerp(old, new, share), state.u, x)
+    if rule.tightening != 1:
+        tau, sigma = tau / rule.tightening, sigma * rule.tightening
     return State(x, w, y, u, None if state.ax is None else ax, tau, sigma, count)
 
 
@@ -104,6 +113,9 @@ def _w_step(problem: Splitting, rule: Rule, state: State, ax: Blocks, sigma: Ten
         return 1 / curvature
 
     step = each(step_size, state.w, problem.T)
+    if problem.T is None and isinstance(problem.B, SignedIdentity):
+        target = add_scaled(problem.shifted(ax), 1 / sigma, state.y)
+        return problem.f.prox(SignedIdentity(-problem.B.sign).forward(target), step)
     pull = problem.B.adjoint(add_scaled(state.y, sigma, problem.residual(ax, state.w)))
     return problem.f.prox(each(lambda w, s, p: torch.addcmul(w, -s, p), state.w, step, pull), step)
 

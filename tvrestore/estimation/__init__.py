@@ -1,0 +1,6 @@
+"""What the user did not say: the blur and the weight, both found from the image."""
+
+from tvrestore.estimation.blur import BlurEstimate, estimate_blur
+from tvrestore.estimation.weight import choose_weight
+
+__all__ = ["BlurEstimate", "choose_weight", "estimate_blur"]

@@ -1,0 +1,94 @@
+"""The automatic weight.
+
+For a quadratic prior, the weight with the least expected error follows from the spectra of scene
+and noise. A TV weight acts like that one times a typical gradient, so it is found from those two.
+The exponents were fitted to 300 synthetic cases; docs/quality.md has the method.
+"""
+
+import torch
+from torch import Tensor
+
+from tvrestore.estimation.spectrum import Parts, Periodogram, decompose
+from tvrestore.model.posing import Model
+from tvrestore.optim.blocks import per_row
+
+_FACTOR = {"tv": 1.9, "tv2": 1.2}
+_QUADRATIC_POWER, _GRADIENT_POWER = 0.93, 0.63
+_PATCH = {2: 256, 3: 64}
+_PATCHES = 4
+# With a real camera and a measured PSF, the data miss the model by about this share of the
+# contrast, however clean they look.
+_USUAL_MISFIT = 0.018
+_POISSON_FACTOR = 1.0
+_IMPULSE_FACTOR = 1.0
+
+
+@torch.no_grad()
+def choose_weight(
+    windows: Tensor, kernels: Tensor, model: Model, caution: Tensor, visible_share: Tensor
+) -> Tensor:
+    """A weight for each image, from samples `(B, count, C, *frame)` on the [0, 1] scale.
+
+    `caution` is 0 for a PSF that was given, and from 1 up for one that was estimated.
+    """
+    rows = windows.flatten(1)
+    mean = rows.mean(1)
+    contrast = (rows - mean[:, None]).square().mean(1).sqrt()
+    contrast = torch.maximum(contrast, 1e-3 * mean.abs()).clamp_min(torch.finfo(rows.dtype).tiny)
+    # Where hidden pixels were filled in, they hold neither noise nor detail.
+    unit = contrast * visible_share.clamp_min(0.05).sqrt()
+    periodogram = Periodogram.of(
+        (windows / per_row(unit, windows)).float(), _PATCH[len(model.slopes)], _PATCHES, model.slopes
+    )
+    parts = decompose(periodogram, periodogram.gain(kernels.float()))
+    weight = _FACTOR[model.regularizer] * _balanced(parts, caution.float()).to(rows.dtype)
+    # Coupled channels share one gradient norm, so each feels only a part of the weight.
+    weight = weight * windows.shape[2] ** 0.5
+    if model.noise == "gaussian":
+        weight = weight * contrast
+    elif model.noise == "poisson":
+        weight = _POISSON_FACTOR * weight * contrast / torch.maximum(mean, 0.05 * contrast)
+    else:
+        weight = _IMPULSE_FACTOR * weight / (parts.white_noise[:, 0] + _USUAL_MISFIT**2).sqrt()
+    return _three_digits(weight.clamp_min(1e-30))
+
+
+def _balanced(parts: Parts, caution: Tensor) -> Tensor:
+    """The weight for an image of unit contrast."""
+    white = parts.white_noise.expand_as(parts.noise)
+    misfit = (_USUAL_MISFIT * caution.clamp_min(1))[:, None] ** 2
+    for_white, for_all, for_usual = _log_weights(parts, torch.stack([white, parts.noise, white + misfit]))
+    # Noise that is not white is measured only to within a factor of two or so. A little of it is
+    # taken for a fault of the fit, and a lot as proof of real data, with their usual misfit.
+    real = torch.maximum((for_all - for_white) / 1.5 - 1, caution).clamp(0, 1)
+    least = torch.lerp(for_white, for_usual, real)
+    log_weight = torch.maximum(least, for_all - (1 - caution).clamp_min(0))
+    # An image of a few pixels has no spectrum to go by.
+    return torch.where(parts.share.count_nonzero(1) >= 8, log_weight.exp2().clamp_max(1), 1e-3)
+
+
+def _log_weights(parts: Parts, noises: Tensor) -> Tensor:
+    """The base-2 log of the weight for each of several guesses at the noise, `(guesses, B)`."""
+    share, gain, scene = parts.share, parts.gain, parts.scene
+    slope = parts.radius**2
+    roughness = slope * (1 + slope / 4)
+    step = 0.5
+    logs = torch.arange(-24, 5, step, dtype=gain.dtype, device=gain.device)
+    damping = logs.exp2()[:, None, None] * roughness
+    emphasis = share / (gain + damping) ** 2
+    lost_detail = (emphasis * damping**2 * scene).sum(2)
+    errors = lost_detail + torch.einsum("wbc,gbc->gwb", emphasis, gain * noises)
+    # The vertex of a parabola through the least error, which varies smoothly with the data.
+    least = errors.argmin(1, keepdim=True).clamp(1, len(logs) - 2)
+    below, middle, above = (errors.gather(1, least + shift)[:, 0] for shift in (-1, 0, 1))
+    offset = (below - above) / (2 * (below + above - 2 * middle)).clamp_min(1e-30)
+    quadratic = logs[0] + step * (least[:, 0] + offset.clamp(-1, 1))
+    passed = gain / (gain + quadratic.exp2()[..., None] * roughness) ** 2
+    gradients = (share * slope * passed * (gain * scene + parts.noise)).sum(2)
+    return _QUADRATIC_POWER * quadratic + _GRADIENT_POWER * gradients.clamp_min(1e-12).log2()
+
+
+def _three_digits(values: Tensor) -> Tensor:
+    """Rounded so that the weight a user is told is the weight that was used."""
+    place = 10 ** (values.log10().floor() - 2)
+    return (values / place).round() * place

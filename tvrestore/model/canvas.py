@@ -1,0 +1,51 @@
+"""The periodic canvas on which an image is solved: its frame, plus a margin nobody observed."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from tvrestore.operators.fourier import fast_size, last_axes
+
+# Free pixels between what the two edges of the frame can see, so that the prior does not tie them.
+_GAP = 4
+
+
+@dataclass(frozen=True)
+class Canvas:
+    """The frame sits at the origin and the margin follows it, wrapping round to the near edge."""
+
+    frame_shape: tuple[int, ...]
+    shape: tuple[int, ...]
+
+    @classmethod
+    def around(cls, frame_shape: Sequence[int], kernel_shape: Sequence[int]) -> "Canvas":
+        sizes = zip(frame_shape, kernel_shape, strict=True)
+        return cls(tuple(frame_shape), tuple(fast_size(n + k - 1 + _GAP) for n, k in sizes))
+
+    @property
+    def frame(self) -> tuple[slice, ...]:
+        return tuple(slice(size) for size in self.frame_shape)
+
+    @property
+    def margins(self) -> tuple[int, ...]:
+        """The margin, as `torch.nn.functional.pad` takes it."""
+        sizes = zip(self.shape[::-1], self.frame_shape[::-1], strict=True)
+        return tuple(side for whole, seen in sizes for side in (0, whole - seen))
+
+    def embed(self, image: Tensor) -> Tensor:
+        """Fill the margin with zeros."""
+        return pad(image, self.margins)
+
+    def extend(self, image: Tensor) -> Tensor:
+        """Fill the margin with a smooth passage from each edge to the opposite one."""
+        for axis, size in zip(last_axes(len(self.shape)), self.shape, strict=True):
+            margin = size - image.shape[axis]
+            if margin:
+                way = torch.arange(1, margin + 1, device=image.device).to(image.dtype)
+                way = (way / (margin + 1)).reshape(-1, *[1] * (-axis - 1))
+                last, first = image.narrow(axis, -1, 1), image.narrow(axis, 0, 1)
+                image = torch.cat([image, torch.lerp(last, first, way * way * (3 - 2 * way))], axis)
+        return image

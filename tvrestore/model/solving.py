@@ -1,0 +1,57 @@
+"""Run the engine on a posed problem, with the steps that suit its scaling."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from torch import Tensor
+
+from tvrestore import optim
+from tvrestore.model.posing import Posed
+from tvrestore.optim.rules import Rule
+
+# `Posed` scales the blocks so that |A| = 1 and sigma = 1 is best, whatever the image and weight.
+# Each adaptive rule gets the ratio beta at which it settles near that sigma.
+METHODS: dict[str, Rule] = {
+    "relaxed": optim.Relaxed(norm=1.0),
+    "fixed": optim.Fixed(norm=1.0, tau=0.99 * optim.rules.PHI),
+    "decreasing": optim.Decreasing(tau0=1.0, beta=1.0),
+    "extended": optim.Extended(tau0=1.0, beta=1.0),
+    "nondecreasing": optim.NonDecreasing(tau0=0.5, beta=2.0),
+    "padmm": optim.PADMM(norm=1.0, tau=0.99),
+}
+_CHECK_EVERY = 5
+
+
+@dataclass(frozen=True)
+class Effort:
+    """How a problem is solved, and for how long."""
+
+    method: str
+    max_iter: int
+    tol: float
+    compile: bool = False
+
+
+def run(
+    posed: Posed,
+    effort: Effort,
+    record: Callable[[optim.State], dict[str, Tensor]] | None = None,
+) -> optim.Solution:
+    """`tol` bounds the root-mean-square move of an iteration, relative to the image's contrast."""
+    contrast = posed.seen.contrast.detach()
+    rule = METHODS[effort.method]
+    if not isinstance(posed.blur, Tensor) and not rule.adaptive:
+        rule = type(rule)()  # The norm of a user's operator has to be estimated.
+    return optim.solve(
+        posed.problem,
+        posed.start,
+        rule,
+        max_iter=effort.max_iter,
+        tol=effort.tol,
+        scale=contrast.new_full(contrast.shape, math.sqrt(posed.data[0].numel())),
+        check_every=_CHECK_EVERY,
+        record=record or False,
+        keep_w=False,
+        compile=effort.compile,
+    )

@@ -1,0 +1,104 @@
+"""The operator A of the deblurring problem, in the Fourier metric.
+
+A stacks scaled copies of the gradient, the Hessian, the identity (for the box) and the blur, and
+the paper's proximal weight is S = A^T A. The FFT diagonalises S, so the solver works on the
+variable `S^(1/2) x`, held as a half spectrum. In that variable A has norm 1.
+"""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from tvrestore.operators import differences
+from tvrestore.operators.fourier import from_spectrum, to_spectrum
+
+
+def as_reals(spectrum: Tensor) -> Tensor:
+    """Interleave real and imaginary parts, since `torch.compile` does not fuse complex work."""
+    return torch.view_as_real(spectrum).flatten(-2)
+
+
+def as_complex(reals: Tensor) -> Tensor:
+    return torch.view_as_complex(reals.unflatten(-1, (-1, 2)))
+
+
+def for_reals(multiplier: Tensor) -> Tensor:
+    """Lay out a real multiplier to act on `as_reals` of a spectrum."""
+    return as_reals(torch.complex(multiplier, multiplier))
+
+
+@dataclass(frozen=True)
+class SpectralBlur:
+    """The blur block for a PSF, as multipliers from and to the solver's variable."""
+
+    synthesis: Tensor
+    analysis: Tensor
+
+
+@dataclass(frozen=True)
+class OperatorBlur:
+    """The blur block for a user's linear map, which sees the frame and not the margin."""
+
+    operator: Any
+    scale: Tensor
+    frame: tuple[slice, ...]
+    margins: tuple[int, ...]
+
+    def forward(self, x: Tensor) -> Tensor:
+        return pad(self.scale * self.operator.forward(x[..., *self.frame]), self.margins)
+
+    def adjoint(self, y: Tensor) -> Tensor:
+        return pad(self.operator.adjoint(self.scale * y[..., *self.frame]), self.margins)
+
+
+@dataclass(frozen=True)
+class Stack:
+    """Blocks come in the order gradient, Hessian, box, blur; those not in use are left out."""
+
+    shape: tuple[int, ...]
+    synthesis: Tensor  # from the variable to the spectrum of x
+    analysis: Tensor  # its adjoint, which differs by the half spectrum's double columns
+    slopes: tuple[float, ...]
+    hessian_slopes: tuple[float, ...] | None
+    box_scale: float | None
+    blur: SpectralBlur | OperatorBlur | None
+
+    def image(self, variable: Tensor) -> Tensor:
+        return from_spectrum(as_complex(variable * self.synthesis), self.shape, scaled=False)
+
+    def variable(self, spectrum: Tensor) -> Tensor:
+        """The variable whose image has this spectrum."""
+        return as_reals(spectrum) / (self.synthesis * math.prod(self.shape))
+
+    def forward(self, variable: Tensor) -> tuple[Any, ...]:
+        x = self.image(variable)
+        blocks: list[Any] = [differences.gradient(x, self.slopes)]
+        if self.hessian_slopes is not None:
+            blocks.append(differences.hessian(blocks[0], self.hessian_slopes))
+        if self.box_scale is not None:
+            blocks.append(x * self.box_scale)
+        if isinstance(self.blur, SpectralBlur):
+            blurred = as_complex(variable) * self.blur.synthesis
+            blocks.append(from_spectrum(blurred, self.shape, scaled=False))
+        elif self.blur is not None:
+            blocks.append(self.blur.forward(x))
+        return tuple(blocks)
+
+    def adjoint(self, blocks: tuple[Any, ...]) -> Tensor:
+        first, *rest = blocks
+        if self.hessian_slopes is not None:
+            first = differences.add_hessian_adjoint(first, rest.pop(0), self.hessian_slopes)
+        pull = differences.gradient_adjoint(first, self.slopes)
+        if self.box_scale is not None:
+            pull.add_(rest.pop(0), alpha=self.box_scale)
+        if isinstance(self.blur, OperatorBlur):
+            pull += self.blur.adjoint(rest[0])
+        spectrum = as_reals(to_spectrum(pull, len(self.shape)))
+        if not isinstance(self.blur, SpectralBlur):
+            return spectrum * self.analysis
+        blurred = to_spectrum(rest[0], len(self.shape)) * self.blur.analysis
+        return torch.addcmul(as_reals(blurred), spectrum, self.analysis)

@@ -1,0 +1,74 @@
+"""Periodic differences as stencils: what `Gradient` computes, without the cost of its FFTs."""
+
+from collections.abc import Sequence
+from itertools import combinations
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from tvrestore.operators.fourier import last_axes
+
+
+def gradient(x: Tensor, slopes: Sequence[float]) -> tuple[Tensor, ...]:
+    """Forward differences along the last `len(slopes)` axes, each times its slope."""
+    axes = last_axes(len(slopes))
+    return tuple(_difference(x, axis, 1, s) for axis, s in zip(axes, slopes, strict=True))
+
+
+def gradient_adjoint(parts: Sequence[Tensor], slopes: Sequence[float]) -> Tensor:
+    axes = last_axes(len(slopes))
+    total, *rest = (_difference(p, a, -1, s) for p, a, s in zip(parts, axes, slopes, strict=True))
+    for term in rest:
+        total += term
+    return total
+
+
+def hessian(first: Sequence[Tensor], slopes: Sequence[float]) -> tuple[Tensor, ...]:
+    """Second differences, from the gradient `first`, whose norm is the Hessian's Frobenius norm."""
+    return tuple(_difference(first[part], *how) for part, *how in _second_differences(slopes))
+
+
+def add_hessian_adjoint(
+    first: Sequence[Tensor], second: Sequence[Tensor], slopes: Sequence[float]
+) -> list[Tensor]:
+    """`first` plus the adjoint of `hessian` applied to `second`."""
+    total = list(first)
+    for values, (part, axis, step, scale) in zip(second, _second_differences(slopes), strict=True):
+        total[part] = torch.add(total[part], _difference(values, axis, -step), alpha=scale)
+    return total
+
+
+def _second_differences(slopes: Sequence[float]) -> list[tuple[int, int, int, float]]:
+    """For each distinct entry: the gradient part it comes from, then axis, step and scale."""
+    count = len(slopes)
+    pure = [(i, i - count, -1, slopes[i]) for i in range(count)]
+    # A mixed derivative stands twice in the Hessian.
+    return pure + [(i, j - count, 1, 2**0.5 * slopes[j]) for i, j in combinations(range(count), 2)]
+
+
+def _difference(x: Tensor, axis: int, step: int, scale: float = 1.0) -> Tensor:
+    """`scale * (x[i + step] - x[i])`, for a step of 1 or -1. Each step is the other's adjoint."""
+    if torch.compiler.is_compiling() or (x.requires_grad and torch.is_grad_enabled()):
+        result = _neighbour(x, axis, step) - x
+    else:
+        # Writing slices saves the copy that a roll would make.
+        result, inner = torch.empty_like(x), x.shape[axis] - 1
+        here, there = (0, 1) if step > 0 else (1, 0)
+        for source, target, length in ((there, here, inner), (here * inner, there * inner, 1)):
+            torch.sub(
+                x.narrow(axis, source, length),
+                x.narrow(axis, target, length),
+                out=result.narrow(axis, target, length),
+            )
+    return result if scale == 1 else result.mul_(scale)
+
+
+def _neighbour(x: Tensor, axis: int, step: int) -> Tensor:
+    if axis != -1:
+        return x.roll(-step, axis)
+    # A roll along the last axis compiles to a gather; this form compiles to vector loads.
+    column = torch.arange(x.shape[-1], device=x.device, dtype=torch.int32)
+    if step > 0:
+        return torch.where(column == x.shape[-1] - 1, x[..., :1], pad(x[..., 1:], (0, 1)))
+    return torch.where(column == 0, x[..., -1:], pad(x[..., :-1], (1, 0)))

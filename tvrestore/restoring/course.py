@@ -1,0 +1,76 @@
+"""How a solve went, and how the accounts of several tiles or images become one."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+CURVES = ("objective", "feasibility", "kkt", "step")
+
+
+@dataclass(frozen=True)
+class Course:
+    """Per image. Each curve is `(iterations, B)`, with NaN after an image has stopped."""
+
+    iterations: Tensor
+    converged: Tensor
+    curves: dict[str, Tensor] | None
+
+    @classmethod
+    def idle(cls, like: Tensor, recorded: bool, scored: bool) -> "Course":
+        """The course of images that needed no iteration."""
+        names = (*CURVES, "squared_error") if scored else CURVES
+        curves = {name: like.new_zeros(0, len(like)) for name in names} if recorded else None
+        return cls(torch.zeros_like(like, dtype=torch.long), torch.ones_like(like, dtype=torch.bool), curves)
+
+    def cpu(self) -> "Course":
+        curves = self.curves and {name: curve.cpu() for name, curve in self.curves.items()}
+        return Course(self.iterations.cpu(), self.converged.cpu(), curves)
+
+    def history(self, samples: int) -> dict[str, Tensor]:
+        """The curves as users see them, for images of so many samples each."""
+        curves = dict(self.curves or {})
+        if "squared_error" in curves:
+            curves["psnr"] = -10 * torch.log10(curves.pop("squared_error") / samples)
+        return curves
+
+
+def over_images(courses: Sequence[Course], order: Sequence[int] | None = None) -> Course:
+    """Set the courses of parts of a batch side by side."""
+    places = slice(None) if order is None else list(order)
+    curves = None
+    if courses[0].curves is not None:
+        curves = {name: torch.cat(parts, 1)[:, places] for name, parts in _padded(courses).items()}
+    iterations = torch.cat([course.iterations for course in courses])
+    return Course(iterations[places], torch.cat([c.converged for c in courses])[places], curves)
+
+
+def over_tiles(courses: Sequence[Course]) -> Course:
+    """Add up the tiles of the same images. A tile that has stopped keeps its last values."""
+    counts = torch.stack([course.iterations for course in courses])
+    iterations = counts.amax(0)
+    converged = torch.stack([course.converged for course in courses]).all(0)
+    if courses[0].curves is None:
+        return Course(iterations, converged, None)
+    curves = {}
+    for name, parts in _padded(courses).items():
+        row = torch.arange(len(parts[0]), device=counts.device)[:, None]
+        held = torch.stack(parts).gather(1, torch.minimum(row, counts[:, None] - 1))
+        if name in ("feasibility", "kkt"):
+            whole = held.square().sum(0).sqrt()
+        else:
+            whole = held.mean(0) if name == "step" else held.sum(0)
+        curves[name] = torch.where(row < iterations, whole, math.nan)
+    return Course(iterations, converged, curves)
+
+
+def _padded(courses: Sequence[Course]) -> dict[str, list[Tensor]]:
+    tables = [course.curves or {} for course in courses]
+    longest = max(len(table["objective"]) for table in tables)
+    return {
+        name: [pad(t[name], (0, 0, 0, longest - len(t[name])), value=math.nan) for t in tables]
+        for name in tables[0]
+    }

@@ -1,0 +1,93 @@
+"""The restorer's settings, checked once. This module does not import torch."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from tvrestore.limits import MAX_ESTIMATED_SIDE
+
+CHOICES = {
+    "regularizer": ("auto", "tv", "tv2"),
+    "noise": ("gaussian", "poisson", "impulse"),
+    "boundary": ("unknown", "periodic"),
+    "method": ("auto", "relaxed", "fixed", "decreasing", "extended", "nondecreasing", "padmm"),
+}
+DEFAULT_MAX_ITER = 500
+DEFAULT_TOL = 2e-3
+SMALLEST_TILE = 16
+
+
+@dataclass(frozen=True)
+class Options:
+    """Every argument of `Restorer` but the PSF and the weight, which may be tensors."""
+
+    regularizer: str = "auto"
+    noise: str = "gaussian"
+    boundary: str = "unknown"
+    bounds: str | Sequence[float | None] = "auto"
+    method: str = "auto"
+    max_iter: int = DEFAULT_MAX_ITER
+    tol: float = DEFAULT_TOL
+    compile: bool | str = "auto"
+    psf_size: int | None = None
+    spacing: Sequence[float] | None = None
+    tile: int | str | None = "auto"
+    linear_light: bool = False
+
+    def __post_init__(self) -> None:
+        for name, choices in CHOICES.items():
+            value = getattr(self, name)
+            _require(name, value, value in choices, f"one of {', '.join(choices)}")
+        _require("max_iter", self.max_iter, _is_whole(self.max_iter, 1), "a whole number from 1")
+        _require("tol", self.tol, _is_number(self.tol) and self.tol >= 0, "a number from 0")
+        _require("compile", self.compile, self.compile in ("auto", True, False), "auto or a bool")
+        _require("linear_light", self.linear_light, self.linear_light in (True, False), "a bool")
+        _require(
+            "tile",
+            self.tile,
+            self.tile in ("auto", None) or _is_whole(self.tile, SMALLEST_TILE),
+            f"auto, None or a whole number from {SMALLEST_TILE}",
+        )
+        check_psf_size(self.psf_size)
+        self._check_bounds()
+        if self.spacing is not None:
+            steps = _as_tuple(self.spacing)
+            valid = len(steps) in (2, 3) and all(_is_number(s) and s > 0 for s in steps)
+            _require("spacing", self.spacing, valid, "a positive number for each axis")
+            object.__setattr__(self, "spacing", tuple(map(float, steps)))
+
+    def _check_bounds(self) -> None:
+        if isinstance(self.bounds, str) and self.bounds == "auto":
+            return
+        ends = (None, None) if self.bounds is None else _as_tuple(self.bounds)
+        valid = len(ends) == 2 and all(e is None or _is_number(e, finite=False) for e in ends)
+        _require("bounds", self.bounds, valid, "auto or (low, high), where either may be None")
+        low = -math.inf if ends[0] is None else float(ends[0])
+        high = math.inf if ends[1] is None else float(ends[1])
+        _require("bounds", self.bounds, low < high, "in the order (low, high)")
+        object.__setattr__(self, "bounds", tuple(None if math.isinf(e) else e for e in (low, high)))
+
+
+def check_psf_size(size: int | None) -> None:
+    valid = size is None or (_is_whole(size, 3) and size <= MAX_ESTIMATED_SIDE)
+    _require("psf_size", size, valid, f"a whole number from 3 to {MAX_ESTIMATED_SIDE}")
+
+
+def _as_tuple(value: Any) -> tuple[Any, ...]:
+    return tuple(value) if hasattr(value, "__iter__") and not isinstance(value, str) else ()
+
+
+def _is_number(value: Any, finite: bool = True) -> bool:
+    if not hasattr(value, "__float__") or isinstance(value, bool | str):
+        return False
+    return math.isfinite(value) if finite else not math.isnan(value)
+
+
+def _is_whole(value: Any, least: int) -> bool:
+    return hasattr(value, "__index__") and not isinstance(value, bool) and value >= least
+
+
+def _require(name: str, value: Any, valid: bool, wanted: str) -> None:
+    if not valid:
+        raise ValueError(f"{name} must be {wanted}; got {value!r}")

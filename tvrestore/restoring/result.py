@@ -1,0 +1,42 @@
+"""What a restorer returns."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+from torch import Tensor
+
+from tvrestore.estimation import BlurEstimate
+
+History = dict[str, Tensor]
+
+
+@dataclass
+class Result:
+    """The restored images, and how they were arrived at.
+
+    Attributes:
+        image: In the input's shape, dtype, device and units.
+        psf: The normalised kernel: `(B, 1, h, w)` when estimated, None for an operator.
+        weight, iterations, converged: One value per image, shape `(B,)`.
+        estimates: What was found out about each image's blur; None when a PSF was given.
+    """
+
+    image: Tensor
+    psf: Tensor | None
+    weight: Tensor
+    iterations: Tensor
+    converged: Tensor
+    estimates: tuple[BlurEstimate, ...] | None
+    _history: History | Callable[[], History] = field(repr=False)
+
+    @property
+    def history(self) -> History:
+        """Curves of shape `(iterations, B)`, with NaN after an image has stopped.
+
+        The keys are `objective`, `feasibility`, `kkt`, `step` and, given a reference, `psnr`.
+        Recording costs more than solving, so without a reference nothing is recorded at first,
+        and the first look at this property runs the same iterations again.
+        """
+        if callable(self._history):
+            self._history = self._history()
+        return self._history

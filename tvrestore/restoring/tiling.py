@@ -1,0 +1,79 @@
+"""Where an image is cut: tiles to solve, and windows to survey. Geometry only."""
+
+import itertools
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+Region = tuple[slice, ...]
+
+# Up to this many samples (pixels times channels) an image is solved whole.
+_WHOLE_SAMPLES = {2: 4_300_000, 3: 8_400_000}
+_CORE = {2: 576, 3: 96}
+_WINDOW = {2: (768, 768), 3: (64, 256, 256)}
+_MOST_WINDOWS = {2: (3, 3), 3: (1, 2, 2)}
+
+
+@dataclass(frozen=True)
+class Tile:
+    """`window` is solved and `core` is kept. On a periodic image, `window` may pass the edges."""
+
+    core: Region
+    window: Region
+
+    @property
+    def inner(self) -> Region:
+        """The core, counted from the window's corner."""
+        pairs = zip(self.core, self.window, strict=True)
+        return tuple(slice(c.start - w.start, c.stop - w.start) for c, w in pairs)
+
+
+def overlap(kernel_side: int) -> int:
+    """How far the guess at a tile's unseen surroundings is felt inside it."""
+    return 2 * kernel_side + 32
+
+
+def cut(
+    shape: Sequence[int], kernel: Sequence[int], tile: int | str | None, periodic: bool = False
+) -> list[Tile]:
+    """The tiles of one image `(C, *frame)`, in row order."""
+    frame = shape[1:]
+    small = tile == "auto" and math.prod(shape) <= _WHOLE_SAMPLES[len(frame)]
+    axes = []
+    for size, side in zip(frame, kernel, strict=True):
+        reach = overlap(side)
+        if tile is None or small:
+            core = size
+        elif isinstance(tile, str):
+            # Many channels call for smaller tiles, but never so small that overlap is most of one.
+            core = max(int(_CORE[len(frame)] * min(1, 3 / shape[0]) ** 0.5), 3 * reach)
+        else:
+            core = tile
+        axes.append(_cut_axis(size, core, reach, periodic))
+    return [Tile(*zip(*spans, strict=True)) for spans in itertools.product(*axes)]
+
+
+def _cut_axis(size: int, core: int, reach: int, periodic: bool) -> list[tuple[slice, slice]]:
+    if size <= core + reach:
+        return [(slice(0, size), slice(0, size))]
+    count = math.ceil(size / core)
+    edges = [size * i // count for i in range(count + 1)]
+    low, high = (-reach, size + reach) if periodic else (0, size)
+    return [
+        (slice(start, stop), slice(max(start - reach, low), min(stop + reach, high)))
+        for start, stop in itertools.pairwise(edges)
+    ]
+
+
+def survey_windows(frame: Sequence[int]) -> list[Region]:
+    """Equal windows, spread over the frame, from which its blur and noise are judged."""
+    axes = []
+    for size, side, most in zip(frame, _WINDOW[len(frame)], _MOST_WINDOWS[len(frame)], strict=True):
+        if 3 * size <= 4 * side:
+            axes.append([slice(0, size)])
+            continue
+        count = min(most, round(size / side + 0.2))
+        middles = [size * (2 * i + 1) // (2 * count) for i in range(count)]
+        starts = [min(max(middle - side // 2, 0), size - side) for middle in middles]
+        axes.append([slice(start, start + side) for start in starts])
+    return list(itertools.product(*axes))

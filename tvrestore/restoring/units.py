@@ -1,0 +1,78 @@
+"""Between an image's own dtype and units and the [0, 1] scale on which it is solved."""
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn import functional
+
+_WIDE = (torch.float64, torch.int32, torch.uint32, torch.int64, torch.uint64)
+
+
+def from_numpy(array: np.ndarray) -> Tensor:
+    """A tensor from an array of any byte order, strides or writability."""
+    if array.dtype.kind not in "biuf":
+        raise TypeError(f"the image must hold real numbers; got dtype {array.dtype}")
+    native = np.dtype(f"{array.dtype.kind}{min(array.dtype.itemsize, 8)}")
+    return torch.from_numpy(np.array(array, dtype=native, order="C"))
+
+
+def working_dtype(dtype: torch.dtype, device: torch.device) -> torch.dtype:
+    """Single precision, unless that would lose digits and the device has better."""
+    return torch.float64 if dtype in _WIDE and device.type != "mps" else torch.float32
+
+
+def to_working(images: Tensor) -> Tensor:
+    return images.to(working_dtype(images.dtype, images.device))
+
+
+def integer_range(dtype: torch.dtype) -> tuple[int, int]:
+    return (0, 1) if dtype == torch.bool else (torch.iinfo(dtype).min, torch.iinfo(dtype).max)
+
+
+def to_dtype(values: Tensor, dtype: torch.dtype) -> Tensor:
+    """Round and saturate, where a plain cast would truncate, wrap or overflow."""
+    if dtype == values.dtype:
+        return values
+    if dtype.is_floating_point:
+        return values.clamp(torch.finfo(dtype).min, torch.finfo(dtype).max).to(dtype)
+    low, high = integer_range(dtype)
+    # The largest integers round up when they become floats, and would then overflow.
+    top = high if high < 1 / torch.finfo(values.dtype).eps else high * (1 - torch.finfo(values.dtype).eps)
+    return values.round().clamp(float(low), float(top)).to(dtype)
+
+
+def to_linear(encoded: Tensor) -> Tensor:
+    """Undo the sRGB curve."""
+    curved = ((encoded.clamp_min(0.04045) + 0.055) / 1.055) ** 2.4
+    return torch.where(encoded <= 0.04045, encoded / 12.92, curved)
+
+
+def to_srgb(linear: Tensor) -> Tensor:
+    curved = 1.055 * linear.clamp_min(0.0031308) ** (1 / 2.4) - 0.055
+    return torch.where(linear <= 0.0031308, linear * 12.92, curved)
+
+
+def fill_hidden(image: Tensor, visible: Tensor) -> Tensor:
+    """Replace hidden pixels by a smooth spread of the visible ones, so they cannot bleed in."""
+    shape = image.shape
+    planes = torch.where(visible, image, 0).reshape(-1, 1, *shape[-2:])
+    share = visible.expand(shape).reshape(planes.shape).to(image.dtype)
+    return _spread(planes, share).reshape(shape)
+
+
+def _spread(weighted: Tensor, share: Tensor) -> Tensor:
+    if weighted.shape[-2:] == (1, 1):
+        return weighted / share.clamp_min(1e-12)
+    half = [(n + 1) // 2 for n in weighted.shape[-2:]]
+    coarse = _spread(*(functional.adaptive_avg_pool2d(t, half) for t in (weighted, share)))
+    return weighted + (1 - share) * functional.interpolate(
+        coarse, weighted.shape[-2:], mode="bilinear"
+    )
+
+
+def without_outliers(image: Tensor) -> Tensor:
+    """The 3 x 3 median of each plane."""
+    height, width = image.shape[-2:]
+    padded = functional.pad(image.reshape(-1, 1, height, width), (1, 1, 1, 1), mode="replicate")
+    shifts = [padded[..., i : i + height, j : j + width] for i in range(3) for j in range(3)]
+    return torch.stack(shifts, -1).median(-1).values.reshape(image.shape)
