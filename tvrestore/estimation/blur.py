@@ -1,6 +1,9 @@
 """The choice among no blur, a Gaussian, a disk, a line and free-form shake."""
 
+import contextlib
+import dataclasses
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -8,26 +11,29 @@ import torch
 from torch import Tensor
 
 from tvrestore.estimation import shapes, support
-from tvrestore.estimation.evidence import Judge
+from tvrestore.estimation.evidence import Evidence
 from tvrestore.estimation.regions import EdgeMap
-from tvrestore.estimation.shake import estimate_shake
+from tvrestore.estimation.shake import BOLD, CAREFUL, FREE, Schedule, estimate_shake
 from tvrestore.estimation.spectrum import Periodogram, decompose
 from tvrestore.kernels import specs
 from tvrestore.model.memory import reused_buffers
 
 _SMALLEST_IMAGE = 32
 _LONGEST = 127
-_JUDGED_SIDE = 512
+_JUDGED_SIDE = 768
+_BOLD_PIXELS = 400**2
 # Sharp photographs read as Gaussians of 0.3 to 0.75 pixels, from their lens and their sampling.
 _LEAST_SIGMA = 0.85
 _LEAST_RADIUS = 1.5
+_DISK_MISFIT = 0.7
 # The evidence, in nats per pixel, by which a streak must beat the best round blur. A scene's own
 # grain can pass for a streak, most easily a short one, or one on top of a real round blur.
-_MARGIN, _WIDE_MARGIN = 0.008, 0.04
+_MARGIN, _WIDE_MARGIN = 0.006, 0.04
 _SURE = 0.012
 _SHORT = 1.3
+_LEAST_COHESION, _SURE_COHESION = 0.5, 0.85
 _CAUTION, _DOUBTFUL_CAUTION = 1.0, 3.0
-DEBUG = []
+DEBUG = []; DEBUG2=[]
 
 
 @dataclass(frozen=True)
@@ -52,6 +58,11 @@ class BlurEstimate:
         return _DOUBTFUL_CAUTION if self.doubtful else _CAUTION
 
 
+def largest_side(longest: int | None) -> int:
+    """No estimate's frame is larger. A named shape has a rim beyond its nominal size."""
+    return max(longest or _LONGEST, 7) + 4
+
+
 @torch.no_grad()
 def estimate_blur(windows: Tensor, clipped: Tensor, longest: int | None = None) -> BlurEstimate:
     """From grey windows `(count, h, w)` of one image, and where they may be `clipped`.
@@ -64,73 +75,117 @@ def estimate_blur(windows: Tensor, clipped: Tensor, longest: int | None = None) 
     contrasts = windows.flatten(1).std(1)
     if contrasts.max() <= 1e-6 * windows.abs().max():
         return _no_blur()
-    with reused_buffers():
-        windows = ((windows - windows.mean()) / contrasts.max()).float()
+    with reused_buffers(), _one_thread():
         maps = [EdgeMap(*pair) for pair in zip(windows, clipped, strict=True)]
         best = max(range(len(maps)), key=lambda i: maps[i].best(_JUDGED_SIDE)[0])
-        image = windows[best] / windows[best].std().clamp_min(1e-6)
-        side = min(image.shape)
+        side = min(windows.shape[1:])
         longest = min(_LONGEST, side // 3) if longest is None else min(longest, side // 2)
-        return _choose(image, clipped[best], maps[best], longest)
+        return _Inquiry(windows[best], clipped[best], longest).verdict()
 
 
-def _choose(image: Tensor, clipped: Tensor, edge_map: EdgeMap, longest: int) -> BlurEstimate:
-    region = image[edge_map.best(_JUDGED_SIDE)[1]]
-    periodogram = Periodogram.of(region[None, None, None], 256, 4)
-    noise = decompose(periodogram, torch.ones(1, 1, 1), white=True).white_noise.sqrt()
-    shake = estimate_shake(image, clipped, edge_map, longest, float(noise))
-    plain, clear = _round_blur(periodogram, longest)
-    judge = Judge(region, periodogram, max(*shake.shape, *plain.kernel.shape))
+class _Inquiry:
+    """The candidates for one picture, each with its lead over the best round blur."""
 
-    baseline = judge.cost(plain.kernel.numpy())
-    (_, long_spread), angle = support.spread(shake)
-    guesses = [shapes.line_blur(periodogram, longest), (max(long_spread * 12**0.5, 2), angle)]
-    line, line_cost = _best_line(judge, guesses, longest, worth=baseline)
-    shake_cost = judge.cost(shake)
-    DEBUG.append((plain.description, line, round(1000*(baseline-line_cost)), round(1000*(baseline-shake_cost)), shake, shapes.round_blurs(periodogram, longest)))
-    # A free-form kernel has hundreds of parameters to fit the picture with, so a line wins ties.
-    if line_cost <= shake_cost + 0.05 * (baseline - shake_cost):
-        streak, lead = _named("motion", *line), baseline - line_cost
-    else:
-        height, width = shake.shape
-        description = f"camera shake, {width} x {height} px"
-        streak, lead = BlurEstimate(torch.from_numpy(shake), "shake", description), baseline - shake_cost
+    def __init__(self, image: Tensor, clipped: Tensor, longest: int) -> None:
+        self.picture, self.clipped, self.longest = image, clipped, longest
+        self.image = _standardised(image)
+        self.region = EdgeMap(self.image, clipped).best(_JUDGED_SIDE)[1]
+        self.periodogram = Periodogram.of(self.image[None, None, None, *self.region], 256, 9)
+        self.round = self._round_blur()
 
-    length = support.spread(streak.kernel.numpy())[0][1]
-    margin = _WIDE_MARGIN if clear or length < _SHORT else _MARGIN
-    if length < _LEAST_SIGMA or not lead > margin:
-        return plain
-    return BlurEstimate(streak.kernel, streak.kind, streak.description, doubtful=lead < _SURE)
+    def verdict(self) -> BlurEstimate:
+        shake, line = self._best_shake(), self._line()
+        # Only its zeros tell a line's length: a longer trail along it is the scene's own grain.
+        echo = line.lead > _WIDE_MARGIN and shake.width < _SHORT and shake.length > 1.5 * line.length
+        # A free-form kernel has hundreds of parameters to fit the picture with, so a line wins ties.
+        prefer_line = echo or line.lead >= 0.95 * shake.lead
+        DEBUG.append((self.round.description, line.estimate.description, round(1000*line.lead), round(1000*shake.lead), shake.estimate.kernel.numpy(), self.fit))
+        for streak in (line, shake) if prefer_line else (shake, line):
+            if self._is_convincing(streak):
+                doubtful = streak.lead < _SURE or streak.cohesion < _SURE_COHESION
+                return dataclasses.replace(streak.estimate, doubtful=doubtful)
+        return self.round
+
+    def _is_convincing(self, streak: "_Streak") -> bool:
+        if streak.length < _LEAST_SIGMA or streak.cohesion < _LEAST_COHESION:
+            return False
+        wary = self.round.kind != "none" or streak.length < _SHORT or streak.estimate.kind == "motion"
+        return streak.lead > (_WIDE_MARGIN if wary else _MARGIN)
+
+    def _best_shake(self) -> "_Streak":
+        best = self._shake(self.image, CAREFUL)
+        attempts = [(self.image, FREE)] if best.length > _SHORT else []
+        if best.lead < _WIDE_MARGIN and self.image.numel() >= _BOLD_PIXELS:
+            # Lifting the shadows lets a night scene, and not just its lamps, have a say.
+            attempts.append((_standardised((self.picture - self.picture.min()).sqrt()), BOLD))
+        for image, plan in attempts:
+            other = self._shake(image, plan)
+            better = other.lead > best.lead + _MARGIN or not self._is_convincing(best)
+            if better and self._is_convincing(other) and other.cohesion >= _SURE_COHESION:
+                best = other
+        return best
+
+    def _round_blur(self) -> BlurEstimate:
+        self.fit = fit = shapes.round_blurs(self.periodogram, self.longest)
+        if fit.radius >= _LEAST_RADIUS and fit.disk_misfit < _DISK_MISFIT:
+            return _named("disk", fit.radius)
+        return _named("gaussian", fit.sigma) if fit.sigma >= _LEAST_SIGMA else _no_blur()
+
+    def _shake(self, image: Tensor, plan: Schedule) -> "_Streak":
+        noise = decompose(self.periodogram, torch.ones(1, 1, 1), white=True).white_noise.sqrt()
+        edge_map = EdgeMap(image, self.clipped)
+        kernel = estimate_shake(image, self.clipped, edge_map, self.longest, float(noise), plan)
+        description = f"camera shake, {kernel.shape[1]} x {kernel.shape[0]} px"
+        lead = self._evidence(image, max(kernel.shape)).lead(kernel)
+        DEBUG2.append((kernel, lead))
+        return _Streak(BlurEstimate(torch.from_numpy(kernel), "shake", description), lead)
+
+    def _line(self) -> "_Streak":
+        """A pattern search from the cepstrum's guesses, of which the shorter is the safer."""
+        short, long = shapes.line_blurs(self.periodogram, self.longest)
+        evidence = self._evidence(self.image, round(long[0]) + 4)
+
+        def scored(length: float, angle: float) -> tuple[float, float, float]:
+            length = min(max(length, 2), self.longest)
+            return evidence.lead(specs.motion(length, angle), quick=True), length, angle % 180
+
+        best, longer = scored(*short), scored(*long)
+        if longer[0] > 2 * best[0]:
+            best = longer
+        for step in (0.6, 0.25) if best[0] > 0 else ():
+            for along, turn in ((step, 0.0), (0.0, math.degrees(step / best[1]))):
+                _, length, angle = best
+                best = max(best, *(scored(length + way * along, angle + way * turn) for way in (-1, 1)))
+        line = _named("motion", *best[1:])
+        return _Streak(line, evidence.lead(line.kernel.numpy()))
+
+    def _evidence(self, image: Tensor, side: int) -> Evidence:
+        baseline = self.round.kernel.numpy()
+        return Evidence(image[self.region], baseline, max(side, *baseline.shape, 31))
 
 
-def _round_blur(periodogram: Periodogram, longest: int) -> tuple[BlurEstimate, bool]:
-    """The best of no blur, Gaussian and disk, and whether the spectrum clearly calls for it."""
-    gaussian, disk = shapes.round_blurs(periodogram, longest)
-    if disk.size >= _LEAST_RADIUS and disk.misfit < gaussian.misfit:
-        estimate, misfit = _named("disk", disk.size), disk.misfit
-    elif gaussian.size >= _LEAST_SIGMA:
-        estimate, misfit = _named("gaussian", gaussian.size), gaussian.misfit
-    else:
-        return _no_blur(), False
-    return estimate, True
+class _Streak:
+    """A candidate that is not round. `width` and `length` are its standard deviations."""
+
+    def __init__(self, estimate: BlurEstimate, lead: float) -> None:
+        self.estimate, self.lead = estimate, lead
+        self.width, self.length = support.spread(estimate.kernel.numpy())
+        self.cohesion = support.cohesion(estimate.kernel.numpy())
 
 
-def _best_line(
-    judge: Judge, guesses: list[tuple[float, float]], longest: int, worth: float
-) -> tuple[tuple[float, float], float]:
-    """A pattern search from the better guess, if that costs less than `worth`."""
+@contextlib.contextmanager
+def _one_thread() -> Iterator[None]:
+    """Thresholds turn rounding into a different kernel, and rounding varies with the threads."""
+    threads = torch.get_num_threads()
+    torch.set_num_threads(1)
+    try:
+        yield
+    finally:
+        torch.set_num_threads(threads)
 
-    def cost(line: tuple[float, float]) -> float:
-        fits = 2 <= line[0] <= longest * 2**0.5
-        return judge.cost(specs.motion(*line)) if fits else math.inf
 
-    least, (length, angle) = min((cost(guess), guess) for guess in guesses)
-    for step in (0.6, 0.25) if least < worth else ():
-        turn = math.degrees(step / length)
-        for along, across in ((step, 0.0), (0.0, turn)):
-            around = [(length + way * along, angle + way * across) for way in (-1, 1)]
-            least, (length, angle) = min((least, (length, angle)), *((cost(c), c) for c in around))
-    return (length, angle % 180), least
+def _standardised(image: Tensor) -> Tensor:
+    return ((image - image.mean()) / image.std().clamp_min(1e-300)).float()
 
 
 def _named(kind: str, *numbers: float) -> BlurEstimate:

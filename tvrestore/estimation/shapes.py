@@ -14,11 +14,12 @@ _RING_WIDTH = 0.025  # radians per pixel
 
 
 class RoundFit(NamedTuple):
-    size: float
-    misfit: float
+    sigma: float
+    radius: float
+    disk_misfit: float  # as a share of the best Gaussian's
 
 
-def round_blurs(periodogram: Periodogram, longest: int) -> tuple[RoundFit, RoundFit]:
+def round_blurs(periodogram: Periodogram, longest: int) -> RoundFit:
     """The Gaussian and the disk that best explain the radial spectrum."""
     down, right = fourier.angular_frequencies(periodogram.shape, periodogram.power)
     width = max(_RING_WIDTH, 2 * math.pi / min(periodogram.shape))
@@ -37,24 +38,31 @@ def round_blurs(periodogram: Periodogram, longest: int) -> tuple[RoundFit, Round
     argument = radii[:, None] * band
     disks = ((2 * special.j1(argument) / argument * np.sinc(band / (2 * math.pi))) ** 2).mean(0)
     gains = np.concatenate([np.exp(-((sigmas[:, None] * frequency) ** 2)), disks]) + 1e-9
-    cells = np.broadcast_arrays(rings / rings.sum(), power, gains, radius)
-    misfit = fit_cells(*(torch.tensor(c, dtype=torch.float32) for c in cells), white=True).misfit
+    arrays = np.broadcast_arrays(rings / rings.sum(), power, gains, radius)
+    cells = [torch.tensor(array, dtype=torch.float32) for array in arrays]
+    # Low-pass noise could stand in for the scene under any Gaussian, so that fit goes without.
+    sigma = sigmas[int(fit_cells(*(c[: len(sigmas)] for c in cells), white=True).misfit.argmin())]
+    misfit = torch.minimum(*(fit_cells(*cells, white=white).misfit for white in (False, True)))
     of_sigmas, of_radii = misfit.split([len(sigmas), len(radii)])
-    return (
-        RoundFit(float(sigmas[int(of_sigmas.argmin())]), float(of_sigmas.min())),
-        RoundFit(float(radii[int(of_radii.argmin())]), float(of_radii.min())),
-    )
+    share = of_radii.min() / of_sigmas.min()
+    return RoundFit(float(sigma), float(radii[int(of_radii.argmin())]), float(share))
 
 
-def line_blur(periodogram: Periodogram, longest: int) -> tuple[float, float]:
-    """Length and angle from the cepstrum, where a line leaves a dip at its own length."""
+def line_blurs(periodogram: Periodogram, longest: int) -> list[tuple[float, float]]:
+    """Two guesses at length and angle, from the dip that a line leaves in the cepstrum.
+
+    A long line's dip is shallower, so the second guess favours distance.
+    """
     logs = periodogram.power[0].clamp_min(1e-12).log().numpy()
     cepstrum = np.fft.fftshift(np.fft.irfft2(logs, periodogram.shape))
     down, right = np.indices(cepstrum.shape) - np.array(cepstrum.shape)[:, None, None] // 2
     distance = np.hypot(down, right)
     plausible = (distance >= 3) & (np.maximum(abs(down), abs(right)) <= longest)
-    dips = np.where(plausible, ndimage.gaussian_filter(cepstrum, 0.5) * distance**0.25, 0)
-    place = np.unravel_index(dips.argmin(), dips.shape)
-    near = (np.hypot(down - down[place], right - right[place]) < 1.5) * (-dips).clip(0) + 1e-30
-    dy, dx = np.average(down, weights=near), np.average(right, weights=near)
-    return max(math.hypot(dy, dx), 2.0), math.degrees(math.atan2(-dy, dx)) % 180
+    dips = np.where(plausible, -ndimage.gaussian_filter(cepstrum, 0.5), 0).clip(0)
+    guesses = []
+    for favour in (-0.25, 0.4):
+        place = np.unravel_index((dips * distance.clip(1) ** favour).argmax(), dips.shape)
+        near = (np.hypot(down - down[place], right - right[place]) < 1.5) * dips + 1e-30
+        dy, dx = np.average(down, weights=near), np.average(right, weights=near)
+        guesses.append((max(math.hypot(dy, dx), 2.0), math.degrees(math.atan2(-dy, dx)) % 180))
+    return guesses

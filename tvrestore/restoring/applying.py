@@ -69,7 +69,11 @@ def restore_tile(
     """The restored core of one tile, for images of `shape` that form one of the recipe's groups."""
     if recipe.untouched[0]:
         pixels = read(tile.core).pixels
-        return pixels.clone(), Course.idle(recipe.weight, watch is not None, watch is not None and watch.reference is not None)
+        curves = None if watch is None else {}
+        if watch is not None and watch.reference is not None:
+            error = units.to_working(pixels) / per_row(recipe.scale, pixels) - watch.reference
+            curves = {"squared_error": total(error.detach() ** 2, batched=True)[None]}
+        return pixels.clone(), Course.idle(recipe.weight.detach(), curves)
     piece = _read_wrapped(read, tile.window, shape[2:])
     count, device = len(piece.pixels), piece.pixels.device
     canvas = math.prod(n + k for n, k in zip(piece.pixels.shape[2:], recipe.sides[0], strict=True))

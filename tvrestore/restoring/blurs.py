@@ -65,7 +65,8 @@ def rank_of(kernel: Tensor) -> int:
 
 
 def normalised(kernel: Tensor, dtype: torch.dtype) -> Tensor:
-    wide = kernel if kernel.dtype == torch.float64 else kernel.to(dtype)
+    # Rounding first and summing in double makes a padded or saved copy give the very same values.
+    wide = kernel.to(dtype) if kernel.device.type == "mps" else kernel.to(dtype).double()
     return (wide / wide.sum(tuple(range(-rank_of(kernel), 0)), keepdim=True)).to(dtype)
 
 
@@ -104,6 +105,12 @@ def reframed(kernel: Tensor, sides: tuple[int, ...]) -> Tensor:
         before = side // 2 - size // 2
         margins += [before, side - size - before]
     return pad(kernel, margins) if any(margins) else kernel
+
+
+def stacked(kernels: list[Tensor]) -> Tensor:
+    """2-D kernels in one frame, `(B, 1, h, w)`."""
+    sides = tuple(max(kernel.shape[axis] for kernel in kernels) for axis in (0, 1))
+    return torch.stack([reframed(kernel, sides) for kernel in kernels])[:, None]
 
 
 def as_operator(psf: Any, example: Tensor) -> Any:

@@ -20,11 +20,12 @@ class Course:
     curves: dict[str, Tensor] | None
 
     @classmethod
-    def idle(cls, like: Tensor, recorded: bool, scored: bool) -> "Course":
-        """The course of images that needed no iteration."""
-        names = (*CURVES, "squared_error") if scored else CURVES
-        curves = {name: like.new_zeros(0, len(like)) for name in names} if recorded else None
-        return cls(torch.zeros_like(like, dtype=torch.long), torch.ones_like(like, dtype=torch.bool), curves)
+    def idle(cls, like: Tensor, curves: dict[str, Tensor] | None) -> "Course":
+        """For images that were solved from the start. They have one row of history all the same."""
+        if curves is not None:
+            curves = {name: like.new_zeros(1, len(like)) for name in CURVES} | curves
+        count = torch.zeros_like(like, dtype=torch.long)
+        return cls(count, count == 0, curves)
 
     def cpu(self) -> "Course":
         curves = self.curves and {name: curve.cpu() for name, curve in self.curves.items()}
@@ -58,12 +59,12 @@ def over_tiles(courses: Sequence[Course]) -> Course:
     curves = {}
     for name, parts in _padded(courses).items():
         row = torch.arange(len(parts[0]), device=counts.device)[:, None]
-        held = torch.stack(parts).gather(1, torch.minimum(row, counts[:, None] - 1))
+        held = torch.stack(parts).gather(1, torch.minimum(row, counts[:, None].clamp_min(1) - 1))
         if name in ("feasibility", "kkt"):
             whole = held.square().sum(0).sqrt()
         else:
             whole = held.mean(0) if name == "step" else held.sum(0)
-        curves[name] = torch.where(row < iterations, whole, math.nan)
+        curves[name] = torch.where(row < iterations.clamp_min(1), whole, math.nan)
     return Course(iterations, converged, curves)
 
 

@@ -15,7 +15,7 @@ from tvrestore.model.solving import Effort
 from tvrestore.optim.blocks import per_row, safe_sqrt
 from tvrestore.restoring import blurs, tiling, units
 from tvrestore.restoring.options import Options
-from tvrestore.restoring.survey import FAR, Survey
+from tvrestore.restoring.survey import Survey
 
 # Compiling takes about 30 s the first time, which a call wins back from this many samples on.
 _WORTH_COMPILING = 100_000_000
@@ -27,6 +27,7 @@ class Recipe:
 
     blur: Any  # kernels (B or 1, C or 1, ...), or a user's operator
     sides: tuple[tuple[int, ...], ...]  # the part of each kernel's frame that is in use
+    estimated: bool  # now, or by the run that saved the kernel
     untouched: tuple[bool, ...]  # there is nothing to do: no blur, and weight 0
     estimates: tuple[BlurEstimate, ...] | None
     weight: Tensor
@@ -53,13 +54,14 @@ class Recipe:
                 changes[field.name] = tuple(value[row] for row in rows)
         return dataclasses.replace(self, **changes)
 
-    def to(self, device: torch.device | str) -> "Recipe":
-        moved = {name: t.to(device) for name, t in vars(self).items() if isinstance(t, Tensor)}
+    def to(self, device: torch.device, dtype: torch.dtype | None) -> "Recipe":
+        moved = {name: t.to(device, dtype) for name, t in vars(self).items() if isinstance(t, Tensor)}
         return dataclasses.replace(self, **moved)  # type: ignore[arg-type]
 
     def tiles(self, shape: Sequence[int]) -> list[tiling.Tile]:
         """How to cut images `(B, C, *frame)` whose kernels have the sides of the first."""
-        return tiling.cut(shape[1:], self.sides[0], self.tile, self.model.boundary == "periodic")
+        periodic = self.model.boundary == "periodic"
+        return tiling.cut(shape[1:], self.sides[0], self.tile, periodic, self.estimated)
 
     def groups(self) -> list[list[int]]:
         """The images that can be solved together."""
@@ -90,7 +92,7 @@ def settle(
     estimates = None
     if psf is None:
         estimates = estimates_for(survey, options)
-        psf = stacked_kernels(estimates)
+        psf = blurs.stacked([estimate.kernel for estimate in estimates])
         caution = torch.tensor([estimate.caution for estimate in estimates])
     if is_operator:
         blur, sides = psf, [(1,) * ndim] * count
@@ -123,6 +125,7 @@ def settle(
     return Recipe(
         blur=blur,
         sides=tuple(sides),
+        estimated=caution is not None,
         untouched=tuple(flag and automatic and options.tol > 0 for flag in idle),
         estimates=estimates,
         weight=weights,
@@ -143,19 +146,13 @@ def estimates_for(survey: Survey, options: Options) -> tuple[BlurEstimate, ...]:
     windows = (survey.windows / per_row(survey.scale_and_range()[0], survey.windows)).detach()
     if options.noise == "impulse":
         windows = units.without_outliers(windows)
-    clipped = windows >= per_row(survey.saturation_level().clamp_max(FAR), windows)
+    clipped = windows >= per_row(survey.saturation_level(), windows)
     if options.linear_light:
         windows = units.to_linear(windows)
     return tuple(
         estimate_blur(image.mean(1), unsure.any(1), options.psf_size)
         for image, unsure in zip(windows, clipped, strict=True)
     )
-
-
-def stacked_kernels(estimates: Sequence[BlurEstimate]) -> Tensor:
-    """The kernels in one frame, `(B, 1, h, w)`."""
-    sides = tuple(max(e.kernel.shape[axis] for e in estimates) for axis in (0, 1))
-    return torch.stack([blurs.reframed(e.kernel, sides) for e in estimates])[:, None]
 
 
 def _per_image(values: Tensor, count: int) -> Tensor:

@@ -102,6 +102,7 @@ class Restorer(nn.Module):
         """
         batch = _as_batch(images, self._rank, "images")
         piece = Piece(batch, None if mask is None else _visible(mask, images, batch))
+        reference = None if reference is None else _reference_for(batch, reference)
         with _full_precision(batch.device):
             recipe = self._settle(_survey(piece))
             history: Any
@@ -109,7 +110,7 @@ class Restorer(nn.Module):
                 image, course = applying.restore(piece, recipe)
                 history = functools.partial(_replay, *_snapshot(piece, recipe))
             else:
-                truth = on_unit_scale(_as_batch(reference, self._rank, "reference"), batch, recipe.scale)
+                truth = on_unit_scale(reference, batch.is_floating_point(), recipe.scale)
                 image, course = applying.restore(piece, recipe, applying.Watch(truth))
                 history = course.history(batch[0].numel())
         psf = None if blurs.is_operator(recipe.blur) else recipe.blur
@@ -138,19 +139,24 @@ def estimate_psf(
         return estimates_for(_survey(Piece(batch)), options)
 
 
-def on_unit_scale(reference: Tensor, batch: Any, scale: Tensor) -> Tensor:
-    """A reference for `batch`, which may have been stored in another dtype."""
-    if reference.shape[1:] != batch.shape[1:] or len(reference) not in (1, batch.shape[0]):
-        raise ValueError(
-            f"reference has shape {tuple(reference.shape)}, but the images {tuple(batch.shape)}"
-        )
-    values = reference.detach().to(scale).expand(tuple(batch.shape))
+def on_unit_scale(reference: Tensor, images_are_float: bool, scale: Tensor) -> Tensor:
+    """The reference for images of this `scale`, though it may be stored in another dtype."""
+    values, scale = reference.detach().to(scale), scale.detach()
     if not reference.is_floating_point():
-        own = float(units.integer_range(reference.dtype)[1])
-        scale = torch.where(scale == 1, own, scale) if batch.dtype.is_floating_point else scale * 0 + own
-    elif not batch.dtype.is_floating_point:
+        own = torch.full_like(scale, float(units.integer_range(reference.dtype)[1]))
+        scale = torch.where(scale == 1, own, scale) if images_are_float else own
+    elif not images_are_float:
         scale = torch.where(values.flatten(1).amax(1) <= 2, 1, scale)
-    return values / per_row(scale.detach(), values)
+    return values / per_row(scale, values)
+
+
+def _reference_for(batch: Tensor, reference: Tensor) -> Tensor:
+    shaped = _as_batch(reference, batch.ndim - 2, "reference")
+    if shaped.shape[1:] != batch.shape[1:] or len(shaped) not in (1, len(batch)):
+        raise ValueError(
+            f"reference has shape {tuple(shaped.shape)}, but the images {tuple(batch.shape)}"
+        )
+    return shaped
 
 
 def _survey(piece: Piece) -> Survey:

@@ -10,6 +10,7 @@ Region = tuple[slice, ...]
 # Up to this many samples (pixels times channels) an image is solved whole.
 _WHOLE_SAMPLES = {2: 4_300_000, 3: 8_400_000}
 _CORE = {2: 576, 3: 96}
+_USUAL_SIDE = 80
 _WINDOW = {2: (768, 768), 3: (64, 256, 256)}
 _MOST_WINDOWS = {2: (3, 3), 3: (1, 2, 2)}
 
@@ -24,8 +25,12 @@ class Tile:
     @property
     def inner(self) -> Region:
         """The core, counted from the window's corner."""
-        pairs = zip(self.core, self.window, strict=True)
-        return tuple(slice(c.start - w.start, c.stop - w.start) for c, w in pairs)
+        return counted_from(self.window, self.core)
+
+
+def counted_from(outer: Region, region: Region) -> Region:
+    pairs = zip(region, outer, strict=True)
+    return tuple(slice(span.start - o.start, span.stop - o.start) for span, o in pairs)
 
 
 def overlap(kernel_side: int) -> int:
@@ -34,27 +39,34 @@ def overlap(kernel_side: int) -> int:
 
 
 def cut(
-    shape: Sequence[int], kernel: Sequence[int], tile: int | str | None, periodic: bool = False
+    shape: Sequence[int],
+    kernel: Sequence[int],
+    tile: int | str | None,
+    periodic: bool = False,
+    estimated: bool = False,
 ) -> list[Tile]:
-    """The tiles of one image `(C, *frame)`, in row order."""
+    """The tiles of one image `(C, *frame)`, in row order.
+
+    The cores for an `estimated` kernel do not depend on it, so a lazy array can be cut beforehand.
+    """
     frame = shape[1:]
     small = tile == "auto" and math.prod(shape) <= _WHOLE_SAMPLES[len(frame)]
     axes = []
     for size, side in zip(frame, kernel, strict=True):
-        reach = overlap(side)
+        usual = overlap(_USUAL_SIDE if estimated else side)
         if tile is None or small:
             core = size
         elif isinstance(tile, str):
             # Many channels call for smaller tiles, but never so small that overlap is most of one.
-            core = max(int(_CORE[len(frame)] * min(1, 3 / shape[0]) ** 0.5), 3 * reach)
+            core = max(int(_CORE[len(frame)] * min(1, 3 / shape[0]) ** 0.5), 3 * usual)
         else:
             core = tile
-        axes.append(_cut_axis(size, core, reach, periodic))
+        axes.append(_cut_axis(size, size if size <= core + usual else core, overlap(side), periodic))
     return [Tile(*zip(*spans, strict=True)) for spans in itertools.product(*axes)]
 
 
 def _cut_axis(size: int, core: int, reach: int, periodic: bool) -> list[tuple[slice, slice]]:
-    if size <= core + reach:
+    if size <= core:
         return [(slice(0, size), slice(0, size))]
     count = math.ceil(size / core)
     edges = [size * i // count for i in range(count + 1)]

@@ -1,0 +1,49 @@
+"""The command line. Torch is imported only once a command needs it."""
+
+import gc
+import signal
+import sys
+from types import FrameType
+
+import typer
+
+from tvrestore import __version__
+from tvrestore.cli import deblur, tools
+
+app = typer.Typer(
+    add_completion=False,
+    no_args_is_help=True,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+    context_settings={"help_option_names": ["-h", "--help"]},
+)
+app.command()(deblur.deblur)
+app.command()(tools.psf)
+app.command()(tools.blur)
+app.command()(tools.compare)
+
+
+@app.callback(invoke_without_command=True)
+def _start(version: bool = typer.Option(False, "--version", help="Print the version.")) -> None:
+    """Deblur images by total variation, with no trained weights."""
+    if version:
+        print(f"tvrestore {__version__}")
+        raise typer.Exit
+
+
+def _interrupt(number: int, frame: FrameType | None) -> None:
+    raise KeyboardInterrupt
+
+
+def main() -> None:
+    signal.signal(signal.SIGTERM, _interrupt)  # so that partial files are cleared away
+    for stream in (sys.stdout, sys.stderr):
+        if hasattr(stream, "reconfigure"):
+            stream.reconfigure(errors="backslashreplace")
+    # Importing torch makes a few hundred thousand objects that live to the end. Sweeping them
+    # again and again, and once more at exit, would cost a small image more than its solve.
+    gc.set_threshold(100_000)
+    try:
+        app(prog_name="tvrestore")
+    finally:
+        gc.freeze()

@@ -1,0 +1,86 @@
+"""The account of each file: a line for people, or an object for programs."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from tvrestore.cli.messages import print_json, say
+from tvrestore.jobs.outcome import Outcome, Report
+from tvrestore.jobs.planning import Plan
+
+
+@dataclass(frozen=True)
+class Audience:
+    psf: str  # as the user gave it
+    json: bool
+    quiet: bool
+
+    def tell(self, line: str) -> None:
+        if not self.quiet:
+            say(line)
+
+    def announce(self, plan: Plan, notes: Sequence[str]) -> None:
+        for note in notes:
+            self.tell(f"{self.psf}: {note}")
+        for source, cause in plan.refused:
+            self.failed(source, cause)
+        if plan.finished:
+            self.tell(f"skipped {len(plan.finished)} finished files; {len(plan.items)} to do")
+        for item in plan.finished if self.json else ():
+            print_json({"input": str(item.source), "output": str(item.output), "status": "skipped"})
+
+    def failed(self, source: Path, cause: str) -> None:
+        say(f"tvrestore: error: {source}: {cause}")
+        if self.json:
+            print_json({"input": str(source), "status": "failed", "error": cause})
+
+    def done(self, outcome: Outcome) -> None:
+        item, reports = outcome.item, outcome.reports
+        records = [self._record(report) for report in reports]
+        notes = list(outcome.notes)
+        if any(report.doubtful and report.weight for report in reports):
+            notes.append("the blur estimate is doubtful, so an automatic weight restores gently")
+        if not all(report.converged for report in reports):
+            notes.append("stopped at --max-iter before converging")
+        self.tell(f"{item.source} -> {item.output}: {_summary(records)}")
+        for note in notes:
+            self.tell(f"{item.source}: {note}")
+        if self.json:
+            names = {"input": str(item.source), "output": str(item.output), "status": "done"}
+            planes = {"planes": records} if len(records) > 1 else {}
+            print_json(names | records[0] | {"notes": notes} | planes)
+
+    def blur_of(self, report: Report) -> str:
+        return report.blur or self.psf
+
+    def _record(self, report: Report) -> dict[str, Any]:
+        record = {
+            "psf": self.blur_of(report),
+            "estimated": report.blur is not None,
+            "doubtful": report.doubtful,
+            "weight": report.weight,
+            "iterations": report.iterations,
+            "converged": report.converged,
+            "tiles": report.tiles,
+        }
+        if "psnr" in report.history:
+            record["psnr"] = float(report.history["psnr"][-1])
+        return record
+
+
+def _summary(records: list[dict[str, Any]]) -> str:
+    def span(key: str, form: str) -> str:
+        low, high = (format(end(record[key] for record in records), form) for end in (min, max))
+        return low if low == high else f"{low} to {high}"
+
+    blurs = list(dict.fromkeys(record["psf"] for record in records))
+    blur = "; ".join(blurs[:3]) + ("; and others" if len(blurs) > 3 else "")
+    named = "" if blur.startswith("little") else "estimated blur " if records[0]["estimated"] else "blur "
+    parts = [f"{len(records)} planes"] * (len(records) > 1)
+    parts += [named + blur, f"weight {span('weight', 'g')}", f"{span('iterations', 'd')} iterations"]
+    if records[0]["tiles"] > 1:
+        parts.append(f"{records[0]['tiles']} tiles")
+    if "psnr" in records[0]:
+        parts.append(f"PSNR {span('psnr', '.2f')} dB")
+    return ", ".join(parts)

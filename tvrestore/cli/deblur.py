@@ -1,0 +1,121 @@
+"""`tvrestore deblur`: its flags, and the checks that come before any work."""
+
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument, Exit, Option
+
+from tvrestore.cli import flags
+from tvrestore.cli.messages import BAD_USAGE, FAILED, failing
+from tvrestore.restoring.options import CHOICES, DEFAULT_MAX_ITER, DEFAULT_TOL, Options
+
+
+def _one_of(name: str) -> str:
+    return "|".join(CHOICES[name])
+
+
+def deblur(
+    inputs: Annotated[list[str], Argument(metavar="INPUT...", help="Files, folders or globs.")],
+    output: Annotated[
+        str | None,
+        Option("--output", "-o", metavar="FILE_OR_DIR", help="[default: NAME_deblurred.EXT]"),
+    ] = None,
+    psf: Annotated[
+        str, Option(metavar="SPEC", help="auto, gaussian:S, disk:R, motion:L,A or a file.")
+    ] = "auto",
+    weight: Annotated[str, Option(metavar="W", help="auto, or a number: larger is smoother.")] = "auto",
+    regularizer: Annotated[
+        str, Option(metavar=_one_of("regularizer"), help="auto is tv2: TV plus second-order TV.")
+    ] = "auto",
+    noise: Annotated[str, Option(metavar=_one_of("noise"), help="The noise model.")] = "gaussian",
+    boundary: Annotated[str, Option(metavar=_one_of("boundary"), help="What lies outside.")] = "unknown",
+    bounds: Annotated[
+        str, Option(metavar="LOW,HIGH", help="In the file's units; either may be none.")
+    ] = "auto",
+    method: Annotated[str, Option(metavar="NAME", help=", ".join(CHOICES["method"]))] = "auto",
+    max_iter: Annotated[int, Option(metavar="N", help="The most iterations.")] = DEFAULT_MAX_ITER,
+    tol: Annotated[float, Option(metavar="T", help="0 runs all the iterations.")] = DEFAULT_TOL,
+    compile: Annotated[str, Option(metavar="auto|true|false", help="Use torch.compile.")] = "auto",
+    psf_size: flags.PsfSize = None,
+    linear_light: flags.LinearLight = False,
+    spacing: Annotated[
+        str | None, Option(metavar="Z,Y,X", help="Voxel size. [default: from the file]")
+    ] = None,
+    axes: flags.Axes = None,
+    reference: Annotated[
+        Path | None, Option(metavar="TRUTH", help="The sharp image, or a folder of them, for PSNR.")
+    ] = None,
+    log: Annotated[Path | None, Option(metavar="CSV", help="Write the history.")] = None,
+    plot: Annotated[Path | None, Option(metavar="PNG", help="Draw result, PSF and curves.")] = None,
+    save_psf: Annotated[Path | None, Option(metavar="FILE", help="Write the PSF used.")] = None,
+    json: flags.Json = False,
+    overwrite: flags.Overwrite = False,
+    resume: Annotated[bool, Option("--resume", help="Skip files whose output exists.")] = False,
+    device: Annotated[str, Option(metavar="NAME", help="auto, cpu, cuda, cuda:N or mps.")] = "auto",
+    tile: Annotated[str, Option(metavar="N", help="The side of a tile, auto or none.")] = "auto",
+    workers: Annotated[int | None, Option(metavar="N", help="Start a local Dask cluster.")] = None,
+    scheduler: Annotated[str | None, Option(metavar="ADDRESS", help="Join a Dask cluster.")] = None,
+    quiet: flags.Quiet = False,
+) -> None:
+    """Restore blurred images. With no flags, the blur and the weight are found from each image."""
+    from tvrestore.cli import csv_log
+    from tvrestore.cli.audience import Audience
+    from tvrestore.jobs import planning, pools
+
+    with failing(BAD_USAGE):
+        options = Options(
+            regularizer=regularizer,
+            noise=noise,
+            boundary=boundary,
+            bounds=flags.bounds(bounds),
+            method=method,
+            max_iter=max_iter,
+            tol=tol,
+            compile=flags.compile_mode(compile),
+            psf_size=psf_size,
+            spacing=flags.numbers("--spacing", spacing, "Z,Y,X") if spacing else None,
+            tile=flags.tile(tile),
+            linear_light=linear_light,
+        )
+        if workers is not None and (scheduler or not 1 <= workers <= pools.MOST_WORKERS):
+            raise ValueError(f"--workers takes 1 to {pools.MOST_WORKERS}, and no --scheduler beside it")
+        if workers or scheduler:
+            pools.require_dask()
+        if psf_size is not None and psf.strip().lower() != "auto":
+            raise ValueError("--psf-size is for an estimated PSF, but --psf gives one")
+        if reference is not None and not reference.exists():
+            raise ValueError(f"--reference {reference}: no such file")
+        flags.check_suffix("--plot", plot, (".png", ".pdf", ".svg", ".jpg", ".jpeg"))
+        flags.check_suffix("--save-psf", save_psf, flags.PSF_SUFFIXES)
+        sidecars = {kind: path for kind, path in (("plot", plot), ("psf", save_psf)) if path}
+        kernel, notes = flags.load_psf(psf)
+        plan = planning.plan(
+            inputs,
+            output,
+            reference=reference,
+            sidecars=sidecars,
+            reserved=[Path(psf), *([log] if log else [])],
+            overwrite=overwrite,
+            resume=resume,
+        )
+        chosen_weight, file_axes = flags.auto_or_number("--weight", weight), flags.axes(axes)
+        audience = Audience(psf, json, quiet)
+    with failing(FAILED):
+        history = csv_log.CsvLog(log, plan, overwrite, resume) if log else None
+    audience.announce(plan, notes)
+    if not plan.items:
+        raise Exit(FAILED if plan.refused else 0)
+
+    with failing(BAD_USAGE):
+        from tvrestore.cli import session
+        from tvrestore.jobs import devices, work
+        from tvrestore.restoring.restorer import Restorer
+
+        if device != "auto":
+            # The machine that talks to a cluster need not have the workers' GPUs.
+            (devices.parse_device if scheduler else devices.pick_device)(device)
+        restorer = Restorer(kernel, chosen_weight, **vars(options))
+        settings = work.Settings(restorer, device, file_axes, bool(log or plot), bool(plot))
+    with failing(FAILED), pools.open_pool(workers, scheduler) as pool:
+        failures = session.Session(settings, audience, history, overwrite, resume).run(plan, pool)
+    raise Exit(FAILED if failures or plan.refused else 0)

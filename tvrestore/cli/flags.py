@@ -1,0 +1,87 @@
+"""Flags that several commands share, and the reading of their values."""
+
+from pathlib import Path
+from typing import Annotated, Any
+
+from typer import Option
+
+PSF_SUFFIXES = (".tif", ".tiff", ".npy", ".mat", ".txt", ".csv", ".png")
+
+Overwrite = Annotated[bool, Option("--overwrite", help="Replace files that exist.")]
+Json = Annotated[bool, Option("--json", help="Print one JSON object per file.")]
+Quiet = Annotated[bool, Option("--quiet", "-q", help="Print errors only.")]
+Axes = Annotated[
+    str | None,
+    Option(metavar="AXES", help="What the file's axes are, such as ZYX or TCYX; S is colour."),
+]
+PsfSize = Annotated[
+    int | None, Option(metavar="N", help="The longest side of an estimated PSF. [default: found]")
+]
+LinearLight = Annotated[
+    bool, Option("--linear-light", help="Undo the sRGB curve first, and put it back after.")
+]
+
+
+def numbers(flag: str, text: str, form: str, may_omit: bool = False) -> list[Any]:
+    parts = [part.strip().lower() for part in text.split(",")]
+    try:
+        return [None if may_omit and part in ("", "none") else float(part) for part in parts]
+    except ValueError:
+        raise ValueError(f"{flag} must be {form}; got {text!r}") from None
+
+
+def auto_or_number(flag: str, text: str) -> float | str:
+    try:
+        return "auto" if text == "auto" else float(text)
+    except ValueError:
+        raise ValueError(f"{flag} must be auto or a number; got {text!r}") from None
+
+
+def bounds(text: str) -> Any:
+    if text in ("auto", "none"):
+        return "auto" if text == "auto" else (None, None)
+    return tuple(numbers("--bounds", text, "auto, none or LOW,HIGH", may_omit=True))
+
+
+def tile(text: str) -> int | str | None:
+    if text in ("none", "0"):
+        return None
+    return int(text) if text.isdecimal() else text
+
+
+def compile_mode(text: str) -> bool | str:
+    words: dict[str, bool | str] = {"auto": "auto", "true": True, "on": True, "false": False, "off": False}
+    if text.lower() not in words:
+        raise ValueError(f"--compile must be auto, true or false; got {text!r}")
+    return words[text.lower()]
+
+
+def axes(text: str | None) -> str | None:
+    if text is None:
+        return None
+    letters = text.upper()
+    if set(letters) - set("TCZYXS") or len(set(letters)) < len(letters) or not {"Y", "X"} <= set(letters):
+        raise ValueError(f"--axes must be distinct letters from TCZYXS, with Y and X; got {text!r}")
+    return letters
+
+
+def check_suffix(flag: str, path: Path | None, allowed: tuple[str, ...]) -> None:
+    if path is not None and path.suffix.lower() not in allowed:
+        raise ValueError(f"{flag} {path}: the extension must be one of {', '.join(allowed)}")
+
+
+def load_psf(text: str) -> tuple[Any, tuple[str, ...]]:
+    """What to hand `Restorer`, and what to tell the user about it. A bad one fails before torch loads."""
+    from tvrestore.kernels import specs
+
+    if text.strip().lower() == "auto":
+        return "auto", ()
+    if specs.looks_like_spec(text) and not Path(text).exists():
+        return specs.from_spec(text), ()
+    from tvrestore.files.psfs import read_psf
+
+    try:
+        stored = read_psf(text)
+    except FileNotFoundError as error:
+        raise ValueError(f"{error}, and not auto, {specs.FORMS}") from None
+    return stored, stored.notes

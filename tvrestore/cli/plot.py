@@ -1,0 +1,52 @@
+"""One sheet with the input, the result, the PSF and the convergence curves."""
+
+import warnings
+from pathlib import Path
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from tvrestore.cli.messages import printable
+
+_CURVES = {
+    "objective": "objective",
+    "feasibility": "feasibility residual",
+    "kkt": "KKT residual",
+    "step": "step size",
+    "psnr": "PSNR (dB)",
+}
+
+
+def draw_sheet(
+    title: str,
+    before: np.ndarray,
+    after: np.ndarray,
+    kernel: np.ndarray,
+    history: dict[str, np.ndarray],
+    path: Path,
+    suffix: str,
+) -> None:
+    """`before` and `after` are `(C, H, W)`. Of several kernels the first is drawn; of a 3-D one, its middle."""
+    figure = Figure(figsize=(14, 8), layout="constrained")
+    figure.suptitle(printable(title), parse_math=False, usetex=False)
+    top, bottom = figure.subfigures(2, 1, height_ratios=(2.2, 1))
+    kernel = kernel[0, 0] if kernel.ndim > 3 else kernel
+    kernel = kernel[len(kernel) // 2] if kernel.ndim == 3 else kernel
+    low, high = (0, 255) if before.dtype == np.uint8 else (float(before.min()), float(max(before.max(), after.max())))
+    shown = [((p.astype(float) - low) / ((high - low) or 1)).clip(0, 1) for p in (before, after)]
+    pictures = [np.moveaxis(p, 0, -1) if len(p) == 3 else p.mean(0) for p in shown]
+    names = ("input", "result", f"PSF, {kernel.shape[1]} x {kernel.shape[0]}")
+    panels = top.subplots(1, 3, width_ratios=(5, 5, 2))
+    for axes, picture, name in zip(panels, [*pictures, kernel / (kernel.max() or 1)], names, strict=True):
+        axes.imshow(picture, cmap="gray", vmin=0, vmax=1)
+        axes.set(title=name, xticks=[], yticks=[])
+
+    for axes, (name, curve) in zip(bottom.subplots(1, len(history)), history.items(), strict=True):
+        axes.plot(np.arange(1, len(curve) + 1), curve)
+        axes.set(title=_CURVES[name], xlabel="iteration")
+        if name != "psnr" and (curve > 0).all() and curve.max() > 10 * curve.min():
+            axes.set_yscale("log")
+        axes.grid(alpha=0.3)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", message=".*(Glyph|does not support)")  # for a name in another script
+        figure.savefig(path, format=suffix[1:].lower(), dpi=110)

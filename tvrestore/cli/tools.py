@@ -1,0 +1,105 @@
+"""The small commands: `psf`, `blur` and `compare`."""
+
+import math
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument, Option
+
+from tvrestore.cli import flags
+from tvrestore.cli.messages import BAD_USAGE, FAILED, failing, print_json, printable, say
+from tvrestore.restoring.options import Options
+
+Input = Annotated[Path, Argument(metavar="INPUT")]
+
+
+def psf(
+    source: Input,
+    output: Annotated[
+        Path | None, Option("--output", "-o", metavar="FILE", help="Where to save the PSF.")
+    ] = None,
+    psf_size: flags.PsfSize = None,
+    linear_light: flags.LinearLight = False,
+    axes: flags.Axes = None,
+    json: flags.Json = False,
+    overwrite: flags.Overwrite = False,
+) -> None:
+    """Estimate an image's blur, without restoring it."""
+    with failing(BAD_USAGE):
+        options, file_axes = Options(psf_size=psf_size, linear_light=linear_light), flags.axes(axes)
+        flags.check_suffix("-o", output, flags.PSF_SUFFIXES)
+    with failing(FAILED, source):
+        _check_writable(output, overwrite)
+        from tvrestore.files.psfs import StoredPsf, write_psf
+        from tvrestore.files.storage import atomically
+        from tvrestore.jobs import utilities
+
+        estimates, kernel = utilities.estimate_file(source, options, file_axes)
+        if output:
+            with atomically(output, overwrite) as partial:
+                stored = StoredPsf(kernel, [estimate.caution for estimate in estimates])
+                for loss in write_psf(stored, output.suffix, partial):
+                    say(f"{output}: {loss}")
+    for plane, estimate in enumerate(estimates):
+        if json:
+            names = {"input": str(source), "output": output and str(output), "plane": plane}
+            facts = {"psf": estimate.description, "kind": estimate.kind, "doubtful": estimate.doubtful}
+            print_json(names | facts | {"shape": list(estimate.kernel.shape)})
+        else:
+            print(printable(f"{source}: {estimate.description}{' (doubtful)' * estimate.doubtful}"))
+
+
+def blur(
+    source: Input,
+    output: Annotated[Path, Option("--output", "-o", metavar="FILE", help="The blurred image.")],
+    psf: Annotated[str, Option(metavar="SPEC", help="gaussian:S, disk:R, motion:L,A or a file.")],
+    sigma: Annotated[float, Option(help="The noise, as a share of the full range.")] = 0.01,
+    seed: Annotated[int, Option(help="For the noise.")] = 0,
+    axes: flags.Axes = None,
+    overwrite: flags.Overwrite = False,
+) -> None:
+    """Make a test image: blur, with mirrored edges, then add Gaussian noise."""
+    from tvrestore.jobs import planning
+
+    with failing(BAD_USAGE):
+        if not 0 <= sigma < math.inf or seed < 0:
+            raise ValueError("--sigma and --seed must be finite and not negative")
+        if output.suffix.lower() != source.suffix.lower():
+            planning.check_output_name(output)
+        (kernel, notes), file_axes = flags.load_psf(psf), flags.axes(axes)
+        if isinstance(kernel, str):
+            raise ValueError("--psf auto has no meaning for blur; name a kernel")
+    with failing(FAILED, source):
+        _check_writable(output, overwrite)
+        from tvrestore.jobs import utilities
+
+        item = planning.Item(source, output)
+        losses = utilities.blur_file(item, kernel, sigma, seed, file_axes, overwrite)
+    for note in (*notes, *losses):
+        say(f"{source}: {note}")
+
+
+def compare(
+    first: Annotated[Path, Argument(metavar="A")],
+    second: Annotated[Path, Argument(metavar="B")],
+    axes: flags.Axes = None,
+    json: flags.Json = False,
+) -> None:
+    """Print the PSNR and SSIM between two images."""
+    with failing(BAD_USAGE):
+        file_axes = flags.axes(axes)
+    with failing(FAILED):
+        from tvrestore.jobs import utilities
+
+        psnr, ssim = utilities.compare_files(first, second, file_axes)
+    if json:
+        print_json({"a": str(first), "b": str(second), "psnr": psnr, "ssim": ssim})
+    else:
+        print(f"PSNR {psnr:.2f} dB, SSIM {ssim:.4f}")
+
+
+def _check_writable(output: Path | None, overwrite: bool) -> None:
+    from tvrestore.jobs.planning import obstacle_to
+
+    if output and (problem := obstacle_to(output, overwrite)):
+        raise FileExistsError(problem)

@@ -1,0 +1,116 @@
+"""What every format is read into and written from."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from tvrestore import limits
+from tvrestore.files.storage import Pixels
+
+
+@dataclass(frozen=True)
+class Metadata:
+    """What carries over between formats. `native` is what only the file's own format can hold."""
+
+    icc: bytes | None = None
+    exif: bytes | None = None
+    xmp: bytes | None = None
+    dpi: tuple[float, float] | None = None
+    orientation: int = 1  # as in EXIF
+    native: dict[str, Any] = field(default_factory=dict)
+
+
+@dataclass(frozen=True)
+class Series:
+    """One array of a file, laid out as it is stored.
+
+    `axes` has a letter per axis: Y and X; S for the samples of a pixel; Z, C and T as in OME;
+    I for pages and Q for an axis of unknown meaning.
+    """
+
+    pixels: Pixels
+    axes: str
+    colour: str = "grey"  # or "rgb", "cmyk", "inverted" (zero is white), "other"
+    alpha: int | None = None  # its place along S
+    premultiplied: bool = False
+    bits: int | None = None  # if fewer than the dtype's; below 8, values are spread over 0 to 255
+    spacing: dict[str, float] = field(default_factory=dict)  # by axis, in one unit
+    metadata: Metadata = field(default_factory=Metadata)
+
+    def size(self, axis: str) -> int:
+        return self.pixels.shape[self.axes.index(axis)] if axis in self.axes else 1
+
+    @property
+    def planes(self) -> int:
+        sizes = zip(self.axes, self.pixels.shape, strict=True)
+        return math.prod(size for axis, size in sizes if axis not in "YXS")
+
+
+@dataclass(frozen=True)
+class Document:
+    format: str
+    series: tuple[Series, ...]
+    notes: tuple[str, ...] = ()  # for the user: what was left behind in reading
+
+
+class TooLargeForOneTask(Exception):
+    """The file is sound, but has more samples than the caller asked to be given."""
+
+
+@dataclass(frozen=True)
+class Admission:
+    """Decides from a header, before anything is decoded, whether to go on."""
+
+    most_samples: float = math.inf
+
+    def check(self, shape: Sequence[int], axes: str, dtype: Any, in_memory: bool = True) -> None:
+        described = " x ".join(map(str, shape))
+        samples = math.prod(shape)
+        plane = math.prod(n for axis, n in zip(axes, shape, strict=True) if axis in "YX")
+        if samples == 0:
+            raise ValueError(f"the image is empty ({described})")
+        if np.dtype(dtype).kind not in "biuf":
+            raise ValueError(f"pixels of type {np.dtype(dtype)} are not real numbers")
+        if plane > limits.MAX_PLANE_PIXELS or samples > limits.MAX_SAMPLES:
+            raise ValueError(
+                f"{described} is past the limit of {limits.MAX_PLANE_PIXELS:,} pixels a plane "
+                f"and {limits.MAX_SAMPLES:,} samples in all"
+            )
+        if in_memory and samples * np.dtype(dtype).itemsize > limits.MAX_DECODED_BYTES:
+            raise ValueError(
+                f"{described} is past the limit of {limits.MAX_DECODED_BYTES // 2**30} GiB for a "
+                "file that must be decoded whole; a tiled TIFF or .npy can be larger"
+            )
+        if samples > self.most_samples:
+            raise TooLargeForOneTask(described)
+
+
+def picture(pixels: np.ndarray, metadata: Metadata, frames: bool = False, **facts: Any) -> Series:
+    """A series from grey, grey and alpha, RGB or RGBA pixels, with the samples last."""
+    has_samples = pixels.ndim == 3 + frames
+    count = pixels.shape[-1] if has_samples else 1
+    guessed = {"colour": "rgb" if count > 2 else "grey", "alpha": None if count % 2 else count - 1}
+    return Series(pixels, "T" * frames + "YX" + "S" * has_samples, metadata=metadata, **guessed | facts)
+
+
+def spread_bits(values: np.ndarray, bits: int) -> np.ndarray:
+    """From 0 to 2^bits - 1, to 0 to 255."""
+    levels = np.linspace(0, 255, 2**bits).round().astype(np.uint8)
+    return levels[values.astype(np.uint8)]
+
+
+def gather_bits(values: np.ndarray, bits: int) -> np.ndarray:
+    """The inverse of `spread_bits`, to the nearest level."""
+    return np.linspace(0, 2**bits - 1, 256).round().astype(np.uint8)[values]
+
+
+def upright(array: np.ndarray, orientation: int, y: int, x: int) -> np.ndarray:
+    """A view of `array` as it is seen on screen; `y` and `x` are its row and column axes."""
+    if orientation in (3, 4, 6, 7):
+        array = np.flip(array, y)
+    if orientation in (2, 3, 7, 8):
+        array = np.flip(array, x)
+    return array.swapaxes(y, x) if orientation in (5, 6, 7, 8) else array

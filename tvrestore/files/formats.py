@@ -1,0 +1,95 @@
+"""The formats: how each is recognised, what it can hold, and which module reads and writes it."""
+
+import importlib
+import stat
+from dataclasses import dataclass
+from pathlib import Path
+from types import ModuleType
+
+from tvrestore.files.document import Admission, Document, TooLargeForOneTask
+from tvrestore.files.storage import Scratch
+
+
+@dataclass(frozen=True)
+class Format:
+    suffixes: tuple[str, ...]
+    codec: str  # the module, imported on use
+    holds: frozenset[str]
+    depth: int | None = None  # the most bits of an unsigned integer; None for any dtype
+    longest_side: int = 2**31 - 1
+
+
+def _holds(words: str) -> frozenset[str]:
+    return frozenset(words.split())
+
+
+FORMATS = {
+    "PNG": Format((".png", ".apng"), "png", _holds("grey alpha icc exif xmp dpi frames"), 16),
+    "JPEG": Format((".jpg", ".jpeg", ".jpe", ".jfif"), "photos", _holds("grey cmyk icc exif xmp dpi"), 8, 65500),
+    "TIFF": Format((".tif", ".tiff", ".btf", ".tf8"), "tiff", _holds("grey alpha cmyk icc exif xmp dpi stacks series spacing")),
+    "WebP": Format((".webp",), "photos", _holds("alpha icc exif xmp frames"), 8, 16383),
+    "BMP": Format((".bmp", ".dib"), "photos", _holds("grey alpha dpi"), 8),
+    "HEIC": Format((".heic", ".heif", ".hif"), "heic", _holds("grey alpha icc exif xmp series"), 16),
+    "NumPy": Format((".npy",), "npy", _holds("grey alpha cmyk stacks")),
+}
+_HEIF_BRANDS = (b"heic", b"heix", b"hevc", b"hevx", b"heim", b"heis", b"mif1", b"msf1")
+
+
+def format_named(path: Path) -> str | None:
+    """The format that a file name suggests."""
+    return next((n for n, f in FORMATS.items() if path.suffix.lower() in f.suffixes), None)
+
+
+def format_of(path: Path) -> str | None:
+    """The format that a file's first bytes declare."""
+    head = first_bytes(path)
+    signatures = {
+        "PNG": head.startswith(b"\x89PNG\r\n\x1a\n"),
+        "JPEG": head.startswith(b"\xff\xd8\xff"),
+        "TIFF": head[:4] in (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+"),
+        "WebP": head[:4] == b"RIFF" and head[8:12] == b"WEBP",
+        "BMP": head[:2] == b"BM" and head[15:18] == b"\0\0\0",
+        "HEIC": head[4:8] == b"ftyp" and head[8:12] in _HEIF_BRANDS,
+        "NumPy": head.startswith(b"\x93NUMPY"),
+    }
+    return next((name for name, matches in signatures.items() if matches), None)
+
+
+def first_bytes(path: Path) -> bytes:
+    if not stat.S_ISREG(path.stat().st_mode):  # Opening a pipe would wait for ever.
+        raise ValueError("not a regular file")
+    with path.open("rb") as file:
+        return file.read(32)
+
+
+def codec(name: str) -> ModuleType:
+    return importlib.import_module(f"tvrestore.files.{FORMATS[name].codec}")
+
+
+def read_image(
+    path: Path, admission: Admission | None = None, scratch: Scratch | None = None
+) -> Document:
+    """Read by content. With `scratch`, a large compressed TIFF is unpacked to disk."""
+    name = format_of(path)
+    if name is None:
+        if not first_bytes(path):
+            raise ValueError("the file is empty")
+        raise ValueError(f"not an image in a known format ({', '.join(FORMATS)})")
+    reader = codec(name)
+    try:
+        document: Document = reader.read(path, name, admission or Admission(), scratch)
+    except (TooLargeForOneTask, MemoryError):
+        raise
+    except Exception as error:  # Each decoder has its own ways to object to a damaged file.
+        ours = type(error) is ValueError and _raised_here(error)
+        if ours or (isinstance(error, OSError) and error.errno):
+            raise
+        raise ValueError(f"the {name} file is truncated or damaged ({error})") from error
+    return document
+
+
+def _raised_here(error: BaseException) -> bool:
+    trace = error.__traceback__
+    while trace is not None and trace.tb_next is not None:
+        trace = trace.tb_next
+    return trace is not None and trace.tb_frame.f_globals["__name__"].startswith("tvrestore.")

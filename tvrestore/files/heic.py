@@ -1,0 +1,61 @@
+"""HEIC, through the optional pillow-heif. Pictures of 10 or 12 bits are held as 16."""
+
+from pathlib import Path
+
+import numpy as np
+
+from tvrestore.files import exif
+from tvrestore.files.document import Admission, Document, Metadata, picture
+from tvrestore.files.storage import Scratch, mapped
+
+try:
+    import pillow_heif
+except ImportError:
+    raise ValueError("HEIC needs the extra tvrestore[heic], which adds pillow-heif") from None
+
+_MODES = {1: "L", 2: "LA", 3: "RGB", 4: "RGBA"}
+_QUALITY = 95
+
+
+def read(path: Path, name: str, admission: Admission, scratch: Scratch | None) -> Document:
+    series, notes = [], []
+    for image in pillow_heif.open_heif(path, convert_hdr_to_8bit=False):
+        info = image.info
+        depth = info.get("bit_depth", 8)
+        admission.check((*image.size[::-1], 3), "YXS", np.uint16 if depth > 8 else np.uint8)
+        # The decoder has turned the picture upright already, so the tag must not turn it again.
+        block = exif.prefixed(info.get("exif"))
+        block = exif.with_orientation(block, 1) if exif.orientation(block) != 1 else block
+        native = {"depth": depth, "primary": info.get("primary"), "nclx": info.get("nclx_profile")}
+        metadata = Metadata(info.get("icc_profile") or None, block, info.get("xmp"), native=native)
+        series.append(picture(np.array(image), metadata, premultiplied="a" in image.mode))
+        if info.get("depth_images") or info.get("aux"):
+            notes = ["only the picture is kept, not its depth map or gain map"]
+    return Document(name, tuple(series), tuple(notes))
+
+
+def write(document: Document, path: Path) -> list[str]:
+    container, losses = pillow_heif.HeifFile(), []
+    for series in document.series:
+        pixels, metadata = mapped(series.pixels), series.metadata
+        mode = _MODES[series.size("S")] + ";16" * (pixels.itemsize == 2)
+        if pixels.itemsize == 2 and "depth" not in metadata.native:
+            losses.append("16 bits: written with 12")
+        image = container.add_frombytes(mode, pixels.shape[1::-1], pixels.tobytes())
+        known = {
+            "icc_profile": metadata.icc,
+            "exif": metadata.exif,
+            "xmp": metadata.xmp,
+            "primary": metadata.native.get("primary"),
+            "nclx_profile": metadata.native.get("nclx"),
+        }
+        image.info.update({key: value for key, value in known.items() if value})
+    options = pillow_heif.options
+    before = options.SAVE_HDR_TO_12_BIT
+    options.SAVE_HDR_TO_12_BIT = document.series[0].metadata.native.get("depth", 12) > 10
+    try:
+        with path.open("wb") as file:
+            container.save(file, quality=_QUALITY, chroma=444)
+    finally:
+        options.SAVE_HDR_TO_12_BIT = before
+    return losses

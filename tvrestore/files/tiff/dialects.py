@@ -1,0 +1,61 @@
+"""Where OME and ImageJ keep voxel sizes, and how an OME description follows its pixels."""
+
+import re
+from collections.abc import Sequence
+from typing import Any
+from xml.etree import ElementTree
+
+_MICRONS = {"pm": 1e-6, "Å": 1e-4, "nm": 1e-3, "µm": 1.0, "mm": 1e3, "cm": 1e4, "m": 1e6}
+# ImageJ derives these from the array, so the old ones must not be handed back.
+_IMAGEJ_STRUCTURE = ("ImageJ", "images", "channels", "slices", "frames")
+
+
+def ome_spacings(xml: str) -> list[dict[str, float]]:
+    """For each image, its voxel size in micrometres, by axis."""
+    return [
+        {
+            axis: size * _MICRONS.get(pixels.get(f"PhysicalSize{axis}Unit", "µm"), 1.0)
+            for axis in "ZYX"
+            if (size := float(pixels.get(f"PhysicalSize{axis}", 0))) > 0
+        }
+        for pixels in ElementTree.fromstring(xml).iterfind(".//{*}Pixels")
+    ]
+
+
+def imagej_spacing(metadata: dict[str, Any], resolution: tuple[float, float]) -> dict[str, float]:
+    if ("unit" not in metadata and "spacing" not in metadata) or min(resolution) <= 0:
+        return {}
+
+    def microns(key: str) -> float:
+        return _MICRONS.get(metadata.get(key, metadata.get("unit", "")), 1.0)
+
+    # ImageJ leaves the spacing out when it is 1.
+    depth = abs(float(metadata.get("spacing", 1))) or 1.0
+    return {
+        "Z": depth * microns("zunit"),
+        "Y": microns("yunit") / resolution[1],
+        "X": microns("unit") / resolution[0],
+    }
+
+
+def imagej_settings(metadata: dict[str, Any]) -> dict[str, Any]:
+    return {key: value for key, value in metadata.items() if key not in _IMAGEJ_STRUCTURE}
+
+
+def ome_relinked(xml: str, plane_counts: Sequence[int]) -> str:
+    """The same description, for planes that lie in order in the file that holds it.
+
+    The old one may name its own file, and readers would then go back to the blurred pixels.
+    """
+    starts = iter([(sum(plane_counts[:i]), count) for i, count in enumerate(plane_counts)])
+
+    def relink(pixels: re.Match[str]) -> str:
+        start, count = next(starts)
+        links = iter([f'<{pixels[1] or ""}TiffData IFD="{start}" PlaneCount="{count}"/>'])
+        return re.sub(_element("TiffData"), lambda _: next(links, ""), pixels[0], flags=re.DOTALL)
+
+    return re.sub(_element("Pixels"), relink, xml, flags=re.DOTALL)
+
+
+def _element(name: str) -> str:
+    return rf"<(\w+:)?{name}\b(?:[^>]*?/>|.*?</(?:\w+:)?{name}>)"

@@ -1,0 +1,141 @@
+"""From series to a TIFF file, a bounded piece at a time."""
+
+import math
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import tifffile
+from tifffile import COMPRESSION, PHOTOMETRIC
+
+from tvrestore.files import exif
+from tvrestore.files.document import Document, Series, gather_bits
+from tvrestore.files.storage import DiskArray, Pixels, in_runs, mapped
+from tvrestore.files.tiff import dialects
+from tvrestore.files.tiff.reading import flip_lab_signs
+
+_LOSSLESS = (COMPRESSION.NONE, COMPRESSION.LZW, COMPRESSION.ZSTD, COMPRESSION.LZMA, COMPRESSION.PACKBITS)
+_PHOTOMETRIC = {"rgb": "rgb", "cmyk": "separated", "inverted": "miniswhite"}
+_CLASSIC_BYTES = 2**32 - 2**28
+_TILE = (256, 256)
+
+
+def write(document: Document, path: Path) -> list[str]:
+    native = document.series[0].metadata.native
+    is_imagej = "imagej" in native
+    big = sum(s.pixels.nbytes for s in document.series) > _CLASSIC_BYTES and not is_imagej
+    unfilled: list[tuple[int, Pixels]] = []
+    with tifffile.TiffWriter(
+        path, bigtiff=big, byteorder=native.get("byteorder"), imagej=is_imagej, ome=False
+    ) as writer:
+        for index, series in enumerate(document.series):
+            settings = _layout(series) | _description(document, index) | _tags(series, big)
+            pixels = _stored(series)
+            if isinstance(pixels, np.ndarray):
+                writer.write(pixels, **settings)
+                continue
+            settings |= {"shape": pixels.shape, "dtype": pixels.dtype}
+            if settings["compression"] == COMPRESSION.NONE and not settings["tile"]:
+                offset, _ = writer.write(**settings, returnoffset=True)  # type: ignore[misc]
+                unfilled.append((offset, pixels))
+            else:
+                settings["tile"] = settings["tile"] or _TILE
+                writer.write(_tiles(pixels, series.axes, settings["tile"]), **settings, buffersize=2**24)
+    with path.open("r+b") as file:
+        order = "<" if file.read(2) == b"II" else ">"
+        for offset, pixels in unfilled:
+            file.seek(offset)
+            file.writelines(run.astype(run.dtype.newbyteorder(order)).tobytes() for run in in_runs(pixels))
+    if not any(series.metadata.exif for series in document.series):
+        return []
+    if big:
+        return ["the camera's EXIF settings in a file of over 4 GB"]
+    _add_exif(document, path)
+    return []
+
+
+def _stored(series: Series) -> Pixels:
+    pixels = series.pixels
+    if series.metadata.native.get("photometric") == PHOTOMETRIC.CIELAB:
+        return flip_lab_signs(mapped(pixels), series.axes)
+    if series.bits and series.bits < 8:
+        levels = gather_bits(mapped(pixels), series.bits)
+        return levels.astype(bool) if series.bits == 1 else levels
+    if series.bits:
+        return np.minimum(mapped(pixels), 2**series.bits - 1)
+    return pixels
+
+
+def _layout(series: Series) -> dict[str, Any]:
+    native, samples = series.metadata.native, series.size("S")
+    compression = native.get("compression", COMPRESSION.NONE)
+    compression = compression if compression in _LOSSLESS else COMPRESSION.ADOBE_DEFLATE
+    packed = series.bits if series.bits != 1 else None
+    if packed or "imagej" in native:
+        compression = COMPRESSION.NONE  # ImageJ expects its planes raw and end to end.
+    colours = {"rgb": 3, "cmyk": 4}.get(series.colour, 1)
+    extras = ["unassalpha" if i == series.alpha else "unspecified" for i in range(colours, samples)]
+    photometric = native.get("photometric", _PHOTOMETRIC.get(series.colour, "minisblack"))
+    return {
+        "photometric": None if "colormap" in native else photometric,
+        "planarconfig": None if samples == 1 else "contig" if series.axes[-1] == "S" else "separate",
+        "extrasamples": native.get("extrasamples", extras) or None,
+        "colormap": native.get("colormap"),
+        "bitspersample": packed,
+        "compression": compression,
+        "tile": None if packed or "imagej" in native else native.get("tile"),
+        "subfiletype": native.get("subfiletype", 0),
+    }
+
+
+def _description(document: Document, index: int) -> dict[str, Any]:
+    series = document.series[index]
+    native, first = series.metadata.native, document.series[0].metadata.native
+    if "ome" in first:
+        xml = dialects.ome_relinked(first["ome"], [s.planes for s in document.series])
+        return {"metadata": None, "description": None if index else xml.encode()}
+    if "imagej" in native:
+        return {"metadata": native["imagej"] | {"axes": series.axes}}
+    if native.get("plain"):
+        return {"metadata": None, "description": native["description"].encode() or None}
+    named = {"axes": series.axes} if set(series.axes) - set("QYXS") else {}
+    kept = {k: v for k, v in native.get("shaped", {}).items() if k not in ("shape", "truncated")}
+    return {"metadata": kept | named}
+
+
+def _tags(series: Series, big: bool) -> dict[str, Any]:
+    metadata, native = series.metadata, series.metadata.native
+    tags = exif.tiff_tags(metadata.exif) | native.get("tags", {})
+    if big:
+        tags = {code: tag for code, tag in tags.items() if not tag[-1]}
+    if metadata.xmp:
+        tags[700] = (700, 1, len(metadata.xmp), metadata.xmp, True)
+    return {
+        "extratags": list(tags.values()),
+        "iccprofile": metadata.icc,
+        "resolution": native.get("resolution", metadata.dpi),
+        "resolutionunit": native.get("unit", "inch" if metadata.dpi else None),
+        "software": native.get("software", "").encode() or False,
+    }
+
+
+def _tiles(pixels: DiskArray, axes: str, tile: tuple[int, int]) -> Iterator[np.ndarray]:
+    rows = axes.index("Y")
+    planes = pixels.reshape((math.prod(pixels.shape[:rows]), *pixels.shape[rows:]))
+    for index in range(planes.shape[0]):
+        for top in range(0, planes.shape[1], tile[0]):
+            band = np.array(mapped(planes)[index, top : top + tile[0]])
+            yield from (band[:, left : left + tile[1]] for left in range(0, band.shape[1], tile[1]))
+
+
+def _add_exif(document: Document, path: Path) -> None:
+    first_page, entries = 0, []
+    with tifffile.TiffFile(path) as file:
+        for series in document.series:
+            tags = file.pages[min(first_page, len(file.pages) - 1)].aspage().tags
+            entries.append({tag.code: tag.offset for tag in tags})
+            first_page += series.planes
+    for series, offsets in zip(document.series, entries, strict=True):
+        if series.metadata.exif:
+            exif.fill_in_directories(path, series.metadata.exif, offsets)

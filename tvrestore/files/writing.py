@@ -1,0 +1,119 @@
+"""Write a document in any format, and say what that format could not hold."""
+
+import dataclasses
+from pathlib import Path
+
+import numpy as np
+
+from tvrestore.files import exif
+from tvrestore.files.document import Document, Series, upright
+from tvrestore.files.formats import FORMATS, Format, codec
+from tvrestore.files.storage import mapped
+
+_METADATA = {"icc": "ICC profile", "exif": "EXIF data", "xmp": "XMP data", "dpi": "resolution"}
+
+
+def check_fits(document: Document, name: str) -> None:
+    """Refuse, before any work, a format that would drop pages or channels."""
+    target = FORMATS[name]
+    codec(name)  # An optional codec that is missing says so now.
+    if len(document.series) > 1 and "series" not in target.holds:
+        raise ValueError(f"{name} cannot hold {len(document.series)} images; write a .tif")
+    for series in document.series:
+        animated = "frames" in target.holds and "durations" in series.metadata.native
+        if series.planes > 1 and "stacks" not in target.holds and not animated:
+            raise ValueError(f"{name} cannot hold {series.planes} planes; write a .tif or .npy")
+        colours = series.size("S") - (series.alpha is not None)
+        shown = colours == {"rgb": 3, "cmyk": 4, "other": 0}.get(series.colour, 1)
+        if target.depth and not shown:
+            raise ValueError(f"{name} cannot hold these {colours} channels; write a .tif or .npy")
+        if max(series.size("Y"), series.size("X")) > target.longest_side:
+            raise ValueError(f"{name} holds at most {target.longest_side} pixels a side")
+
+
+def write_image(document: Document, name: str, path: Path) -> list[str]:
+    """Write to `path` as it stands, which is not atomic. Returns what was lost, for the user."""
+    check_fits(document, name)
+    losses: list[str] = []
+    fitted = [_fitted(s, FORMATS[name], name == document.format, losses) for s in document.series]
+    losses += codec(name).write(Document(name, tuple(fitted)), path)
+    return [f"{name} cannot hold {loss}" for loss in dict.fromkeys(losses)]
+
+
+def _fitted(series: Series, target: Format, same_format: bool, losses: list[str]) -> Series:
+    metadata = series.metadata
+    if not same_format:
+        losses += metadata.native.get("losses", [])
+        kept = {k: v for k, v in metadata.native.items() if k in ("durations", "loop")}
+        metadata = dataclasses.replace(metadata, native=kept)
+    for field, words in _METADATA.items():
+        if getattr(metadata, field) and field not in target.holds:
+            losses.append(f"the {words}")
+            metadata = dataclasses.replace(metadata, **{field: None})  # type: ignore[arg-type]
+    if series.spacing and "spacing" not in target.holds:
+        losses.append("the pixel size")
+    if metadata.orientation != 1 and not (metadata.exif and (same_format or target.codec != "heic")):
+        turned = upright(mapped(series.pixels), metadata.orientation, *map(series.axes.index, "YX"))
+        series = dataclasses.replace(series, pixels=turned)
+        unturned = metadata.exif and exif.with_orientation(metadata.exif, 1)
+        metadata = dataclasses.replace(metadata, orientation=1, exif=unturned)
+    series = dataclasses.replace(series, metadata=metadata)
+    return _as_picture(series, target, losses) if target.depth else series
+
+
+def _as_picture(series: Series, target: Format, losses: list[str]) -> Series:
+    """Unsigned pixels `([T,] Y, X[, S])`, with straight alpha last, in a colour the format has."""
+    pixels = np.asarray(mapped(series.pixels))
+    pixels = np.moveaxis(pixels, series.axes.index("S"), -1) if "S" in series.axes else pixels[..., None]
+    frames = (series.planes,) if series.planes > 1 else ()
+    pixels = _as_unsigned(pixels.reshape(*frames, series.size("Y"), series.size("X"), -1), series, target, losses)
+    top, colour, metadata = np.iinfo(pixels.dtype).max, series.colour, series.metadata
+    alpha = None
+    if series.alpha is not None:
+        alpha, pixels = pixels[..., [series.alpha]], np.delete(pixels, series.alpha, -1)
+        if series.premultiplied:
+            pixels = (pixels * (top / np.maximum(alpha, 1))).round().clip(0, top).astype(alpha.dtype)
+    if colour == "inverted":
+        pixels, colour = top - pixels, "grey"
+    if colour == "cmyk" and "cmyk" not in target.holds:
+        losses.append("CMYK: converted to RGB without colour management")
+        light = (top - pixels[..., :3]) * (1 - pixels[..., 3:] / top)
+        pixels, colour = light.round().astype(pixels.dtype), "rgb"
+    if colour == "grey" and ("grey" not in target.holds or (alpha is not None and "icc" not in target.holds)):
+        losses.append("this grey image as grey: written as RGB")
+        pixels, colour = pixels.repeat(3, -1), "rgb"
+    if metadata.icc and colour != series.colour != "inverted":
+        losses.append("the ICC profile, which was for other colours")
+        metadata = dataclasses.replace(metadata, icc=None)
+    if alpha is not None and "alpha" in target.holds:
+        pixels = np.concatenate([pixels, alpha], -1)
+    elif alpha is not None:
+        losses.append("transparency: laid on white")
+        paper, alpha = (0 if colour == "cmyk" else top), alpha / top
+        pixels, alpha = (pixels * alpha + paper * (1 - alpha)).round().astype(pixels.dtype), None
+    count = pixels.shape[-1]
+    return Series(
+        np.ascontiguousarray(pixels if count > 1 else pixels[..., 0]),
+        "T" * len(frames) + "YX" + "S" * (count > 1),
+        colour,
+        None if alpha is None else count - 1,
+        bits=series.bits if series.bits and series.bits < 8 else None,
+        metadata=metadata,
+    )
+
+
+def _as_unsigned(pixels: np.ndarray, series: Series, target: Format, losses: list[str]) -> np.ndarray:
+    dtype = np.dtype(np.uint8 if target.depth == 8 or pixels.itemsize == 1 else np.uint16)
+    top = np.iinfo(dtype).max
+    if pixels.dtype.kind == "u" and pixels.itemsize == dtype.itemsize:
+        return pixels.astype(dtype, copy=False)
+    low, high = float(pixels.min()), float(pixels.max())
+    if pixels.dtype.kind == "u" and pixels.itemsize == 2:
+        low, high = 0, 2 ** (series.bits or 16) - 1
+    elif pixels.dtype.kind == "f" and low >= -0.01 and high <= 1.01:
+        low, high = 0, 1
+    elif low >= 0 and high <= top:
+        low, high = 0, top
+    losses.append(f"{pixels.dtype.name}: {low:g} to {high:g} is written as 0 to {top}")
+    scaled = (pixels.astype(np.float64 if pixels.itemsize > 2 else np.float32) - low) * (top / ((high - low) or 1))
+    return scaled.round().clip(0, top).astype(dtype)

@@ -1,0 +1,115 @@
+"""One file on its way from input to output."""
+
+import dataclasses
+import math
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from tvrestore.files import formats, storage, writing
+from tvrestore.files.document import Admission, Document, Series
+from tvrestore.files.storage import Pixels, Scratch
+from tvrestore.jobs.outcome import Outcome, Report, cause_of
+from tvrestore.jobs.planes import Planes
+from tvrestore.jobs.planning import Item
+from tvrestore.jobs.work import Image, Settings
+from tvrestore.restoring.tiling import Region
+
+_PREVIEW_SIDE = 1200
+
+
+@dataclass
+class OpenFile:
+    """`images` are restored in any order and `put` back; `finish` then writes the output."""
+
+    item: Item
+    document: Document
+    images: list[Image]
+    targets: list[Pixels]  # for each image, the array that its series is restored into
+    reports: dict[int, Report]
+
+    @classmethod
+    def of(
+        cls, item: Item, settings: Settings, admission: Admission, scratch: Scratch | None = None, shared: bool = False
+    ) -> "OpenFile":
+        """With `shared`, pixels are kept on disk, where workers can read them by path."""
+
+        def planes_of(document: Document) -> list[Planes]:
+            held = [
+                dataclasses.replace(s, pixels=scratch.holding(s.pixels)) if shared and scratch else s
+                for s in document.series
+            ]
+            return [Planes.of(series, settings.restorer._rank, settings.axes) for series in held]
+
+        document = formats.read_image(item.source, admission, scratch)
+        writing.check_fits(document, item.output_format(document.format))
+        sources = planes_of(document)
+        truths: list[Planes | None] = [None] * len(sources)
+        if item.reference is not None:
+            try:
+                truths = list(planes_of(formats.read_image(item.reference, Admission(), scratch)))
+            except (ValueError, OSError) as error:
+                raise ValueError(f"reference {item.reference}: {cause_of(error)}") from error
+            sizes = [[(p.count, *p.shape) for p in group if p] for group in (truths, sources)]
+            if sizes[0] != sizes[1]:
+                raise ValueError(f"reference {item.reference} has shape {sizes[0]}, but the input {sizes[1]}")
+
+        total = sum(planes.count for planes in sources)
+        images: list[Image] = []
+        targets: list[Pixels] = []
+        for planes, truth in zip(sources, truths, strict=True):
+            target = _blank_like(planes.series, scratch)
+            images += [Image(planes, i, len(images) + i, total, truth) for i in range(planes.count)]
+            targets += [target] * planes.count
+        return cls(item, document, images, targets, {})
+
+    @property
+    def samples(self) -> int:
+        return sum(math.prod(image.planes.shape) for image in self.images)
+
+    def put(self, image: Image, colours: np.ndarray | None, region: Region = ()) -> None:
+        image.planes.write(self.targets[image.number], image.index, region, colours)
+
+    def write(self) -> tuple[Path, list[str]]:
+        """Write the output under a temporary name. Returns that, and notes for the user."""
+        restored = [self.targets[image.number] for image in self.images if image.index == 0]
+        pairs = zip(self.document.series, restored, strict=True)
+        series = tuple(dataclasses.replace(old, pixels=new) for old, new in pairs)
+        self.item.output.parent.mkdir(parents=True, exist_ok=True)
+        partial = storage.partial_path(self.item.output)
+        try:
+            name = self.item.output_format(self.document.format)
+            losses = writing.write_image(Document(self.document.format, series), name, partial)
+            storage.flush(partial)
+        except BaseException:
+            partial.unlink(missing_ok=True)
+            raise
+        return partial, [*self.document.notes, *losses]
+
+    def finish(self, settings: Settings) -> Outcome:
+        outcome = Outcome(self.item, reports=[self.reports[i] for i in range(len(self.images))])
+        if settings.preview:
+            outcome.preview = self._preview()
+        outcome.partial, outcome.notes = self.write()
+        unspaced = any(image.planes.rank == 3 and not image.planes.spacing for image in self.images)
+        if unspaced and settings.restorer._options.spacing is None:
+            outcome.notes.append("no voxel size is given, so voxels count as cubes; see --spacing")
+        return outcome
+
+    def _preview(self) -> tuple[np.ndarray, np.ndarray]:
+        before = self.images[0].planes
+        after = dataclasses.replace(before, series=dataclasses.replace(before.series, pixels=self.targets[0]))
+        step = math.ceil(max(before.shape[-2:]) / _PREVIEW_SIDE)
+        region = (slice(None, None, step),) * 2
+        if before.rank == 3:
+            region = (slice(before.shape[1] // 2, before.shape[1] // 2 + 1), *region)  # type: ignore[assignment]
+        first, second = (p.read(0, region).pixels[0].numpy() for p in (before, after))
+        return first.reshape(len(first), *first.shape[-2:]), second.reshape(len(first), *first.shape[-2:])
+
+
+def _blank_like(series: Series, scratch: Scratch | None) -> Pixels:
+    pixels = series.pixels
+    if scratch is not None and pixels.nbytes > storage.LARGE_BYTES:
+        return scratch.array(pixels.shape, pixels.dtype)
+    return np.empty(pixels.shape, pixels.dtype)

@@ -1,0 +1,49 @@
+"""What a job reports about each file. Plain data, small enough to send back from a worker."""
+
+import errno
+from dataclasses import dataclass, field
+from pathlib import Path
+
+import numpy as np
+
+from tvrestore.jobs.planning import Item
+
+
+@dataclass(frozen=True)
+class Report:
+    """One restored plane or volume."""
+
+    blur: str | None  # None when the PSF was given
+    doubtful: bool
+    weight: float
+    iterations: int
+    converged: bool
+    tiles: int
+    history: dict[str, np.ndarray]
+    kernel: np.ndarray | None  # the estimate, and the caution that goes with it
+    caution: float
+
+
+@dataclass
+class Outcome:
+    """A finished file waits at `partial` until the job gives it its name."""
+
+    item: Item
+    error: str | None = None
+    partial: Path | None = None
+    too_large: bool = False  # for one task, so it was not started
+    notes: list[str] = field(default_factory=list)
+    reports: list[Report] = field(default_factory=list)
+    preview: tuple[np.ndarray, np.ndarray] | None = None  # before and after, (C, H, W)
+
+
+def cause_of(error: BaseException) -> str:
+    """One line for the user."""
+    if isinstance(error, OSError) and error.errno in (errno.ENOSPC, errno.EDQUOT):
+        return "the disk is full"
+    if isinstance(error, OSError) and error.strerror:
+        return error.strerror.lower()
+    if type(error).__name__ == "KilledWorker":
+        return "it brought down several workers; they may be short of memory"
+    expected = isinstance(error, ValueError | OSError | MemoryError) and str(error)
+    return " ".join((str(error) if expected else f"{type(error).__name__}: {error}").split())

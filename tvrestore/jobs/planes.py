@@ -1,0 +1,163 @@
+"""A series from a file, seen as a list of upright images for the restorer."""
+
+import dataclasses
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+
+from tvrestore.files.document import Series, upright
+from tvrestore.files.storage import Pixels, mapped
+from tvrestore.restoring import units
+from tvrestore.restoring.survey import Piece
+from tvrestore.restoring.tiling import Region
+
+_UNNAMED = "QI"
+
+
+@dataclass(frozen=True)
+class Planes:
+    """Each plane, or each volume if `rank` is 3, is an image of its own with the samples as channels."""
+
+    series: Series  # with `axes` as they are to be understood
+    rank: int
+
+    @classmethod
+    def of(cls, series: Series, rank: int, axes: str | None = None) -> "Planes":
+        """`axes` is the user's word for what the axes are."""
+        if axes is not None:
+            series = _relabelled(series, axes)
+        elif series.metadata.native.get("unlabelled") and rank == 2:
+            _check_rows_and_columns(series)
+        if rank == 3 and "Z" not in series.axes:
+            series = dataclasses.replace(series, axes=_with_depth(series))
+        return cls(series, rank)
+
+    @property
+    def _outer(self) -> list[int]:
+        return [i for i, axis in enumerate(self.series.axes) if axis not in "S" + self._frame]
+
+    @property
+    def _frame(self) -> str:
+        return "ZYX"[-self.rank :]
+
+    @property
+    def _channels(self) -> list[int]:
+        return [i for i in range(self.series.size("S")) if i != self.series.alpha]
+
+    @property
+    def count(self) -> int:
+        return math.prod(self.series.pixels.shape[i] for i in self._outer)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """`(C, *frame)` of one image."""
+        hollow = np.broadcast_to(np.uint8(0), self.series.pixels.shape)
+        return (len(self._channels), *self._image(hollow, 0).shape[1:])
+
+    @property
+    def spacing(self) -> tuple[float, ...] | None:
+        known, turned = self.series.spacing, self.series.metadata.orientation > 4
+        frame = self._frame[:-2] + "XY" if turned else self._frame
+        return tuple(known[axis] for axis in frame) if set(frame) <= set(known) else None
+
+    def place_on(self, axis: str, index: int) -> int | None:
+        """Where image `index` lies along an axis such as C."""
+        names = [self.series.axes[i] for i in self._outer]
+        return self._place(index)[names.index(axis)] if axis in names else None
+
+    def _place(self, index: int) -> tuple[int, ...]:
+        sizes = [self.series.pixels.shape[i] for i in self._outer]
+        return tuple(map(int, np.unravel_index(index, sizes))) if sizes else ()
+
+    def _image(self, array: np.ndarray, index: int) -> np.ndarray:
+        """A view `(S, *frame)` into an array that is laid out like the series."""
+        axes = self.series.axes
+        if "S" not in axes:
+            array, axes = array[..., None], axes + "S"
+        view = array.transpose(*self._outer, *map(axes.index, "S" + self._frame))
+        return upright(view[self._place(index)], self.series.metadata.orientation, -2, -1)
+
+    def read(self, index: int, region: Region = ()) -> Piece:
+        """A batch of one."""
+        samples = self._samples(index, region)
+        colours = samples[self._channels]
+        if self.series.alpha is None:
+            return Piece(units.from_numpy(colours)[None])
+        alpha = samples[[self.series.alpha]]
+        if self.series.premultiplied:
+            colours = _scaled(colours, 1 / np.where(alpha > 0, _opacity(alpha), 1))
+        return Piece(units.from_numpy(colours)[None], torch.from_numpy(alpha > 0)[None])
+
+    def _samples(self, index: int, region: Region) -> np.ndarray:
+        return np.asarray(self._image(mapped(self.series.pixels), index)[:, *region])
+
+    def write(self, target: Pixels, index: int, region: Region, colours: np.ndarray | None) -> None:
+        """Put restored colours, and the source's alpha, into `target`. None copies the source."""
+        view = self._image(mapped(target, "r+"), index)[:, *region]
+        if colours is None or self.series.alpha is not None:
+            view[...] = self._samples(index, region)
+        if colours is not None:
+            if self.series.premultiplied:
+                alpha = view[[self.series.alpha]]
+                colours = _scaled(colours, np.where(alpha > 0, _opacity(alpha), 1))
+            view[self._channels] = colours
+
+
+def joined(pieces: Sequence[Piece], device: torch.device) -> Piece:
+    parts = zip(*pieces, strict=True)
+    return Piece(*(None if t[0] is None else torch.cat(t).to(device) for t in parts))  # type: ignore[arg-type]
+
+
+def _opacity(alpha: np.ndarray) -> np.ndarray:
+    return alpha / (1.0 if alpha.dtype.kind == "f" else np.iinfo(alpha.dtype).max)
+
+
+def _scaled(values: np.ndarray, factor: np.ndarray) -> np.ndarray:
+    if values.dtype.kind == "f":
+        return (values * factor).astype(values.dtype)
+    ends = np.iinfo(values.dtype)
+    return (values * factor).round().clip(ends.min, ends.max).astype(values.dtype)
+
+
+def _relabelled(series: Series, axes: str) -> Series:
+    if len(axes) != len(series.axes):
+        raise ValueError(f"--axes {axes} names {len(axes)} axes, but the file has {_described(series)}")
+    same_samples = axes.find("S") == series.axes.find("S")
+    return dataclasses.replace(
+        series,
+        axes=axes,
+        alpha=series.alpha if same_samples else None,
+        premultiplied=series.premultiplied and same_samples,
+    )
+
+
+def _check_rows_and_columns(series: Series) -> None:
+    """A bare array whose last axis is much its shortest may be a cube of bands, not of planes."""
+    shape = series.pixels.shape
+    if len(shape) > 2 and "S" not in series.axes and 2 * shape[-1] <= min(shape[-3:-1]):
+        planes, bands = "YX".rjust(len(shape), "T")[-3:], "YXC"
+        raise ValueError(f"its axes are ambiguous ({_described(series)}); pass --axes, ending in {planes} or {bands}")
+
+
+def _with_depth(series: Series) -> str:
+    """Name the Z axis, if only one axis can be it."""
+    axes = series.axes
+    if axes == "SYX" and "shaped" in series.metadata.native:
+        return "ZYX"  # tifffile labels any array of three or four planes as colour.
+    unnamed = [i for i, axis in enumerate(axes) if axis in _UNNAMED and series.pixels.shape[i] > 1]
+    if len(unnamed) == 1:
+        return axes[: unnamed[0]] + "Z" + axes[unnamed[0] + 1 :]
+    if series.planes == 1:
+        raise ValueError("the PSF is 3-D, but this is a single plane; give a 2-D PSF")
+    example = "TCZYX"[-len(axes) :] if "S" not in axes else "TCZYXS"[-len(axes) :]
+    raise ValueError(
+        f"the PSF is 3-D, but the file does not say which axis is Z ({_described(series)}); "
+        f"pass --axes, such as --axes {example}"
+    )
+
+
+def _described(series: Series) -> str:
+    return f"axes {series.axes}, shape {' x '.join(map(str, series.pixels.shape))}"

@@ -1,0 +1,183 @@
+"""From the command's arguments to a list of files and their outputs, before any work starts."""
+
+import glob
+import os
+from collections import defaultdict
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from tvrestore.files.formats import FORMATS, format_named, format_of
+
+SUFFIX = "_deblurred"
+
+
+@dataclass(frozen=True)
+class Item:
+    """One file to restore. `sidecars` are its other outputs, by purpose."""
+
+    source: Path
+    output: Path
+    reference: Path | None = None
+    sidecars: dict[str, Path] = field(default_factory=dict)
+
+    def within(self, folder: Path) -> "Item":
+        reference = self.reference and folder / self.reference
+        return Item(folder / self.source, folder / self.output, reference, self.sidecars)
+
+    def output_format(self, source_format: str) -> str:
+        """A file that keeps its extension keeps its format, even if the two disagree."""
+        if self.output.suffix.lower() == self.source.suffix.lower():
+            return source_format
+        return format_named(self.output) or source_format
+
+
+@dataclass
+class Plan:
+    items: list[Item] = field(default_factory=list)
+    refused: list[tuple[Path, str]] = field(default_factory=list)
+    finished: list[Item] = field(default_factory=list)  # by an earlier run
+
+
+def plan(
+    inputs: Sequence[str],
+    output: str | None,
+    *,
+    reference: Path | None = None,
+    sidecars: dict[str, Path] | None = None,
+    reserved: Sequence[Path] = (),
+    overwrite: bool = False,
+    resume: bool = False,
+) -> Plan:
+    """Raises ValueError for bad usage. `reserved` files, such as the PSF, are not searched up."""
+    result = Plan()
+    sources, several = _sources(inputs, [*reserved, *([reference] if reference else [])], result)
+    outputs = _outputs(sources, output, several)
+    items = [
+        Item(
+            source,
+            target,
+            reference / source.name if reference and reference.is_dir() else reference,
+            {kind: _for_file(path, target) if several else path for kind, path in (sidecars or {}).items()},
+        )
+        for source, target in zip(sources, outputs, strict=True)
+    ]
+    # The shell expands *.png to the outputs of an earlier run as well.
+    made = {_key(p) for i in items for p in (i.output, *i.sidecars.values()) if _key(p) != _key(i.source)}
+    earlier = [i for i in items if _key(i.source) in made and (output is None or sidecars)]
+    items = [item for item in items if item not in earlier] if earlier else items
+    _check_distinct(items, reserved)
+    for item in items:
+        in_place = _key(item.output) == _key(item.source)
+        if resume and in_place:
+            raise ValueError("--resume cannot tell which files are done when they are replaced in place")
+        if resume and item.output.is_file():
+            result.finished.append(item)
+        elif problem := _obstacle(item, overwrite, resume, in_place):
+            result.refused.append((item.source, problem))
+        else:
+            result.items.append(item)
+    return result
+
+
+def check_output_name(path: Path) -> None:
+    if format_named(path) is None:
+        known = ", ".join(kind.suffixes[0] for kind in FORMATS.values())
+        raise ValueError(f"cannot write {path}: its extension is not one of {known}")
+
+
+def obstacle_to(path: Path, overwrite: bool) -> str | None:
+    """Why `path` cannot be written, if that can be told now."""
+    if os.path.isdir(path):  # noqa: PTH112
+        return f"{path} is a folder"
+    if os.path.lexists(path) and not overwrite:
+        return f"{path} exists; pass --overwrite to replace it"
+    if os.path.exists(path) and not path.is_file():  # noqa: PTH110
+        return f"{path} is not a regular file"
+    if len(os.fsencode(path.name)) > 255:
+        return f"the name {path.name} is too long; choose another with -o"
+    folder = next(parent for parent in path.absolute().parents if os.path.lexists(parent))
+    if not folder.is_dir() or not os.access(folder, os.W_OK):
+        return f"cannot write {path}: {folder} is not a writable folder"
+    return None
+
+
+def _obstacle(item: Item, overwrite: bool, resume: bool, in_place: bool) -> str | None:
+    if in_place and not overwrite:
+        return "the output is the input itself; pass --overwrite to replace it"
+    # An interrupted run may have written a file's sidecars and not yet the file.
+    found = [obstacle_to(path, overwrite or resume) for path in item.sidecars.values()]
+    return obstacle_to(item.output, overwrite) or next(filter(None, found), None)
+
+
+def _sources(inputs: Sequence[str], reserved: Sequence[Path], result: Plan) -> tuple[list[Path], bool]:
+    """The files, each once, and whether the arguments could have named more than one."""
+    sources: dict[str, Path] = {}
+    several, passed_over = len(inputs) > 1, set(map(_key, reserved))
+    for argument in inputs:
+        path = Path(argument)
+        if os.path.isdir(path) or (not os.path.lexists(path) and any(c in argument for c in "*?[")):  # noqa: PTH112
+            pattern = os.path.join(glob.escape(argument), "*") if os.path.isdir(path) else argument  # noqa: PTH112, PTH118
+            matches = map(Path, sorted(glob.glob(pattern, recursive=True)))  # noqa: PTH207
+            found = [p for p in matches if _is_fresh_image(p) and _key(p) not in passed_over]
+            several = True
+            if not found:
+                result.refused.append((path, "no images to deblur were found"))
+        elif os.path.exists(path):  # noqa: PTH110
+            found = [path]
+        else:
+            found = []
+            result.refused.append((path, "no such file"))
+        for source in found:
+            sources.setdefault(_key(source), source)
+    return list(sources.values()), several
+
+
+def _is_fresh_image(path: Path) -> bool:
+    if not path.is_file() or path.stem.endswith(SUFFIX):
+        return False
+    try:
+        return bool(format_named(path) or format_of(path))
+    except OSError:
+        return False
+
+
+def _outputs(sources: list[Path], output: str | None, several: bool) -> list[Path]:
+    if output is None:
+        return [source.with_name(f"{source.stem}{SUFFIX}{source.suffix}") for source in sources]
+    target = Path(output)
+    is_folder = os.path.isdir(target) or output.endswith(("/", os.sep)) or not target.suffix  # noqa: PTH112
+    if not is_folder and (not several or format_named(target)):
+        if len(sources) > 1:
+            raise ValueError(f"-o {output} names one file, but there are {len(sources)} inputs")
+        if sources and target.suffix.lower() != sources[0].suffix.lower():
+            check_output_name(target)
+        return [target] * len(sources)
+    # Files that share a name keep the folders that tell them apart.
+    namesakes = defaultdict(list)
+    for source in sources:
+        namesakes[source.name.casefold()].append(os.path.abspath(source.parent))  # noqa: PTH100
+    return [
+        target / os.path.relpath(source, os.path.commonpath(namesakes[source.name.casefold()]))
+        for source in sources
+    ]
+
+
+def _for_file(sidecar: Path, output: Path) -> Path:
+    return sidecar.with_name(f"{sidecar.stem}_{output.name}{sidecar.suffix}")
+
+
+def _check_distinct(items: list[Item], reserved: Sequence[Path]) -> None:
+    readers = {_key(item.source): item for item in items}
+    taken = {_key(path) for path in (*reserved, *(i.reference for i in items if i.reference))}
+    for item in items:
+        for path in (item.output, *item.sidecars.values()):
+            reader = readers.get(_key(path))
+            if _key(path) in taken or (reader and (reader is not item or path is not item.output)):
+                raise ValueError(f"{path} would be written over a file that this run also uses")
+            taken.add(_key(path))
+
+
+def _key(path: Path) -> str:
+    """The same for every name of one file, whether or not it exists yet."""
+    return os.path.normcase(os.path.realpath(path))

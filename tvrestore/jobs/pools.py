@@ -1,0 +1,157 @@
+"""Where tasks run: in this process, or on a Dask cluster. Dask does all of the scheduling."""
+
+import contextlib
+import itertools
+import logging
+import os
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Iterator
+from typing import Any, Protocol, TypeVar
+
+Task = TypeVar("Task")
+
+MOST_WORKERS = 256
+_CONNECT_SECONDS = 5
+_WAIT_FOR_WORKER_SECONDS = 20
+_IN_FLIGHT_PER_WORKER = 3
+
+
+class Pool(Protocol):
+    remote: bool
+
+    @property
+    def workers(self) -> int: ...
+
+    def run(self, function: Callable[[Task], Any], tasks: Iterable[Task]) -> Iterator[tuple[Task, Any]]:
+        """Each task with its result, or with the exception that it raised, in any order."""
+
+
+class ThisProcess:
+    workers, remote = 1, False
+
+    def run(self, function: Callable[[Task], Any], tasks: Iterable[Task]) -> Iterator[tuple[Task, Any]]:
+        for task in tasks:
+            try:
+                result = function(task)
+            except Exception as error:
+                result = error
+            yield task, result
+
+
+class Cluster:
+    remote = True
+
+    def __init__(self, client: Any) -> None:
+        self.client = client
+
+    @property
+    def workers(self) -> int:
+        return max(len(self.client.nthreads()), 1)
+
+    def run(self, function: Callable[[Task], Any], tasks: Iterable[Task]) -> Iterator[tuple[Task, Any]]:
+        """Only a few tasks are out at once, so that results cannot pile up on the workers."""
+        from distributed import as_completed
+
+        waiting, out, finished = iter(tasks), {}, as_completed(loop=self.client.loop)
+        room = _IN_FLIGHT_PER_WORKER * self.workers
+
+        def fill() -> None:
+            for task in itertools.islice(waiting, room - len(out)):
+                future = self.client.submit(function, task, pure=False)
+                out[future] = task
+                finished.add(future)
+
+        try:
+            fill()
+            for future in finished:
+                try:
+                    result = future.result()
+                except Exception as error:
+                    if self.client.status != "running":
+                        raise ConnectionError("lost the scheduler; rerun with --resume") from error
+                    result = error
+                task = out.pop(future)
+                future.release()
+                fill()
+                yield task, result
+        finally:
+            for future in out:
+                future.release()
+
+
+def require_dask() -> Any:
+    try:
+        import distributed
+    except ImportError:
+        raise ValueError("--workers and --scheduler need the extra tvrestore[dask]") from None
+    return distributed
+
+
+@contextlib.contextmanager
+def open_pool(workers: int | None, scheduler: str | None) -> Iterator[Any]:
+    if not workers and not scheduler:
+        yield ThisProcess()
+        return
+    distributed = require_dask()
+    import dask
+
+    logging.getLogger("distributed").setLevel(logging.CRITICAL)
+    with contextlib.ExitStack() as stack:
+        if scheduler:
+            client = stack.enter_context(_connected(distributed, scheduler))
+        else:
+            # By default Dask has glibc return freed memory at once, which undoes buffer reuse.
+            trimming = {"distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_": None}
+            stack.enter_context(dask.config.set(trimming))
+            cluster = distributed.LocalCluster(
+                n_workers=workers,
+                threads_per_worker=1,
+                host="127.0.0.1",
+                dashboard_address=None,
+                scheduler_kwargs={"dashboard_address": "127.0.0.1:0", "dashboard": False},
+                memory_limit=None,
+                silence_logs=logging.CRITICAL,
+            )
+            client = stack.enter_context(distributed.Client(stack.enter_context(cluster)))
+        _share_out(client)
+        yield Cluster(client)
+
+
+def _connected(distributed: Any, address: str) -> Any:
+    try:
+        client = distributed.Client(address, timeout=_CONNECT_SECONDS)
+    except (OSError, ValueError) as error:
+        raise ConnectionError(f"cannot reach the scheduler at {address}: {error}") from None
+    try:
+        client.wait_for_workers(1, timeout=_WAIT_FOR_WORKER_SECONDS)
+    except TimeoutError:
+        client.close()
+        raise ConnectionError(f"the scheduler at {address} has no workers") from None
+    return client
+
+
+def _share_out(client: Any) -> None:
+    """Divide each machine's cores and GPUs among its workers. Torch's threads spin when they clash."""
+    from distributed import WorkerPlugin
+
+    hosts = defaultdict(dict)  # type: ignore[var-annotated]
+    for address, slots in sorted(client.nthreads().items()):
+        hosts[address.rpartition(":")[0]][address] = slots
+
+    class Share(WorkerPlugin):
+        name = "tvrestore-share"
+
+        def setup(self, worker: Any) -> None:
+            from tvrestore.jobs.devices import take_turn
+
+            # A worker that joins later takes the share of one that was here at the start.
+            peers = hosts.get(worker.address.rpartition(":")[0]) or {worker.address: 1}
+            turn = list(peers).index(worker.address) if worker.address in peers else 0
+            cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+            turn = worker.name if isinstance(worker.name, int) else turn
+            take_turn(turn, max((cores or 1) // sum(peers.values()), 1))
+
+    try:
+        client.register_plugin(Share())
+    except ImportError as error:
+        raise ConnectionError(f"the workers cannot run tvrestore: {error}") from None

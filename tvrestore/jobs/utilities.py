@@ -1,0 +1,91 @@
+"""Small jobs on single files: estimate a blur, make a test image, compare two images."""
+
+import functools
+import math
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from scipy.signal import oaconvolve
+from skimage.metrics import structural_similarity
+
+from tvrestore.estimation import BlurEstimate
+from tvrestore.files import formats, storage
+from tvrestore.files.document import Admission
+from tvrestore.jobs.open_file import OpenFile
+from tvrestore.jobs.outcome import cause_of
+from tvrestore.jobs.planes import Planes
+from tvrestore.jobs.planning import Item
+from tvrestore.jobs.work import Settings, restorer_for
+from tvrestore.restoring import blurs, units
+from tvrestore.restoring.options import Options
+from tvrestore.restoring.recipe import estimates_for
+from tvrestore.restoring.restorer import Restorer, on_unit_scale
+from tvrestore.restoring.survey import Survey
+
+_SSIM_WINDOW = 7
+
+
+def estimate_file(source: Path, options: Options, axes: str | None) -> tuple[list[BlurEstimate], np.ndarray]:
+    """An estimate for each plane, and their kernels as one array."""
+    estimates = [estimates_for(_survey(*image), options)[0] for image in _images(source, axes)]
+    kernels = blurs.stacked([estimate.kernel for estimate in estimates]).numpy()
+    return estimates, kernels[0, 0] if len(kernels) == 1 else kernels
+
+
+def blur_file(item: Item, psf: Any, sigma: float, seed: int, axes: str | None, overwrite: bool) -> list[str]:
+    """Returns notes for the user."""
+    settings, random = Settings(Restorer(psf), axes=axes), np.random.default_rng(seed)
+    file = OpenFile.of(item, settings, Admission())
+    for image in file.images:
+        piece = image.planes.read(image.index)
+        kernels = blurs.normalised(restorer_for(image, settings.restorer).psf, torch.float64)  # type: ignore[arg-type]
+        kernel = blurs.for_batch(kernels, piece.pixels.shape)[0].numpy()
+        margins = [(0, 0), *(((n - 1) // 2, n // 2) for n in kernel.shape[1:])]
+        padded = np.pad(piece.filled()[0].numpy(), margins, "symmetric")
+        blurred = oaconvolve(padded, kernel, "valid", axes=range(1, kernel.ndim))
+        scale = float(_survey(image.planes, image.index).scale_and_range()[0])
+        blurred += sigma * scale * random.standard_normal(blurred.shape)
+        colours = units.to_dtype(torch.from_numpy(blurred), piece.pixels.dtype).numpy()
+        file.put(image, colours if piece.visible is None else np.where(piece.visible[0], colours, piece.pixels[0]))
+    partial, notes = file.write()
+    storage.publish(partial, item.output, overwrite)
+    return notes
+
+
+def compare_files(first: Path, second: Path, axes: str | None) -> tuple[float, float]:
+    """PSNR and mean SSIM, on the [0, 1] scale. Alpha is not compared."""
+    both = []
+    for path in (first, second):
+        try:
+            both.append(_images(path, axes))
+            scales = [_survey(*image).scale_and_range()[0] for image in both[-1]]
+        except (ValueError, OSError) as error:
+            raise ValueError(f"{path}: {cause_of(error)}") from error
+    shapes = [[planes.shape for planes, _ in images] for images in both]
+    if shapes[0] != shapes[1]:
+        one, other = (f"{len(group)} x {group[0]}" for group in shapes)
+        raise ValueError(f"{first} and {second} differ in shape: {one} and {other}")
+    squares, similarities, scale = 0.0, [], torch.stack(scales).amax(0).double()
+    for pair in zip(*both, strict=True):
+        a, b = (planes.read(index).pixels for planes, index in pair)
+        a, b = on_unit_scale(a, b.is_floating_point(), scale)[0], b[0].double() / scale
+        squares += float((a - b).square().sum())
+        window = min(_SSIM_WINDOW, (min(a.shape[1:]) - 1) // 2 * 2 + 1)
+        similarities.append(
+            structural_similarity(
+                a.numpy(), b.numpy(), data_range=1, channel_axis=0, win_size=window, use_sample_covariance=window > 1
+            )
+        )
+    error = squares / sum(map(math.prod, shapes[0]))
+    return -10 * math.log10(error) if error else math.inf, float(np.mean(similarities))
+
+
+def _images(path: Path, axes: str | None) -> list[tuple[Planes, int]]:
+    every = [Planes.of(series, 2, axes) for series in formats.read_image(path).series]
+    return [(planes, index) for planes in every for index in range(planes.count)]
+
+
+def _survey(planes: Planes, index: int) -> Survey:
+    return Survey.of(functools.partial(planes.read, index), (1, *planes.shape))
