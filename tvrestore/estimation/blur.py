@@ -29,10 +29,11 @@ _DISK_MISFIT = 0.7
 # The evidence, in nats per pixel, by which a streak must beat the best round blur. A scene's own
 # grain can pass for a streak, most easily a short one, or one on top of a real round blur.
 _MARGIN, _WIDE_MARGIN = 0.006, 0.04
-_SURE = 0.012
+_SURE = 0.02
 _SHORT = 1.3
 _LEAST_COHESION, _SURE_COHESION = 0.5, 0.85
-_CAUTION, _DOUBTFUL_CAUTION = 1.0, 3.0
+_TRUSTED_LENGTH = 5.0
+_LINE_CAUTION, _DOUBTFUL_CAUTION = 2.0, 3.0
 DEBUG = []; DEBUG2=[]
 
 
@@ -55,7 +56,10 @@ class BlurEstimate:
     @property
     def caution(self) -> float:
         """How much error the automatic weight should expect in this kernel."""
-        return _DOUBTFUL_CAUTION if self.doubtful else _CAUTION
+        # The longer a real blur, the more it differs from one part of the frame to another.
+        length = float(support.spread(self.kernel.numpy())[1]) / _TRUSTED_LENGTH
+        idealised = _LINE_CAUTION if self.kind == "motion" else 1
+        return round(max(length * idealised, 1) * (_DOUBTFUL_CAUTION if self.doubtful else 1), 2)
 
 
 def largest_side(longest: int | None) -> int:

@@ -5,10 +5,10 @@ from dataclasses import dataclass
 from typing import ClassVar
 
 import torch
-from torch import Tensor
+from torch import Tensor, view_as_complex, view_as_real
 
 from tvrestore import optim
-from tvrestore.model.stack import Stack, as_complex, as_reals, for_reals
+from tvrestore.model.stack import Stack, for_reals
 from tvrestore.model.terms import DiagonalQuadratic
 from tvrestore.operators import differences, fourier
 
@@ -54,7 +54,7 @@ class Cartoonist:
         spectrum = fourier.to_spectrum(blurred, 2)
         fit = DiagonalQuadratic(
             for_reals(fourier.power(symbol) / self.metric),
-            as_reals(spectrum * symbol.conj() * self.analysis),
+            view_as_real(spectrum * symbol.conj() * self.analysis),
         )
         count, penalty = _EdgeCount(price), 2 * price
         slopes = differences.gradient(blurred, PLANE)
@@ -67,4 +67,4 @@ class Cartoonist:
             max_iter=max(1, math.ceil(math.log2(_LAST_PENALTY / penalty))),
             tol=0,
         )
-        return as_complex(solution.x * self.stack.synthesis) * math.prod(self.stack.shape)
+        return view_as_complex(solution.x * self.stack.synthesis) * math.prod(self.stack.shape)

@@ -29,7 +29,6 @@ _RIDGE = 2.0
 _ROUNDS, _FINAL_ROUNDS = 5, 8
 _LARGEST_SIDE = 640
 _SECTORS = 12
-X=dict(eq=.5,last=0.15)
 
 
 @dataclass(frozen=True)
@@ -69,7 +68,7 @@ def estimate_shake(
         if level == 0:
             # Once the shape is right, cheaper edges and gentler pruning bring out its detail.
             prices = np.geomspace(plan.fair, plan.cheap, _FINAL_ROUNDS + 1)[1:]
-            rounds += [(price, X['last'] * plan.sparsity, 0.6 * plan.faintest, 0.01) for price in prices]
+            rounds += [(price, 0.15 * plan.sparsity, 0.6 * plan.faintest, 0.01) for price in prices]
         for price, sparsity, faintest, lightest in rounds:
             refined = stage.refine(kernel, max(price, 2 * (noise * _CONTRAST * scale) ** 2), sparsity)
             if refined.sum() > 0:
@@ -127,7 +126,7 @@ class _Stage:
         """Give rare directions more weight, or the kernel would smear along the commonest edges."""
         sums = torch.bincount(self.sector.flatten(), (energy.sqrt() * self.band).flatten(), _SECTORS)
         means = (sums / self.band_sizes) ** 2 + 1e-9
-        return ((means.mean() / (means + 0.05 * means.mean())) ** X["eq"])[self.sector]
+        return ((means.mean() / (means + 0.05 * means.mean())) ** 0.5)[self.sector]
 
     def _predict_margin(self, spectrum: Tensor) -> None:
         """Outside the frame, take the model's word for what the camera would have seen."""

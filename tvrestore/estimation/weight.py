@@ -56,13 +56,14 @@ def choose_weight(
 def _balanced(parts: Parts, caution: Tensor) -> Tensor:
     """The weight for an image of unit contrast."""
     white = parts.white_noise.expand_as(parts.noise)
-    misfit = (_USUAL_MISFIT * caution.clamp_min(1))[:, None] ** 2
+    misfit = (_USUAL_MISFIT * (1.5 * caution).clamp_min(1))[:, None] ** 2
     for_white, for_all, for_usual = _log_weights(parts, torch.stack([white, parts.noise, white + misfit]))
     # Noise that is not white is measured only to within a factor of two or so. A little of it is
     # taken for a fault of the fit, and a lot as proof of real data, with their usual misfit.
-    real = torch.maximum((for_all - for_white) / 1.5 - 1, caution).clamp(0, 1)
-    least = torch.lerp(for_white, for_usual, real)
-    log_weight = torch.maximum(least, for_all - (1 - caution).clamp_min(0))
+    real = ((for_all - for_white) / 1.5 - 1).clamp(0, 1)
+    least = torch.lerp(for_white, for_usual, torch.maximum(real, caution).clamp_max(1))
+    allowance = torch.where(caution > 0, real * (1 + caution.clamp_min(1).log2()), -1)
+    log_weight = torch.maximum(least, for_all + allowance)
     # An image of a few pixels has no spectrum to go by.
     return torch.where(parts.share.count_nonzero(1) >= 8, log_weight.exp2().clamp_max(1), 1e-3)
 

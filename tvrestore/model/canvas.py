@@ -9,8 +9,8 @@ from torch.nn.functional import pad
 
 from tvrestore.operators.fourier import fast_size, last_axes
 
-# Free pixels between what the two edges of the frame can see, so that the prior does not tie them.
-_GAP = 4
+# Keeps the prior from tying opposite edges together when the kernel is small.
+_LEAST_MARGIN = 8
 
 
 @dataclass(frozen=True)
@@ -23,7 +23,7 @@ class Canvas:
     @classmethod
     def around(cls, frame_shape: Sequence[int], kernel_shape: Sequence[int]) -> "Canvas":
         sizes = zip(frame_shape, kernel_shape, strict=True)
-        return cls(tuple(frame_shape), tuple(fast_size(n + k - 1 + _GAP) for n, k in sizes))
+        return cls(tuple(frame_shape), tuple(fast_size(n + max(k - 1, _LEAST_MARGIN)) for n, k in sizes))
 
     @property
     def frame(self) -> tuple[slice, ...]:

@@ -9,10 +9,10 @@ from dataclasses import dataclass
 from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Tensor, view_as_complex, view_as_real
 
 from tvrestore.model.canvas import Canvas
-from tvrestore.model.stack import OperatorBlur, SpectralBlur, Stack, as_reals, for_reals
+from tvrestore.model.stack import OperatorBlur, SpectralBlur, Stack, for_reals
 from tvrestore.model.terms import TERMS, DataTerm, DiagonalQuadratic
 from tvrestore.operators import differences, fourier
 from tvrestore.optim import Box, Function, GroupNorm, Problem, Zero
@@ -25,7 +25,7 @@ REGULARIZERS = {"tv": (1.0, 0.0), "tv2": (1.0, 0.5)}
 _GRADIENT_PENALTY = 5.0  # times the weight
 _HESSIAN_SCALE = 0.5
 _BOX_SCALE = 0.45
-_DATA_PENALTY = {"gaussian": 0.06, "poisson": 0.3, "impulse": 10.0}
+_DATA_PENALTY = {"gaussian": 0.05, "poisson": 0.3, "impulse": 10.0}
 _LEAST_PENALTY = 1e-6  # keeps the metric invertible at weight 0
 _START_SMOOTHING = 2.0
 
@@ -97,6 +97,7 @@ class Posed:
         # A periodic Gaussian term is diagonal on the spectrum. In g it costs no transform.
         whole = seen.observed is None and seen.saturated is None and model.boundary == "periodic"
         in_g = whole and is_psf and model.noise == "gaussian"
+        self.has_blur_block = not in_g
         blur_scale = (_DATA_PENALTY[model.noise] / penalty).sqrt()
         if not in_g:
             metric = torch.addcmul(metric, blur_scale**2, gain)
@@ -111,7 +112,7 @@ class Posed:
         if in_g:
             curvature = for_reals(gain / (metric * penalty))
             g = DiagonalQuadratic(
-                curvature, as_reals(spectrum * self.blur.conj() * (analysis / penalty))
+                curvature, view_as_real(spectrum * self.blur.conj() * (analysis / penalty))
             )
         else:
             targets.append(self.data * blur_scale)

@@ -21,6 +21,8 @@ METHODS: dict[str, Rule] = {
     "padmm": optim.PADMM(norm=1.0, tau=0.99),
 }
 _CHECK_EVERY = 5
+# A blur block magnifies the image in the solver's metric, and its moves with it, by about this.
+_BLUR_BLOCK_SIZE = 7
 
 
 @dataclass(frozen=True)
@@ -38,8 +40,9 @@ def run(
     effort: Effort,
     record: Callable[[optim.State], dict[str, Tensor]] | None = None,
 ) -> optim.Solution:
-    """`tol` bounds the root-mean-square move of an iteration, relative to the image's contrast."""
+    """`tol` bounds an iteration's root-mean-square move, relative to the image's contrast."""
     contrast = posed.seen.contrast.detach()
+    size = math.sqrt(posed.data[0].numel()) * (_BLUR_BLOCK_SIZE if posed.has_blur_block else 1)
     rule = METHODS[effort.method]
     if not isinstance(posed.blur, Tensor) and not rule.adaptive:
         rule = type(rule)()  # The norm of a user's operator has to be estimated.
@@ -49,7 +52,7 @@ def run(
         rule,
         max_iter=effort.max_iter,
         tol=effort.tol,
-        scale=contrast.new_full(contrast.shape, math.sqrt(posed.data[0].numel())),
+        scale=contrast.new_full(contrast.shape, size),
         check_every=_CHECK_EVERY,
         record=record or False,
         keep_w=False,

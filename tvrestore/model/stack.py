@@ -2,7 +2,8 @@
 
 A stacks scaled copies of the gradient, the Hessian, the identity (for the box) and the blur, and
 the paper's proximal weight is S = A^T A. The FFT diagonalises S, so the solver works on the
-variable `S^(1/2) x`, held as a half spectrum. In that variable A has norm 1.
+variable `S^(1/2) x`, held as a half spectrum. In that variable A has norm 1. It is stored as
+pairs of reals, since `torch.compile` does not fuse complex arithmetic.
 """
 
 import math
@@ -10,25 +11,16 @@ from dataclasses import dataclass
 from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Tensor, view_as_complex, view_as_real
 from torch.nn.functional import pad
 
 from tvrestore.operators import differences
 from tvrestore.operators.fourier import from_spectrum, to_spectrum
 
 
-def as_reals(spectrum: Tensor) -> Tensor:
-    """Interleave real and imaginary parts, since `torch.compile` does not fuse complex work."""
-    return torch.view_as_real(spectrum).flatten(-2)
-
-
-def as_complex(reals: Tensor) -> Tensor:
-    return torch.view_as_complex(reals.unflatten(-1, (-1, 2)))
-
-
 def for_reals(multiplier: Tensor) -> Tensor:
-    """Lay out a real multiplier to act on `as_reals` of a spectrum."""
-    return as_reals(torch.complex(multiplier, multiplier))
+    """A real multiplier for `view_as_real` of a spectrum, in full so that loops vectorise."""
+    return view_as_real(torch.complex(multiplier, multiplier))
 
 
 @dataclass(frozen=True)
@@ -68,11 +60,11 @@ class Stack:
     blur: SpectralBlur | OperatorBlur | None
 
     def image(self, variable: Tensor) -> Tensor:
-        return from_spectrum(as_complex(variable * self.synthesis), self.shape, scaled=False)
+        return from_spectrum(view_as_complex(variable * self.synthesis), self.shape, scaled=False)
 
     def variable(self, spectrum: Tensor) -> Tensor:
         """The variable whose image has this spectrum."""
-        return as_reals(spectrum) / (self.synthesis * math.prod(self.shape))
+        return view_as_real(spectrum) / (self.synthesis * math.prod(self.shape))
 
     def forward(self, variable: Tensor) -> tuple[Any, ...]:
         x = self.image(variable)
@@ -82,7 +74,7 @@ class Stack:
         if self.box_scale is not None:
             blocks.append(x * self.box_scale)
         if isinstance(self.blur, SpectralBlur):
-            blurred = as_complex(variable) * self.blur.synthesis
+            blurred = view_as_complex(variable) * self.blur.synthesis
             blocks.append(from_spectrum(blurred, self.shape, scaled=False))
         elif self.blur is not None:
             blocks.append(self.blur.forward(x))
@@ -97,8 +89,8 @@ class Stack:
             pull.add_(rest.pop(0), alpha=self.box_scale)
         if isinstance(self.blur, OperatorBlur):
             pull += self.blur.adjoint(rest[0])
-        spectrum = as_reals(to_spectrum(pull, len(self.shape)))
+        spectrum = view_as_real(to_spectrum(pull, len(self.shape)))
         if not isinstance(self.blur, SpectralBlur):
             return spectrum * self.analysis
         blurred = to_spectrum(rest[0], len(self.shape)) * self.blur.analysis
-        return torch.addcmul(as_reals(blurred), spectrum, self.analysis)
+        return torch.addcmul(view_as_real(blurred), spectrum, self.analysis)

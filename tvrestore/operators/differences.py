@@ -5,7 +5,6 @@ from itertools import combinations
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
 from tvrestore.operators.fourier import last_axes
 
@@ -68,7 +67,4 @@ def _neighbour(x: Tensor, axis: int, step: int) -> Tensor:
     if axis != -1:
         return x.roll(-step, axis)
     # A roll along the last axis compiles to a gather; this form compiles to vector loads.
-    column = torch.arange(x.shape[-1], device=x.device, dtype=torch.int32)
-    if step > 0:
-        return torch.where(column == x.shape[-1] - 1, x[..., :1], pad(x[..., 1:], (0, 1)))
-    return torch.where(column == 0, x[..., -1:], pad(x[..., :-1], (1, 0)))
+    return torch.cat([x[..., step:], x[..., :step]], -1)

@@ -1,27 +1,49 @@
-"""The iteration under `torch.compile`, with a way back to eager mode."""
+"""Runs of iterations, eager or under `torch.compile`, with a way back to eager mode."""
 
 import functools
+import logging
 import warnings
 from collections.abc import Callable
 
 import torch
+from torch import Tensor
 
+from tvrestore.optim.diagnostics import movement
 from tvrestore.optim.iteration import Splitting, State, advance
 from tvrestore.optim.rules import Rule
 
+# Several iterations in one graph share its call overhead and its buffers.
+UNROLLED = 5
 
-class CompiledAdvance:
-    """`advance`, compiled on first use for any size. If compiling fails it warns and runs eager."""
+
+def stride(
+    problem: Splitting, rule: Rule, state: State, count: int, measured: bool, scale: Tensor | None
+) -> tuple[State, Tensor | None]:
+    """Take `count` steps. If `measured`, also say how far the last one moved."""
+    for _ in range(count - 1):
+        state = advance(problem, rule, state)
+    after = advance(problem, rule, state)
+    if not measured:
+        return after, None
+    with torch.no_grad():
+        return after, movement(problem, state, after, scale)
+
+
+class CompiledStride:
+    """`stride`, compiled on first use for any size. If compiling fails it warns and runs eager."""
 
     def __init__(self) -> None:
         self.broken = False
 
     @functools.cached_property
-    def _compiled(self) -> Callable[[Splitting, Rule, State], State]:
-        return torch.compile(advance, dynamic=True, fullgraph=True)
+    def _compiled(self) -> Callable[..., tuple[State, Tensor | None]]:
+        # It remarks on the CUDA toolkit even when it builds for the CPU.
+        logging.getLogger("torch.utils.cpp_extension").setLevel(logging.ERROR)
+        return torch.compile(stride, dynamic=True, fullgraph=True, options={"size_asserts": False})
 
-    def first(self, problem: Splitting, rule: Rule, state: State) -> State:
-        """The first step of a solve, which is where a new graph is built if one is needed."""
+    def __call__(self, *arguments: object) -> tuple[State, Tensor | None]:
+        if self.broken:
+            return stride(*arguments)  # type: ignore[arg-type]
         import torch._dynamo
         import torch.fx.experimental._config as shapes
 
@@ -33,20 +55,14 @@ class CompiledAdvance:
         ):
             # Inductor remarks that it leaves the complex FFTs alone, which is what we want.
             warnings.simplefilter("ignore")
-            failure = None
             try:
-                return self._compiled(problem, rule, state)
-            except torch._dynamo.exc.TorchDynamoException as error:
-                failure = str(error).strip().splitlines()[0]
-        stepped = advance(problem, rule, state)  # A fault in the problem itself surfaces here.
+                return self._compiled(*arguments)
+            except (torch._dynamo.exc.TorchDynamoException, torch._dynamo.exc.FailOnRecompileLimitHit) as error:
+                failure = str(error).strip().partition("\n")[0]
+        stepped = stride(*arguments)  # type: ignore[arg-type]  # A fault in the problem surfaces here.
         self.broken = True
         warnings.warn(f"torch.compile failed, so the solver runs eager: {failure}", stacklevel=2)
         return stepped
 
-    def __call__(self, problem: Splitting, rule: Rule, state: State, fresh: bool) -> State:
-        if self.broken:
-            return advance(problem, rule, state)
-        return self.first(problem, rule, state) if fresh else self._compiled(problem, rule, state)
 
-
-compiled_advance = CompiledAdvance()
+compiled_stride = CompiledStride()

@@ -10,9 +10,9 @@ import torch
 from torch import Tensor
 
 from tvrestore.optim.blocks import Blocks, each, take_rows
-from tvrestore.optim.compilation import compiled_advance
-from tvrestore.optim.diagnostics import measure, movement
-from tvrestore.optim.iteration import State, advance
+from tvrestore.optim.compilation import UNROLLED, compiled_stride, stride
+from tvrestore.optim.diagnostics import measure
+from tvrestore.optim.iteration import State
 from tvrestore.optim.problem import Problem, prepare
 from tvrestore.optim.rules import RULES, Rule
 
@@ -94,13 +94,19 @@ def solve(
     means = (state.x, state.w) if average else None
     curves: dict[str, list[Tensor]] = defaultdict(list)
     may_shrink = problem.shrinkable and problem.batched and not (record or callback)
-    fresh, ending, k = True, Status.MAX_ITER, 0
+    longest = UNROLLED if compile and not (record or callback or average) else 1
+    ending, k = Status.MAX_ITER, 0
 
-    for k in range(1, max_iter + 1):
-        checking = tol > 0 and (k % check_every == 0 or k == max_iter)
-        before = state if checking else None
-        state = compiled_advance(split, rule, state, fresh) if compile else advance(split, rule, state)
-        fresh = False
+    while k < max_iter:
+        due = min((k // check_every + 1) * check_every, max_iter) if tol > 0 else max_iter
+        count = longest if due - k >= longest else 1
+        k += count
+        checking = tol > 0 and k == due
+        if compile and count == longest:
+            # Measuring is nearly free once fused, and always doing so makes one graph serve all.
+            state, moved = compiled_stride(split, rule, state, count, True, scale)
+        else:
+            state, moved = stride(split, rule, state, count, checking, scale)
         if average:
             means = each(lambda m, new, k=k: torch.lerp(m, new, 1 / k), means, (state.x, state.w))
         if record:
@@ -111,17 +117,14 @@ def solve(
         if callback is not None and callback(k, state):
             ending = Status.STOPPED
             break
-        if before is None:
+        if moved is None or not checking:
             continue
-        with torch.no_grad():
-            moved = movement(split, before, state, scale)
         status = torch.where(moved.isfinite(), Status.CONVERGED, Status.DIVERGED)
         if ledger.close(~(moved > tol) | moved.isinf(), status, k, (state.x, state.w, state.y, means)):
             if not ledger.running.any():
                 return ledger.solution(curves)
             if may_shrink:
                 split, state, scale, means = take_rows((split, state, scale, means), ledger.shrink())
-                fresh = True
 
     ledger.close_rest(ending, k, (state.x, state.w, state.y, means))
     return ledger.solution(curves)
