@@ -34,7 +34,6 @@ _SHORT = 1.3
 _LEAST_COHESION, _SURE_COHESION = 0.5, 0.85
 _TRUSTED_LENGTH = 5.0
 _LINE_CAUTION, _DOUBTFUL_CAUTION = 2.0, 3.0
-DEBUG = []; DEBUG2=[]
 
 
 @dataclass(frozen=True)
@@ -103,7 +102,6 @@ class _Inquiry:
         echo = line.lead > _WIDE_MARGIN and shake.width < _SHORT and shake.length > 1.5 * line.length
         # A free-form kernel has hundreds of parameters to fit the picture with, so a line wins ties.
         prefer_line = echo or line.lead >= 0.95 * shake.lead
-        DEBUG.append((self.round.description, line.estimate.description, round(1000*line.lead), round(1000*shake.lead), shake.estimate.kernel.numpy(), self.fit))
         for streak in (line, shake) if prefer_line else (shake, line):
             if self._is_convincing(streak):
                 doubtful = streak.lead < _SURE or streak.cohesion < _SURE_COHESION
@@ -130,7 +128,7 @@ class _Inquiry:
         return best
 
     def _round_blur(self) -> BlurEstimate:
-        self.fit = fit = shapes.round_blurs(self.periodogram, self.longest)
+        fit = shapes.round_blurs(self.periodogram, self.longest)
         if fit.radius >= _LEAST_RADIUS and fit.disk_misfit < _DISK_MISFIT:
             return _named("disk", fit.radius)
         return _named("gaussian", fit.sigma) if fit.sigma >= _LEAST_SIGMA else _no_blur()
@@ -141,7 +139,6 @@ class _Inquiry:
         kernel = estimate_shake(image, self.clipped, edge_map, self.longest, float(noise), plan)
         description = f"camera shake, {kernel.shape[1]} x {kernel.shape[0]} px"
         lead = self._evidence(image, max(kernel.shape)).lead(kernel)
-        DEBUG2.append((kernel, lead))
         return _Streak(BlurEstimate(torch.from_numpy(kernel), "shake", description), lead)
 
     def _line(self) -> "_Streak":

@@ -19,8 +19,8 @@ _PATCHES = 4
 # With a real camera and a measured PSF, the data miss the model by about this share of the
 # contrast, however clean they look.
 _USUAL_MISFIT = 0.018
-_POISSON_FACTOR = 1.0
-_IMPULSE_FACTOR = 1.0
+_POISSON_FACTOR, _IMPULSE_FACTOR = 1.4, 0.33
+_IMPULSE_FLOOR = {"tv": 0.7, "tv2": 0.35}
 
 
 @torch.no_grad()
@@ -50,6 +50,8 @@ def choose_weight(
         weight = _POISSON_FACTOR * weight * contrast / torch.maximum(mean, 0.05 * contrast)
     else:
         weight = _IMPULSE_FACTOR * weight / (parts.white_noise[:, 0] + _USUAL_MISFIT**2).sqrt()
+        # The narrower the kernel, the more cheaply a spike in the scene could explain an outlier.
+        weight = torch.maximum(weight, _IMPULSE_FLOOR[model.regularizer] * kernels.flatten(1).amax(1))
     return _three_digits(weight.clamp_min(1e-30))
 
 

@@ -25,7 +25,7 @@ REGULARIZERS = {"tv": (1.0, 0.0), "tv2": (1.0, 0.5)}
 _GRADIENT_PENALTY = 5.0  # times the weight
 _HESSIAN_SCALE = 0.5
 _BOX_SCALE = 0.45
-_DATA_PENALTY = {"gaussian": 0.05, "poisson": 0.3, "impulse": 10.0}
+_DATA_PENALTY = {"gaussian": 0.05, "poisson": 0.2, "impulse": 5.0}
 _LEAST_PENALTY = 1e-6  # keeps the metric invertible at weight 0
 _START_SMOOTHING = 2.0
 

@@ -1,0 +1,173 @@
+"""Time to a relative objective gap of 1e-3, and the cost of the default model.
+
+Each solver lives in a process of its own, for its memory's sake. They are timed in turn, round
+after round, so that a busy spell on the machine falls on all of them alike.
+"""
+
+import contextlib
+import functools
+import importlib.util
+import multiprocessing
+import os
+import resource
+import statistics
+import sys
+import tempfile
+import time
+from concurrent.futures import ProcessPoolExecutor
+
+from matplotlib.figure import Figure
+
+from benchmarks.problem import PSF, WEIGHT, Case, objective
+from benchmarks.solvers import OURS, PEERS, SOLVERS, Ours, wait_for
+
+GAP, MOST_ITERATIONS = 1e-3, 400
+_held = {}  # what a solver's process keeps between calls
+
+
+class _Reached(Exception):
+    pass
+
+
+def _tune(name, case, device, optimum):
+    """The steps that reach the gap soonest, and the gap at each iteration."""
+    observed, best = case.observed(), (None, [None] * (MOST_ITERATIONS + 1))
+    for steps in SOLVERS[name].steps:
+        gaps = []
+
+        def seen(image, gaps=gaps):
+            gaps.append(objective(image, observed) / optimum - 1)
+            if gaps[-1] <= GAP:
+                raise _Reached
+
+        try:
+            SOLVERS[name](observed, device, *steps).run(len(best[1]) - 1, seen)
+        except _Reached:
+            best = steps, gaps
+    if best[0] is None:
+        raise RuntimeError(f"{name} did not reach the gap on {case}")
+    return best
+
+
+def _peak_bytes(device):
+    if "cuda" in device and "torch" in sys.modules:
+        return sys.modules["torch"].cuda.max_memory_allocated(device)
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
+
+
+def _prepare(name, case, device, steps, count):
+    """Warm up. Returns the seconds of the first call, and the memory that the case adds."""
+    start = time.perf_counter()
+    SOLVERS[name](Case(64, case.channels, min(case.batch, 2)).observed(), device, *steps).run(10)
+    first, before = time.perf_counter() - start, _peak_bytes(device)
+    _held["solver"] = SOLVERS[name](case.observed(), device, *steps)
+    _held["small"] = case == case.unit
+    _held["image"] = _held["solver"].run(count)
+    return first, _peak_bytes(device) - before
+
+
+def _time(count):
+    # Threads that have slept may wake on one core, and take a moment to spread out.
+    awake = time.perf_counter() + 0.2
+    while _held["small"] and time.perf_counter() < awake:
+        _held["solver"].run(5)
+    start = time.perf_counter()
+    _held["solver"].run(count)
+    return time.perf_counter() - start
+
+
+def _gap(case, optimum):
+    return objective(_held["image"], case.observed()) / optimum - 1
+
+
+def _process():
+    return ProcessPoolExecutor(1, multiprocessing.get_context("spawn"))
+
+
+@functools.cache
+def _optimum(case, device):
+    return objective(Ours(case.observed(), device).run(2000), case.observed())
+
+
+@functools.cache
+def _tuned(name, case, device):
+    with _process() as process:
+        return process.submit(_tune, name, case, device, _optimum(case, device)).result()
+
+
+def _race(case, names, device):
+    with contextlib.ExitStack() as stack:
+        processes = {name: stack.enter_context(_process()) for name in [*names, "FFTs alone"]}
+        rows, jobs = {}, []
+        for name, process in processes.items():
+            steps, gaps = _tuned(name if name in PEERS else "tvrestore eager", case.unit, device)
+            count = -(-len(gaps) // 5) * 5 if "compiled" in name else len(gaps)  # five to a graph
+            first, memory = process.submit(_prepare, name, case, device, steps, count).result()
+            rows[name] = {"case": str(case), "solver": name, "steps": steps or "", "iterations": count}
+            if name in names:
+                optimum = _optimum(case.unit, device) * case.batch * (case.side // case.unit.side) ** 2
+                gap = process.submit(_gap, case, optimum).result()
+                rows[name] |= {"gap": gap, "peak MiB": round(memory / 2**20), "first call s": first}
+            jobs += [(name, count)] + [(name, 3 * count)] * (name in OURS)
+        times = {job: [] for job in jobs}
+        for _ in range(3 if case != case.unit else 9):
+            for name, count in jobs:
+                times[name, count].append(processes[name].submit(_time, count).result())
+    seconds = {job: statistics.median(values) for job, values in times.items()}
+    for name, row in rows.items():
+        row["ms"] = round(1000 * seconds[name, row["iterations"]], 1)
+    floor = rows["FFTs alone"]["ms"] / rows["FFTs alone"]["iterations"]
+    peer = min((rows[name]["ms"] for name in names if name in PEERS), default=None)
+    for name, row in rows.items():
+        if name in OURS:
+            count = row["iterations"]
+            row["iteration / FFTs"] = 1000 * (seconds[name, 3 * count] - seconds[name, count]) / (2 * count) / floor
+            row |= {"speed-up": peer / row["ms"]} if peer else {}
+    return list(rows.values())
+
+
+def peers(options):
+    cases = [Case(64)] if options.quick else [Case(256), Case(512), Case(2048), Case(512, 3), Case(256, 1, 64)]
+    names = [name for name in OURS if not (options.quick and "compiled" in name)]
+    names += [name for name in PEERS if importlib.util.find_spec(name)]
+    if not set(PEERS) <= set(names):
+        print("some peers are missing; the extra tvrestore[benchmark] has them", file=sys.stderr)
+    with tempfile.TemporaryDirectory() as cache:
+        os.environ["TORCHINDUCTOR_CACHE_DIR"] = cache  # so that the first compile is a cold one
+        results = {case: _race(case, names, options.device) for case in cases}
+    del os.environ["TORCHINDUCTOR_CACHE_DIR"]
+
+    shown = cases[0] if options.quick else Case(512)
+    figure = Figure(figsize=(6.5, 4), layout="constrained")
+    axes = figure.subplots()
+    for row in results[shown][:-1]:
+        name = row["solver"]
+        gaps = _tuned(name if name in PEERS else "tvrestore eager", shown, options.device)[1]
+        axes.plot([row["ms"] * k / row["iterations"] for k in range(1, len(gaps) + 1)], gaps, label=name)
+    axes.set(xlabel="milliseconds", ylabel="relative objective gap", yscale="log", title=f"{shown} x {shown}")
+    axes.legend()
+    figure.savefig(options.out / "gap_against_time.png", dpi=110)
+    return [row for rows in results.values() for row in rows]
+
+
+def model(options):
+    """Both models as a user calls them, each stopping by itself."""
+    import torch
+
+    import tvrestore
+
+    rows = []
+    for case in [Case(64)] if options.quick else [Case(512), Case(2048)]:
+        observed = torch.from_numpy(case.observed()).to(options.device)
+        for compiled in (False,) if options.quick else (False, True):
+            periodic = tvrestore.Restorer(PSF, WEIGHT, "tv", boundary="periodic", compile=compiled)
+            times = {periodic: [], tvrestore.Restorer(PSF, compile=compiled): []}
+            for _ in range(10 if case == case.unit else 4):
+                for restorer, seconds in times.items():
+                    start = time.perf_counter()
+                    wait_for(restorer(observed).image)
+                    seconds.append(time.perf_counter() - start)
+            plain, default = (1000 * statistics.median(seconds[1:]) for seconds in times.values())
+            figures = {"periodic TV ms": round(plain), "default ms": round(default), "ratio": default / plain}
+            rows.append({"case": str(case), "compiled": compiled} | figures)
+    return rows
