@@ -11,7 +11,9 @@ PARTS = ("peers", "model", "command", "large", "files")
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("parts", nargs="*", metavar="PART", help=f"of {', '.join(PARTS)}; default all")
+    parser.add_argument(
+        "parts", nargs="*", metavar="PART", help=f"of {', '.join(PARTS)}; default all"
+    )
     parser.add_argument("--device", default="auto", help="auto, cpu, cuda, cuda:N or mps")
     parser.add_argument("--quick", action="store_true", help="small sizes and no compiling")
     parser.add_argument("--out", type=Path, default=Path("out"), help="folder for plot and figures")
@@ -29,14 +31,18 @@ def main() -> None:
         parser.error(str(error))
     options.out.mkdir(parents=True, exist_ok=True)
     for part in options.parts or PARTS:
-        module = importlib.import_module(f"benchmarks.{'solving' if part in PARTS[:2] else 'commands'}")
+        module = importlib.import_module(
+            f"benchmarks.{'solving' if part in PARTS[:2] else 'commands'}"
+        )
         rows = getattr(module, part)(options)
         (options.out / f"benchmark_{part}.json").write_text(json.dumps(rows, indent=1))
         columns = list(dict.fromkeys(key for row in rows for key in row))
         table = Table(*columns, title=f"{part} on {options.device}", box=None)
         for row in rows:
             cells = (row.get(column, "") for column in columns)
-            table.add_row(*(f"{cell:.3g}" if isinstance(cell, float) else str(cell) for cell in cells))
+            table.add_row(
+                *(f"{cell:.3g}" if isinstance(cell, float) else str(cell) for cell in cells)
+            )
         Console(width=170).print(table)
 
 

@@ -15,7 +15,9 @@ def parse(arguments: list[str] | None) -> argparse.Namespace:
     parser.add_argument("--json", action="store_true", help="print an object keyed by method")
     parser.add_argument("--out", type=Path, default=Path("out"), help="folder for the pictures")
     parser.add_argument("--iterations", type=int, help="in place of the experiment's own count")
-    parser.add_argument("--size", choices=["small", "large"], help="lasso, transport: just this one")
+    parser.add_argument(
+        "--size", choices=["small", "large"], help="lasso, transport: just this one"
+    )
     parser.add_argument("--beta-sweep", action="store_true", help="deblur: also vary beta")
     parser.add_argument(
         "--dataset",
@@ -41,13 +43,17 @@ def main(arguments: list[str] | None = None) -> None:
     if options.json:
         # Each method has the figures of the first case; with several, all are under "sizes".
         first = next(iter(cases.values()))
-        sizes = {m: {"sizes": {c: cases[c][m] for c in cases}} if len(cases) > 1 else {} for m in first}
+        sizes = {
+            m: {"sizes": {c: cases[c][m] for c in cases}} if len(cases) > 1 else {} for m in first
+        }
         print(json.dumps({method: first[method] | sizes[method] for method in first}))
         return
     for case, methods in cases.items():
         print(case)
         for method, figures in methods.items():
-            shown = (f"{k} {v:.5g}" if isinstance(v, float) else f"{k} {v}" for k, v in figures.items())
+            shown = (
+                f"{k} {v:.5g}" if isinstance(v, float) else f"{k} {v}" for k, v in figures.items()
+            )
             print(f"  {method:14}{', '.join(shown)}")
 
 

@@ -8,7 +8,9 @@ from tvrestore.restoring.arrays import deblur_array
 from tvrestore.restoring.restorer import Restorer
 
 
-def deblur(array: Any, psf: Any = "auto", *, channel_axis: int | None = None, **options: Any) -> Any:
+def deblur(
+    array: Any, psf: Any = "auto", *, channel_axis: int | None = None, **options: Any
+) -> Any:
     """Deblur a NumPy array, and return one of the same shape and dtype.
 
     A Dask array gives a lazy Dask array, with one task for each tile.

@@ -43,4 +43,6 @@ class Deblur(v2.Transform):
                 pixels[:-1] = self.restorer(pixels[:-1], mask=pixels[-1]).image
             else:
                 pixels = self.restorer(pixels).image
-        return Image.frombytes(picture.mode, picture.size, pixels.permute(1, 2, 0).numpy().tobytes())
+        return Image.frombytes(
+            picture.mode, picture.size, pixels.permute(1, 2, 0).numpy().tobytes()
+        )

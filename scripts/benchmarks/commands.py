@@ -46,9 +46,19 @@ def command(options):
         for case in [Case(64)] if options.quick else [Case(512), Case(512, 3)]:
             path = Path(folder, "input.png")
             Image.fromarray(_picture(case)).save(path)
-            rounds = [(_measured("-c", "import torch")[0], _deblur(options, path)[0]) for _ in range(1 if options.quick else 7)]
+            rounds = [
+                (_measured("-c", "import torch")[0], _deblur(options, path)[0])
+                for _ in range(1 if options.quick else 7)
+            ]
             bare, whole = map(statistics.median, zip(*rounds, strict=True))
-            rows.append({"case": str(case), "import torch s": bare, "command s": whole, "more s": whole - bare})
+            rows.append(
+                {
+                    "case": str(case),
+                    "import torch s": bare,
+                    "command s": whole,
+                    "more s": whole - bare,
+                }
+            )
     return rows
 
 
@@ -68,7 +78,11 @@ def large(options):
                 pixels[top : top + 512] = band[: height - top]
             del pixels
             seconds, peak = _deblur(options, path, *flags)
-        figures = {"s": round(seconds, 1), "s per megapixel": seconds / megapixels, "peak MiB": peak}
+        figures = {
+            "s": round(seconds, 1),
+            "s per megapixel": seconds / megapixels,
+            "peak MiB": peak,
+        }
         rows.append({"megapixels": megapixels, "iterations": 5 if flags else "all"} | figures)
     return rows
 
@@ -79,7 +93,9 @@ def files(options):
     has_dask = importlib.util.find_spec("distributed") and not options.quick
     with tempfile.TemporaryDirectory() as folder:
         for index, (top, left) in enumerate(corners):
-            Image.fromarray(picture[top : top + 128, left : left + 128]).save(f"{folder}/{index}.png")
+            Image.fromarray(picture[top : top + 128, left : left + 128]).save(
+                f"{folder}/{index}.png"
+            )
         for workers in (0, min(os.cpu_count() or 1, 8)) if has_dask else (0,):
             flags = ("--workers", workers) if workers else ()
             seconds, peak = _deblur(options, folder, "-o", Path(folder, "out"), *flags)

@@ -18,7 +18,9 @@ class Case:
     batch: int = 1
 
     def __str__(self) -> str:
-        return f"{self.side}{' colour' * (self.channels > 1)}{f' x {self.batch}' * (self.batch > 1)}"
+        return (
+            f"{self.side}{' colour' * (self.channels > 1)}{f' x {self.batch}' * (self.batch > 1)}"
+        )
 
     @property
     def unit(self) -> "Case":

@@ -33,7 +33,9 @@ class Ours:
 
         settings = {"boundary": "periodic", "bounds": (None, None), "tol": 0, "tile": None}
         for n in range(1, count + 1) if seen else [count]:
-            restorer = tvrestore.Restorer(PSF, WEIGHT, "tv", max_iter=n, compile=self.compiled and not seen, **settings)
+            restorer = tvrestore.Restorer(
+                PSF, WEIGHT, "tv", max_iter=n, compile=self.compiled and not seen, **settings
+            )
             image = wait_for(restorer(self.observed).image)
             if seen:
                 seen(image.cpu().numpy())
@@ -56,7 +58,9 @@ class Transforms(Ours):
         with memory.reused_buffers():
             for chunk in self.observed.split(at_once):
                 for _ in range(count):
-                    image = torch.fft.irfft2(torch.fft.rfft2(chunk), chunk.shape[-2:], norm="forward")
+                    image = torch.fft.irfft2(
+                        torch.fft.rfft2(chunk), chunk.shape[-2:], norm="forward"
+                    )
         return wait_for(image)
 
 
@@ -170,7 +174,16 @@ class PyProximal:
             return x.reshape(self.observed.shape).swapaxes(0, 1)
 
         callback = seen and (lambda x: seen(image(x)))
-        return image(PrimalDual(*self.parts, self.observed.ravel(), self.step, 1 / (8 * self.step), niter=count, callback=callback))
+        return image(
+            PrimalDual(
+                *self.parts,
+                self.observed.ravel(),
+                self.step,
+                1 / (8 * self.step),
+                niter=count,
+                callback=callback,
+            )
+        )
 
 
 OURS = {"tvrestore compiled": OursCompiled, "tvrestore eager": Ours}

@@ -52,7 +52,9 @@ def _tune(name, case, device, optimum):
 def _peak_bytes(device):
     if "cuda" in device and "torch" in sys.modules:
         return sys.modules["torch"].cuda.max_memory_allocated(device)
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (
+        1 if sys.platform == "darwin" else 1024
+    )
 
 
 def _prepare(name, case, device, steps, count):
@@ -103,9 +105,16 @@ def _race(case, names, device):
             steps, gaps = _tuned(name if name in PEERS else "tvrestore eager", case.unit, device)
             count = -(-len(gaps) // 5) * 5 if "compiled" in name else len(gaps)  # five to a graph
             first, memory = process.submit(_prepare, name, case, device, steps, count).result()
-            rows[name] = {"case": str(case), "solver": name, "steps": steps or "", "iterations": count}
+            rows[name] = {
+                "case": str(case),
+                "solver": name,
+                "steps": steps or "",
+                "iterations": count,
+            }
             if name in names:
-                optimum = _optimum(case.unit, device) * case.batch * (case.side // case.unit.side) ** 2
+                optimum = (
+                    _optimum(case.unit, device) * case.batch * (case.side // case.unit.side) ** 2
+                )
                 gap = process.submit(_gap, case, optimum).result()
                 rows[name] |= {"gap": gap, "peak MiB": round(memory / 2**20), "first call s": first}
             jobs += [(name, count)] + [(name, 3 * count)] * (name in OURS)
@@ -121,13 +130,19 @@ def _race(case, names, device):
     for name, row in rows.items():
         if name in OURS:
             count = row["iterations"]
-            row["iteration / FFTs"] = 1000 * (seconds[name, 3 * count] - seconds[name, count]) / (2 * count) / floor
+            row["iteration / FFTs"] = (
+                1000 * (seconds[name, 3 * count] - seconds[name, count]) / (2 * count) / floor
+            )
             row |= {"speed-up": peer / row["ms"]} if peer else {}
     return list(rows.values())
 
 
 def peers(options):
-    cases = [Case(64)] if options.quick else [Case(256), Case(512), Case(2048), Case(512, 3), Case(256, 1, 64)]
+    cases = (
+        [Case(64)]
+        if options.quick
+        else [Case(256), Case(512), Case(2048), Case(512, 3), Case(256, 1, 64)]
+    )
     names = [name for name in OURS if not (options.quick and "compiled" in name)]
     names += [name for name in PEERS if importlib.util.find_spec(name)]
     if not set(PEERS) <= set(names):
@@ -143,8 +158,15 @@ def peers(options):
     for row in results[shown][:-1]:
         name = row["solver"]
         gaps = _tuned(name if name in PEERS else "tvrestore eager", shown, options.device)[1]
-        axes.plot([row["ms"] * k / row["iterations"] for k in range(1, len(gaps) + 1)], gaps, label=name)
-    axes.set(xlabel="milliseconds", ylabel="relative objective gap", yscale="log", title=f"{shown} x {shown}")
+        axes.plot(
+            [row["ms"] * k / row["iterations"] for k in range(1, len(gaps) + 1)], gaps, label=name
+        )
+    axes.set(
+        xlabel="milliseconds",
+        ylabel="relative objective gap",
+        yscale="log",
+        title=f"{shown} x {shown}",
+    )
     axes.legend()
     figure.savefig(options.out / "gap_against_time.png", dpi=110)
     return [row for rows in results.values() for row in rows]
@@ -168,6 +190,10 @@ def model(options):
                     wait_for(restorer(observed).image)
                     seconds.append(time.perf_counter() - start)
             plain, default = (1000 * statistics.median(seconds[1:]) for seconds in times.values())
-            figures = {"periodic TV ms": round(plain), "default ms": round(default), "ratio": default / plain}
+            figures = {
+                "periodic TV ms": round(plain),
+                "default ms": round(default),
+                "ratio": default / plain,
+            }
             rows.append({"case": str(case), "compiled": compiled} | figures)
     return rows

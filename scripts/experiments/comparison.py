@@ -19,7 +19,14 @@ class Comparison:
     seconds: dict[str, float]
 
     @classmethod
-    def of(cls, problem: optim.Problem, x0: Any, methods: dict[str, dict], iterations: int, **shared: Any) -> "Comparison":
+    def of(
+        cls,
+        problem: optim.Problem,
+        x0: Any,
+        methods: dict[str, dict],
+        iterations: int,
+        **shared: Any,
+    ) -> "Comparison":
         """`methods` has the arguments of `optim.solve` that differ among them."""
         comparison = cls({}, {})
         for name, own in methods.items():
@@ -45,10 +52,15 @@ class Comparison:
             curves = dict(solution.history)
             curves["gap"] = (curves["objective"].double() - optimum).abs() / abs(optimum)
             for axes, (key, name) in zip(panels, names.items(), strict=True):
-                axes.plot(range(1, len(curves[key]) + 1), curves[key].clamp_min(1e-17), label=method)
+                axes.plot(
+                    range(1, len(curves[key]) + 1), curves[key].clamp_min(1e-17), label=method
+                )
                 axes.set(title=name, xlabel="iteration", yscale="log")
             last = {key: float(curves[key][-1]) for key in ("objective", *names)}
-            figures[method] = last | {"iterations": int(solution.iterations), "seconds": self.seconds[method]}
+            figures[method] = last | {
+                "iterations": int(solution.iterations),
+                "seconds": self.seconds[method],
+            }
         panels[0].legend()
         figure.savefig(path, dpi=90)
         return figures

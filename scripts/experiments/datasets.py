@@ -44,7 +44,9 @@ def _california(path: Path | None, quick: bool) -> Dataset:
         try:
             table, values = datasets.fetch_california_housing(return_X_y=True, n_retries=1)
         except OSError as error:
-            raise OSError(f"cannot download California Housing ({error}); pass --data FILE") from None
+            raise OSError(
+                f"cannot download California Housing ({error}); pass --data FILE"
+            ) from None
         return _standardised("california", table[:, :6], values, table[:, [7, 6]], 6, quick)
     with path.open(encoding="utf-8-sig", newline="") as file:
         rows = list(csv.DictReader(file))
@@ -62,7 +64,10 @@ def _california(path: Path | None, quick: bool) -> Dataset:
         rooms, bedrooms, occupants = (column(name) / column("households") for name in _TOTALS)
         features = [column("median_income"), column("housing_median_age"), rooms, bedrooms]
         features += [column("population"), occupants]
-        values, places = column("median_house_value") / 1e5, [column("longitude"), column("latitude")]
+        values, places = (
+            column("median_house_value") / 1e5,
+            [column("longitude"), column("latitude")],
+        )
     if not rows:
         raise ValueError(f"{path} has no rows")
     table = np.stack(features, 1)
@@ -84,7 +89,10 @@ def _synthetic(quick: bool) -> Dataset:
     """Coefficients that are constant within regions, at CoverType's size."""
     random = np.random.default_rng(0)
     count, width = (_QUICK_NODES, 3) if quick else _COVERTYPE_SIZE
-    places, features = random.normal(size=(count, 2 if quick else 4)), random.normal(size=(count, width))
+    places, features = (
+        random.normal(size=(count, 2 if quick else 4)),
+        random.normal(size=(count, width)),
+    )
     region = 2 * (places[:, 0] > 0) + (places[:, 1] > 0)
     values = (features * random.normal(size=(4, width))[region]).sum(1) + random.normal(size=count)
     return _standardised("synthetic", features, values, places, 4, quick)

@@ -38,7 +38,9 @@ def run(options):
     symbols = torch.cat([gradient.symbol(), SCALE * blur.symbol()[None]])
     A = (
         lambda x: torch.fft.irfft2(torch.fft.rfft2(x) * symbols, truth.shape).split([2, 1]),
-        lambda y: torch.fft.irfft2((torch.fft.rfft2(torch.cat(y)) * symbols.conj()).sum(0), truth.shape),
+        lambda y: torch.fft.irfft2(
+            (torch.fft.rfft2(torch.cat(y)) * symbols.conj()).sum(0), truth.shape
+        ),
     )
     f = (optim.GroupNorm(TV_WEIGHT, dim=0), optim.SquaredDistance(DATA_WEIGHT))
     problem = optim.Problem(optim.Box(0, 1), f, A, B=-1, b=(None, SCALE * observed))
@@ -46,7 +48,9 @@ def run(options):
     comparison = Comparison.of(problem, start, METHODS, iterations, T=damping)
 
     # DATA_WEIGHT * SCALE^2 is 1, so this is the very same objective.
-    restorer = tvrestore.Restorer(psf, TV_WEIGHT, "tv", boundary="periodic", bounds=(0, 1), tol=0, max_iter=iterations)
+    restorer = tvrestore.Restorer(
+        psf, TV_WEIGHT, "tv", boundary="periodic", bounds=(0, 1), tol=0, max_iter=iterations
+    )
     default = restorer(observed, reference=truth)
     objectives = default.history["objective"][:, 0]
     title = f"deblur: Gaussian blur of {BLUR} px, {side} x {side}"
@@ -64,11 +68,16 @@ def run(options):
     _draw(pictures, options.out / "deblur_result.png")
 
     if options.beta_sweep:
-        rules = {f"beta {beta}": {"method": optim.NonDecreasing(beta=beta, tau0=0.2)} for beta in BETAS}
+        rules = {
+            f"beta {beta}": {"method": optim.NonDecreasing(beta=beta, tau0=0.2)} for beta in BETAS
+        }
         swept = Comparison.of(problem, start, rules, iterations, T=damping, record=False).solutions
         scores = {name: round(psnr(solution.x, truth), 2) for name, solution in swept.items()}
         figures["nondecreasing"]["beta_sweep"] = scores
-        _draw({f"{n}, {scores[n]} dB": s.x for n, s in swept.items()}, options.out / "deblur_betas.png")
+        _draw(
+            {f"{n}, {scores[n]} dB": s.x for n, s in swept.items()},
+            options.out / "deblur_betas.png",
+        )
     return {title: figures}
 
 

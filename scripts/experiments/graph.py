@@ -40,18 +40,30 @@ class Network:
         nearest = spatial.KDTree(data.places).query(data.places, data.neighbours + 1, workers=-1)[1]
         # Among coincident places a node need not be its own first neighbour.
         others = np.argsort(nearest == np.arange(count)[:, None], 1, kind="stable")[:, :-1]
-        pairs = np.stack([np.arange(count).repeat(data.neighbours), np.take_along_axis(nearest, others, 1).ravel()], 1)
+        pairs = np.stack(
+            [
+                np.arange(count).repeat(data.neighbours),
+                np.take_along_axis(nearest, others, 1).ravel(),
+            ],
+            1,
+        )
         self.edges = np.unique(np.sort(pairs, 1), axis=0)
         lengths = np.linalg.norm(np.subtract(*data.places[self.edges.T]), axis=1)
-        self.closeness = torch.from_numpy(np.exp(-lengths / max(np.median(lengths), 1e-12)))[:, None]
+        self.closeness = torch.from_numpy(np.exp(-lengths / max(np.median(lengths), 1e-12)))[
+            :, None
+        ]
         heads, tails = torch.from_numpy(self.edges.T.copy())
         self.degrees = torch.bincount(torch.cat([heads, tails]), minlength=count)[:, None]
         differences = (
             lambda x: x.index_select(0, heads).sub_(x.index_select(0, tails)),
-            lambda y: y.new_zeros(count, y.shape[1]).index_add_(0, heads, y).index_add_(0, tails, -y),
+            lambda y: (
+                y.new_zeros(count, y.shape[1]).index_add_(0, heads, y).index_add_(0, tails, -y)
+            ),
         )
         self.fits = LocalFits(torch.from_numpy(data.features), torch.from_numpy(data.responses))
-        self.problem = optim.Problem(self.fits, optim.GroupNorm(FUSION * self.closeness), differences)
+        self.problem = optim.Problem(
+            self.fits, optim.GroupNorm(FUSION * self.closeness), differences
+        )
 
     def incidence(self):
         count = len(self.edges)
@@ -61,7 +73,9 @@ class Network:
     def compare(self, iterations):
         weights = {"S": self.degrees + DAMPING, "T": DAMPING * (1 + self.closeness)}
         laplacian = self.incidence().T @ self.incidence()
-        norm = float(sparse.linalg.eigsh(laplacian, 1, tol=1e-6, return_eigenvectors=False)[0]) ** 0.5
+        norm = (
+            float(sparse.linalg.eigsh(laplacian, 1, tol=1e-6, return_eigenvectors=False)[0]) ** 0.5
+        )
         tau = 0.95 / (1.4 * norm**2)
         golden = (1 + 5**0.5) / 2 * float(weights["S"].min())
         methods = {
@@ -70,12 +84,16 @@ class Network:
             "fixed": {"method": optim.Fixed(sigma=1.4, tau=golden * tau, norm=norm), **weights},
             "padmm": {"method": optim.PADMM(sigma=1.4, tau=tau, norm=norm), "T": weights["T"]},
         }
-        return Comparison.of(self.problem, torch.zeros_like(self.fits.features), methods, iterations)
+        return Comparison.of(
+            self.problem, torch.zeros_like(self.fits.features), methods, iterations
+        )
 
     def clusters(self, w):
         """The share of edges that are fused, and the cluster of each node."""
         fused = (w.norm(dim=1) <= FUSED_BELOW).numpy()
-        links = sparse.coo_array((np.ones(fused.sum()), self.edges[fused].T), shape=[len(self.degrees)] * 2)
+        links = sparse.coo_array(
+            (np.ones(fused.sum()), self.edges[fused].T), shape=[len(self.degrees)] * 2
+        )
         return float(fused.mean()), sparse.csgraph.connected_components(links, directed=False)[1]
 
     def optimum_by_cvxpy(self):

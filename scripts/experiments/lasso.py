@@ -20,7 +20,9 @@ def instance(columns, rows, spikes):
     # Drawn transposed, because scikit-learn would otherwise copy it into column order.
     A = torch.randn(columns, rows, generator=random, dtype=torch.float64).div_(rows**0.5).T
     gap = columns // spikes
-    places = torch.arange(spikes) * gap + gap // 4 + torch.randint(gap // 2, (spikes,), generator=random)
+    places = (
+        torch.arange(spikes) * gap + gap // 4 + torch.randint(gap // 2, (spikes,), generator=random)
+    )
     truth = A.new_zeros(columns)
     truth[places] = torch.randn(spikes, generator=random, dtype=A.dtype)
     return A, A @ truth + NOISE * torch.randn(rows, generator=random, dtype=A.dtype), truth
@@ -31,7 +33,9 @@ def run(options):
     for size in sizes(options, (400, 150, 10), (10000, 3000, 100), (20000, 10000, 150)):
         A, b, truth = instance(*size)
         problem = optim.Problem(optim.L1Norm(WEIGHT), optim.SquaredDistance(), A, B=-1, b=b)
-        comparison = Comparison.of(problem, torch.zeros_like(truth), METHODS, options.iterations or 500)
+        comparison = Comparison.of(
+            problem, torch.zeros_like(truth), METHODS, options.iterations or 500
+        )
 
         model = Lasso(WEIGHT / len(b), fit_intercept=False, tol=1e-10, max_iter=10**5, copy_X=False)
         best = torch.from_numpy(model.fit(A.numpy(), b.numpy()).coef_)

@@ -77,12 +77,20 @@ def run(options):
         comparison = compare(problem, options.iterations or 1000)
         optimum = float(optimum_by_cvxpy(problem))
         title = f"transport, {name}; the optimum is CVXPY's"
-        cases[name] = comparison.report(optimum, title, options.out / f"transport_{name}_curves.png")
+        cases[name] = comparison.report(
+            optimum, title, options.out / f"transport_{name}_curves.png"
+        )
 
         figure, panels = gallery(len(comparison.solutions))
         top = max(float(solution.x.max()) for solution in comparison.solutions.values())
         for axes, (method, solution) in zip(panels, comparison.solutions.items(), strict=True):
-            axes.imshow(solution.x.sqrt(), vmax=top**0.5, aspect="auto", cmap="magma", interpolation="nearest")
+            axes.imshow(
+                solution.x.sqrt(),
+                vmax=top**0.5,
+                aspect="auto",
+                cmap="magma",
+                interpolation="nearest",
+            )
             axes.set(title=method, xlabel="target", ylabel="source")
             cases[name][method]["optimum"] = optimum
         figure.savefig(options.out / f"transport_{name}_result.png", dpi=90)

@@ -76,9 +76,19 @@ def _summary(records: list[dict[str, Any]]) -> str:
 
     blurs = list(dict.fromkeys(record["psf"] for record in records))
     blur = "; ".join(blurs[:3]) + ("; and others" if len(blurs) > 3 else "")
-    named = "" if blur.startswith("little") else "estimated blur " if records[0]["estimated"] else "blur "
+    named = (
+        ""
+        if blur.startswith("little")
+        else "estimated blur "
+        if records[0]["estimated"]
+        else "blur "
+    )
     parts = [f"{len(records)} planes"] * (len(records) > 1)
-    parts += [named + blur, f"weight {span('weight', 'g')}", f"{span('iterations', 'd')} iterations"]
+    parts += [
+        named + blur,
+        f"weight {span('weight', 'g')}",
+        f"{span('iterations', 'd')} iterations",
+    ]
     if records[0]["tiles"] > 1:
         parts.append(f"{records[0]['tiles']} tiles")
     if "psnr" in records[0]:

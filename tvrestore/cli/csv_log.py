@@ -29,7 +29,9 @@ class CsvLog:
 
     def _take_over(self, to_do: set[str]) -> None:
         text = self.path.read_text(encoding="utf-8", errors="replace")
-        reader = csv.DictReader(io.StringIO(text[: text.rfind("\n") + 1]))  # A kill may tear a line.
+        reader = csv.DictReader(
+            io.StringIO(text[: text.rfind("\n") + 1])
+        )  # A kill may tear a line.
         if tuple(reader.fieldnames or ())[:3] != _LEADING:
             raise FileExistsError(f"{self.path} exists and is not a tvrestore log; choose another")
         self.columns = list(dict.fromkeys([*(reader.fieldnames or ()), *self.columns]))
@@ -37,7 +39,11 @@ class CsvLog:
 
     def add(self, outcome: Outcome) -> None:
         rows = (
-            {"file": _cell(outcome.item.source), "plane": plane, "iteration": k + bool(report.iterations)}
+            {
+                "file": _cell(outcome.item.source),
+                "plane": plane,
+                "iteration": k + bool(report.iterations),
+            }
             | {name: f"{curve[k]:.8g}" for name, curve in report.history.items()}
             for plane, report in enumerate(outcome.reports)
             for k in range(len(report.history["objective"]))

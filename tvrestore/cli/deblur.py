@@ -23,12 +23,16 @@ def deblur(
     psf: Annotated[
         str, Option(metavar="SPEC", help="auto, gaussian:S, disk:R, motion:L,A or a file.")
     ] = "auto",
-    weight: Annotated[str, Option(metavar="W", help="auto, or a number: larger is smoother.")] = "auto",
+    weight: Annotated[
+        str, Option(metavar="W", help="auto, or a number: larger is smoother.")
+    ] = "auto",
     regularizer: Annotated[
         str, Option(metavar=_one_of("regularizer"), help="auto is tv2: TV plus second-order TV.")
     ] = "auto",
     noise: Annotated[str, Option(metavar=_one_of("noise"), help="The noise model.")] = "gaussian",
-    boundary: Annotated[str, Option(metavar=_one_of("boundary"), help="What lies outside.")] = "unknown",
+    boundary: Annotated[
+        str, Option(metavar=_one_of("boundary"), help="What lies outside.")
+    ] = "unknown",
     bounds: Annotated[
         str, Option(metavar="LOW,HIGH", help="In the file's units; either may be none.")
     ] = "auto",
@@ -78,7 +82,9 @@ def deblur(
             linear_light=linear_light,
         )
         if workers is not None and (scheduler or not 1 <= workers <= pools.MOST_WORKERS):
-            raise ValueError(f"--workers takes 1 to {pools.MOST_WORKERS}, and no --scheduler beside it")
+            raise ValueError(
+                f"--workers takes 1 to {pools.MOST_WORKERS}, and no --scheduler beside it"
+            )
         if workers or scheduler:
             pools.require_dask()
         if psf_size is not None and psf.strip().lower() != "auto":

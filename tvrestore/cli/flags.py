@@ -50,7 +50,13 @@ def tile(text: str) -> int | str | None:
 
 
 def compile_mode(text: str) -> bool | str:
-    words: dict[str, bool | str] = {"auto": "auto", "true": True, "on": True, "false": False, "off": False}
+    words: dict[str, bool | str] = {
+        "auto": "auto",
+        "true": True,
+        "on": True,
+        "false": False,
+        "off": False,
+    }
     if text.lower() not in words:
         raise ValueError(f"--compile must be auto, true or false; got {text!r}")
     return words[text.lower()]
@@ -60,7 +66,11 @@ def axes(text: str | None) -> str | None:
     if text is None:
         return None
     letters = text.upper()
-    if set(letters) - set("TCZYXS") or len(set(letters)) < len(letters) or not {"Y", "X"} <= set(letters):
+    if (
+        set(letters) - set("TCZYXS")
+        or len(set(letters)) < len(letters)
+        or not {"Y", "X"} <= set(letters)
+    ):
         raise ValueError(f"--axes must be distinct letters from TCZYXS, with Y and X; got {text!r}")
     return letters
 

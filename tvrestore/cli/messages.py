@@ -44,7 +44,9 @@ def failing(status: int, subject: object = None) -> Iterator[None]:
 
 def print_json(record: dict[str, Any]) -> None:
     """One line of strict JSON, which has no word for infinity."""
-    finite = {k: None if isinstance(v, float) and not math.isfinite(v) else v for k, v in record.items()}
+    finite = {
+        k: None if isinstance(v, float) and not math.isfinite(v) else v for k, v in record.items()
+    }
     print(json.dumps(finite), flush=True)
 
 
@@ -69,7 +71,11 @@ def progress_bar(total: int, quiet: bool) -> Iterator[Callable[[float], None]]:
         progress.TextColumn("remaining"),
     )
     with progress.Progress(
-        *columns, console=console, transient=True, redirect_stdout=sys.stdout.isatty(), speed_estimate_period=300
+        *columns,
+        console=console,
+        transient=True,
+        redirect_stdout=sys.stdout.isatty(),
+        speed_estimate_period=300,
     ) as bar:
         task = bar.add_task("", total=total)
         yield lambda amount: bar.advance(task, amount)

@@ -32,12 +32,18 @@ def draw_sheet(
     top, bottom = figure.subfigures(2, 1, height_ratios=(2.2, 1))
     kernel = kernel[0, 0] if kernel.ndim > 3 else kernel
     kernel = kernel[len(kernel) // 2] if kernel.ndim == 3 else kernel
-    low, high = (0, 255) if before.dtype == np.uint8 else (float(before.min()), float(max(before.max(), after.max())))
+    low, high = (
+        (0, 255)
+        if before.dtype == np.uint8
+        else (float(before.min()), float(max(before.max(), after.max())))
+    )
     shown = [((p.astype(float) - low) / ((high - low) or 1)).clip(0, 1) for p in (before, after)]
     pictures = [np.moveaxis(p, 0, -1) if len(p) == 3 else p.mean(0) for p in shown]
     names = ("input", "result", f"PSF, {kernel.shape[1]} x {kernel.shape[0]}")
     panels = top.subplots(1, 3, width_ratios=(5, 5, 2))
-    for axes, picture, name in zip(panels, [*pictures, kernel / (kernel.max() or 1)], names, strict=True):
+    for axes, picture, name in zip(
+        panels, [*pictures, kernel / (kernel.max() or 1)], names, strict=True
+    ):
         axes.imshow(picture, cmap="gray", vmin=0, vmax=1)
         axes.set(title=name, xticks=[], yticks=[])
 
@@ -48,5 +54,7 @@ def draw_sheet(
             axes.set_yscale("log")
         axes.grid(alpha=0.3)
     with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", message=".*(Glyph|does not support)")  # for a name in another script
+        warnings.filterwarnings(
+            "ignore", message=".*(Glyph|does not support)"
+        )  # for a name in another script
         figure.savefig(path, format=suffix[1:].lower(), dpi=110)

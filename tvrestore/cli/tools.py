@@ -43,7 +43,11 @@ def psf(
     for plane, estimate in enumerate(estimates):
         if json:
             names = {"input": str(source), "output": output and str(output), "plane": plane}
-            facts = {"psf": estimate.description, "kind": estimate.kind, "doubtful": estimate.doubtful}
+            facts = {
+                "psf": estimate.description,
+                "kind": estimate.kind,
+                "doubtful": estimate.doubtful,
+            }
             print_json(names | facts | {"shape": list(estimate.kernel.shape)})
         else:
             print(printable(f"{source}: {estimate.description}{' (doubtful)' * estimate.doubtful}"))

@@ -99,7 +99,9 @@ class _Inquiry:
     def verdict(self) -> BlurEstimate:
         shake, line = self._best_shake(), self._line()
         # Only its zeros tell a line's length: a longer trail along it is the scene's own grain.
-        echo = line.lead > _WIDE_MARGIN and shake.width < _SHORT and shake.length > 1.5 * line.length
+        echo = (
+            line.lead > _WIDE_MARGIN and shake.width < _SHORT and shake.length > 1.5 * line.length
+        )
         # A free-form kernel has hundreds of parameters to fit the picture with, so a line wins ties.
         prefer_line = echo or line.lead >= 0.95 * shake.lead
         for streak in (line, shake) if prefer_line else (shake, line):
@@ -111,7 +113,9 @@ class _Inquiry:
     def _is_convincing(self, streak: "_Streak") -> bool:
         if streak.length < _LEAST_SIGMA or streak.cohesion < _LEAST_COHESION:
             return False
-        wary = self.round.kind != "none" or streak.length < _SHORT or streak.estimate.kind == "motion"
+        wary = (
+            self.round.kind != "none" or streak.length < _SHORT or streak.estimate.kind == "motion"
+        )
         return streak.lead > (_WIDE_MARGIN if wary else _MARGIN)
 
     def _best_shake(self) -> "_Streak":
@@ -156,7 +160,9 @@ class _Inquiry:
         for step in (0.6, 0.25) if best[0] > 0 else ():
             for along, turn in ((step, 0.0), (0.0, math.degrees(step / best[1]))):
                 _, length, angle = best
-                best = max(best, *(scored(length + way * along, angle + way * turn) for way in (-1, 1)))
+                best = max(
+                    best, *(scored(length + way * along, angle + way * turn) for way in (-1, 1))
+                )
         line = _named("motion", *best[1:])
         return _Streak(line, evidence.lead(line.kernel.numpy()))
 

@@ -47,7 +47,9 @@ class Cartoonist:
         doubled = fourier.multiplicity(shape[-1], like)
         synthesis = (self.metric * (doubled * math.prod(shape))).rsqrt()
         self.analysis = synthesis * doubled
-        self.stack = Stack(shape, for_reals(synthesis), for_reals(self.analysis), PLANE, None, None, None)
+        self.stack = Stack(
+            shape, for_reals(synthesis), for_reals(self.analysis), PLANE, None, None, None
+        )
 
     def __call__(self, blurred: Tensor, symbol: Tensor, price: float) -> Tensor:
         """The cartoon's spectrum, for the blur with this Fourier symbol."""

@@ -59,7 +59,9 @@ class _Judge:
         self.shrink, longest = shrink, longest // shrink + 1
         if shrink > 1:
             image = image[: image.shape[0] // shrink * shrink, : image.shape[1] // shrink * shrink]
-            image = interpolate(image[None, None], scale_factor=1 / shrink, mode="bicubic", antialias=True)[0, 0]
+            image = interpolate(
+                image[None, None], scale_factor=1 / shrink, mode="bicubic", antialias=True
+            )[0, 0]
         self.periodogram = Periodogram.of(image[None, None, None], 256, 4)
         self.canvas = canvas = Canvas.around(image.shape, (longest, longest))
         self.image = canvas.extend(image - image.mean())
@@ -88,14 +90,18 @@ class _Judge:
         expected = predicted(parts.parameters[0], self.radius, gain)
         for _ in range(2):
             ratio = fourier.power(spectrum) / expected
-            means = torch.bincount(self.ring.flatten(), ratio.flatten()) / self.ring_sizes.clamp_min(1)
+            means = torch.bincount(
+                self.ring.flatten(), ratio.flatten()
+            ) / self.ring_sizes.clamp_min(1)
             expected = expected * (self.smoother @ means.clamp_min(1e-9).log()).exp()[self.ring]
         whitened, jacobian = spectrum * expected.rsqrt(), float(expected.log().mean())
         turned = whitened * symbol.conj().sgn()
         return (self._code(turned) + jacobian) / 2, (self._code(whitened) + jacobian) / 2
 
     def _code(self, whitened: Tensor) -> float:
-        slopes = fourier.from_spectrum(whitened * self.directions, self.canvas.shape)[:, *self.inner]
+        slopes = fourier.from_spectrum(whitened * self.directions, self.canvas.shape)[
+            :, *self.inner
+        ]
         energy = avg_pool2d(slopes.square().sum(0, keepdim=True), 2, 1)
         return float((energy + _FLOOR * energy.mean()).log().mean())
 

@@ -24,8 +24,12 @@ class EdgeMap:
     def best(self, side: int) -> tuple[float, tuple[slice, slice]]:
         """The score and place of the best square of `side`: rich even in its poorest direction."""
         sizes = [min(side, n) for n in self.shape]
-        cells = [min(max(s // _CELL, 1), n) for s, n in zip(sizes, self.strength.shape[1:], strict=True)]
+        cells = [
+            min(max(s // _CELL, 1), n) for s, n in zip(sizes, self.strength.shape[1:], strict=True)
+        ]
         scores = avg_pool2d(self.strength.sqrt(), cells, stride=1).amin(0)
         corner = divmod(int(scores.argmax()), scores.shape[1])
-        top, left = (min(c * _CELL, n - s) for c, n, s in zip(corner, self.shape, sizes, strict=True))
+        top, left = (
+            min(c * _CELL, n - s) for c, n, s in zip(corner, self.shape, sizes, strict=True)
+        )
         return float(scores.max()), (slice(top, top + sizes[0]), slice(left, left + sizes[1]))

@@ -64,13 +64,18 @@ def estimate_shake(
         region = edge_map.best(round(side / scale))[1]
         spoilt = _shrunk(clipped[region].to(image.dtype), scale) > 0.2
         stage = _Stage(_shrunk(image[region], scale), spoilt, kernel)
-        rounds = [(p, plan.sparsity, plan.faintest, 0.05) for p in np.geomspace(plan.dear, plan.fair, _ROUNDS)]
+        rounds = [
+            (p, plan.sparsity, plan.faintest, 0.05)
+            for p in np.geomspace(plan.dear, plan.fair, _ROUNDS)
+        ]
         if level == 0:
             # Once the shape is right, cheaper edges and gentler pruning bring out its detail.
             prices = np.geomspace(plan.fair, plan.cheap, _FINAL_ROUNDS + 1)[1:]
             rounds += [(price, 0.15 * plan.sparsity, 0.6 * plan.faintest, 0.01) for price in prices]
         for price, sparsity, faintest, lightest in rounds:
-            refined = stage.refine(kernel, max(price, 2 * (noise * _CONTRAST * scale) ** 2), sparsity)
+            refined = stage.refine(
+                kernel, max(price, 2 * (noise * _CONTRAST * scale) ** 2), sparsity
+            )
             if refined.sum() > 0:
                 kernel = support.centred(support.pruned(refined, faintest, lightest))
             kernel = support.resampled(kernel, 1, _MARGIN, reach)
@@ -103,7 +108,9 @@ class _Stage:
         symbol = fourier.kernel_symbol(start, shape)
         gain = fourier.power(symbol)
         for _ in range(1 if self.settled else 3):
-            self._predict_margin(fourier.to_spectrum(self.blurred, 2) * (gain / (gain + 0.02 * roughness)))
+            self._predict_margin(
+                fourier.to_spectrum(self.blurred, 2) * (gain / (gain + 0.02 * roughness))
+            )
         self.settled = True
         cartoon = self.cartoonist(self.blurred, symbol, price)
         self._predict_margin(cartoon * symbol)
@@ -119,12 +126,16 @@ class _Stage:
         cross = fourier.from_spectrum((edges.conj() * slopes).sum(0) * say, shape)
         cross = cross - sparsity * cross.max()
         lags = [2 * n - 1 for n in kernel.shape]
-        fitted = _nonnegative_fit(fourier.centred(gram, lags), fourier.centred(cross, kernel.shape), start)
+        fitted = _nonnegative_fit(
+            fourier.centred(gram, lags), fourier.centred(cross, kernel.shape), start
+        )
         return fitted.cpu().double().numpy()
 
     def _say_by_direction(self, energy: Tensor) -> Tensor:
         """Give rare directions more weight, or the kernel would smear along the commonest edges."""
-        sums = torch.bincount(self.sector.flatten(), (energy.sqrt() * self.band).flatten(), _SECTORS)
+        sums = torch.bincount(
+            self.sector.flatten(), (energy.sqrt() * self.band).flatten(), _SECTORS
+        )
         means = (sums / self.band_sizes) ** 2 + 1e-9
         return ((means.mean() / (means + 0.05 * means.mean())) ** 0.5)[self.sector]
 

@@ -67,7 +67,9 @@ class Periodogram:
 
     def gain(self, kernels: Tensor) -> Tensor:
         """`|H|^2` for kernels `(B, C, ...)`, as blurred by the taper."""
-        sides = [min(2 * k - 1, 2 * n - 1) for k, n in zip(kernels.shape[2:], self.shape, strict=True)]
+        sides = [
+            min(2 * k - 1, 2 * n - 1) for k, n in zip(kernels.shape[2:], self.shape, strict=True)
+        ]
         room = [fourier.fast_size(2 * k) for k in kernels.shape[2:]]
         squared = fourier.power(fourier.kernel_symbol(kernels, room)).mean(1)
         overlap = fourier.centred(fourier.from_spectrum(squared, room), sides)
@@ -119,7 +121,9 @@ def fit_cells(share: Tensor, power: Tensor, gain: Tensor, radius: Tensor, white:
     level = mean_where(observed - offsets[..., 0], gain / radius)
     floor = mean_where(observed, torch.softmax(torch.where(usable, -2 * observed, -1e9), 1))
     zero = torch.zeros_like(level)
-    expected = torch.stack([level, zero, zero, floor - 0.5, floor - 1, zero + 3, level - 10, zero], 1)
+    expected = torch.stack(
+        [level, zero, zero, floor - 0.5, floor - 1, zero + 3, level - 10, zero], 1
+    )
     stiffness = expected.new_tensor(_STIFFNESS)
     parameters = expected + expected.new_tensor(_HEAD_START)
     for step in range(_STEPS + 1):
@@ -134,7 +138,7 @@ def fit_cells(share: Tensor, power: Tensor, gain: Tensor, radius: Tensor, white:
         curvature = weighted @ jacobian + torch.diag(stiffness + 1e-3)
         slope = (weighted @ error[..., None])[..., 0] + stiffness * (expected - parameters)
         move = torch.linalg.solve_ex(curvature, slope).result
-        parameters = parameters + move.clamp(-1.5,1.5)
+        parameters = parameters + move.clamp(-1.5, 1.5)
     scene, noise = terms[..., 0].exp() / gain, terms[..., 1:].exp().sum(2)
     return Parts(share * usable, radius, gain, scene, noise, parameters, (trust * error**2).sum(1))
 
@@ -177,7 +181,9 @@ def _pool(periodogram: Periodogram, gain: Tensor) -> tuple[Tensor, ...]:
     cell = (ring * _LEVELS + (depth * _LEVELS).long().clamp_max(_LEVELS - 1)).flatten(1)
     # The two lowest frequencies of each axis are spoilt by taking away a patch's mean.
     counted = (radius > 9 / max(periodogram.shape)).to(power.dtype).expand_as(power)
-    values = torch.stack([counted, power ** (1 / _ROOT), gain ** (1 / _ROOT), radius.expand_as(power)], 1)
+    values = torch.stack(
+        [counted, power ** (1 / _ROOT), gain ** (1 / _ROOT), radius.expand_as(power)], 1
+    )
     values = (values * counted[:, None]).flatten(2)
     sums = values.new_zeros(len(power), 4, _RINGS * _LEVELS)
     count, *totals = sums.scatter_add_(2, cell[:, None].expand_as(values), values).unbind(1)

@@ -21,7 +21,10 @@ def shrunk(kernel: np.ndarray, factor: int) -> np.ndarray:
     if factor == 1:
         return kernel
     down, across = (
-        np.sinc(np.arange(-(n // factor // 2) - 3, n // factor // 2 + 4)[:, None] - (np.arange(n) - n // 2) / factor)
+        np.sinc(
+            np.arange(-(n // factor // 2) - 3, n // factor // 2 + 4)[:, None]
+            - (np.arange(n) - n // 2) / factor
+        )
         for n in kernel.shape
     )
     return _unit(down @ kernel @ across.T)

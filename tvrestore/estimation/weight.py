@@ -12,7 +12,7 @@ from tvrestore.estimation.spectrum import Parts, Periodogram, decompose
 from tvrestore.model.posing import Model
 from tvrestore.optim.blocks import per_row
 
-_FACTOR = {"tv": 1.9, "tv2": 1.2}
+_FACTOR = {"tv": 2.4, "tv2": 1.2}
 _QUADRATIC_POWER, _GRADIENT_POWER = 0.93, 0.63
 _PATCH = {2: 256, 3: 64}
 _PATCHES = 4
@@ -38,7 +38,10 @@ def choose_weight(
     # Where hidden pixels were filled in, they hold neither noise nor detail.
     unit = contrast * visible_share.clamp_min(0.05).sqrt()
     periodogram = Periodogram.of(
-        (windows / per_row(unit, windows)).float(), _PATCH[len(model.slopes)], _PATCHES, model.slopes
+        (windows / per_row(unit, windows)).float(),
+        _PATCH[len(model.slopes)],
+        _PATCHES,
+        model.slopes,
     )
     parts = decompose(periodogram, periodogram.gain(kernels.float()))
     weight = _FACTOR[model.regularizer] * _balanced(parts, caution.float()).to(rows.dtype)
@@ -51,7 +54,9 @@ def choose_weight(
     else:
         weight = _IMPULSE_FACTOR * weight / (parts.white_noise[:, 0] + _USUAL_MISFIT**2).sqrt()
         # The narrower the kernel, the more cheaply a spike in the scene could explain an outlier.
-        weight = torch.maximum(weight, _IMPULSE_FLOOR[model.regularizer] * kernels.flatten(1).amax(1))
+        weight = torch.maximum(
+            weight, _IMPULSE_FLOOR[model.regularizer] * kernels.flatten(1).amax(1)
+        )
     return _three_digits(weight.clamp_min(1e-30))
 
 
@@ -59,7 +64,9 @@ def _balanced(parts: Parts, caution: Tensor) -> Tensor:
     """The weight for an image of unit contrast."""
     white = parts.white_noise.expand_as(parts.noise)
     misfit = (_USUAL_MISFIT * (1.5 * caution).clamp_min(1))[:, None] ** 2
-    for_white, for_all, for_usual = _log_weights(parts, torch.stack([white, parts.noise, white + misfit]))
+    for_white, for_all, for_usual = _log_weights(
+        parts, torch.stack([white, parts.noise, white + misfit])
+    )
     # Noise that is not white is measured only to within a factor of two or so. A little of it is
     # taken for a fault of the fit, and a lot as proof of real data, with their usual misfit.
     real = ((for_all - for_white) / 1.5 - 1).clamp(0, 1)

@@ -93,7 +93,9 @@ def picture(pixels: np.ndarray, metadata: Metadata, frames: bool = False, **fact
     has_samples = pixels.ndim == 3 + frames
     count = pixels.shape[-1] if has_samples else 1
     guessed = {"colour": "rgb" if count > 2 else "grey", "alpha": None if count % 2 else count - 1}
-    return Series(pixels, "T" * frames + "YX" + "S" * has_samples, metadata=metadata, **guessed | facts)
+    return Series(
+        pixels, "T" * frames + "YX" + "S" * has_samples, metadata=metadata, **guessed | facts
+    )
 
 
 def spread_bits(values: np.ndarray, bits: int) -> np.ndarray:

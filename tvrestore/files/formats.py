@@ -25,11 +25,19 @@ def _holds(words: str) -> frozenset[str]:
 
 FORMATS = {
     "PNG": Format((".png", ".apng"), "png", _holds("grey alpha icc exif xmp dpi frames"), 16),
-    "JPEG": Format((".jpg", ".jpeg", ".jpe", ".jfif"), "photos", _holds("grey cmyk icc exif xmp dpi"), 8, 65500),
-    "TIFF": Format((".tif", ".tiff", ".btf", ".tf8"), "tiff", _holds("grey alpha cmyk icc exif xmp dpi stacks series spacing")),
+    "JPEG": Format(
+        (".jpg", ".jpeg", ".jpe", ".jfif"), "photos", _holds("grey cmyk icc exif xmp dpi"), 8, 65500
+    ),
+    "TIFF": Format(
+        (".tif", ".tiff", ".btf", ".tf8"),
+        "tiff",
+        _holds("grey alpha cmyk icc exif xmp dpi stacks series spacing"),
+    ),
     "WebP": Format((".webp",), "photos", _holds("alpha icc exif xmp frames"), 8, 16383),
     "BMP": Format((".bmp", ".dib"), "photos", _holds("grey alpha dpi"), 8),
-    "HEIC": Format((".heic", ".heif", ".hif"), "heic", _holds("grey alpha icc exif xmp series"), 16),
+    "HEIC": Format(
+        (".heic", ".heif", ".hif"), "heic", _holds("grey alpha icc exif xmp series"), 16
+    ),
     "NumPy": Format((".npy",), "npy", _holds("grey alpha cmyk stacks")),
 }
 _HEIF_BRANDS = (b"heic", b"heix", b"hevc", b"hevx", b"heim", b"heis", b"mif1", b"msf1")

@@ -53,7 +53,11 @@ def write(document: Document, path: Path) -> list[str]:
     pixels = series.pixels
     if series.bits == 1:
         pixels = gather_bits(mapped(pixels), 1).astype(bool)
-    header = {"descr": npy_format.dtype_to_descr(pixels.dtype), "fortran_order": False, "shape": pixels.shape}
+    header = {
+        "descr": npy_format.dtype_to_descr(pixels.dtype),
+        "fortran_order": False,
+        "shape": pixels.shape,
+    }
     with path.open("wb") as file:
         npy_format.write_array_header_1_0(file, header)
         file.writelines(run.tobytes() for run in in_runs(pixels))

@@ -28,14 +28,19 @@ def read(path: Path, name: str, admission: Admission, scratch: Scratch | None) -
         warnings.simplefilter("ignore")  # Pillow remarks on odd EXIF.
         count = getattr(image, "n_frames", 1)
         mode = _working_mode(image)
-        admission.check((count, image.height, image.width, Image.getmodebands(mode)), "TYXS", np.uint8)
+        admission.check(
+            (count, image.height, image.width, Image.getmodebands(mode)), "TYXS", np.uint8
+        )
         info, bilevel = dict(image.info), image.mode == "1"
         frames, durations = [], []
         for index in range(count):
             image.seek(index)
             frames.append(np.asarray(image if image.mode == mode else image.convert(mode)))
             durations.append(image.info.get("duration", 0))
-    native: dict[str, Any] = {"comment": info.get("comment"), "lossy": name == "WebP" and _is_lossy_webp(path)}
+    native: dict[str, Any] = {
+        "comment": info.get("comment"),
+        "lossy": name == "WebP" and _is_lossy_webp(path),
+    }
     if count > 1:
         native |= {"durations": durations, "loop": info.get("loop", 0)}
     if name == "JPEG":
@@ -84,7 +89,9 @@ def write(document: Document, path: Path) -> list[str]:
     if document.format == "BMP" and series.alpha is not None:
         path.write_bytes(_bitmap_with_alpha(pixels, metadata.dpi))
         return []
-    first, *others = (_image(frame, series) for frame in (pixels if "T" in series.axes else [pixels]))
+    first, *others = (
+        _image(frame, series) for frame in (pixels if "T" in series.axes else [pixels])
+    )
     settings: dict[str, Any] = {
         "icc_profile": metadata.icc,
         "exif": metadata.exif,
@@ -95,13 +102,19 @@ def write(document: Document, path: Path) -> list[str]:
         timing = {"duration": metadata.native["durations"], "loop": metadata.native["loop"]}
         settings |= {"save_all": True, "append_images": others, **timing}
     if document.format == "JPEG":
-        settings |= {"quality": _QUALITY, "subsampling": "4:4:4", "comment": metadata.native.get("comment")}
+        settings |= {
+            "quality": _QUALITY,
+            "subsampling": "4:4:4",
+            "comment": metadata.native.get("comment"),
+        }
         if iptc := metadata.native.get("iptc"):
             settings["extra"] = b"\xff\xed" + struct.pack(">H", len(iptc) + 2) + iptc
         for field in ("exif", "xmp"):
             if len(settings[field] or b"") > _LARGEST_JPEG_SEGMENT + 33 * (field == "exif"):
                 losses.append(f"{field.upper()} data of more than 64 KB")
-                settings[field] = exif.with_orientation(None, metadata.orientation) if field == "exif" else None
+                settings[field] = (
+                    exif.with_orientation(None, metadata.orientation) if field == "exif" else None
+                )
     elif document.format == "WebP":
         settings |= {"quality": _QUALITY} if metadata.native.get("lossy") else {"lossless": True}
         settings["exact"] = True
@@ -126,6 +139,17 @@ def _bitmap_with_alpha(pixels: np.ndarray, dpi: tuple[float, float] | None) -> b
     per_metre = [round(dots / 0.0254) for dots in dpi or (96, 96)]
     masks = (0x00FF0000, 0x0000FF00, 0x000000FF, 0xFF000000)
     info = struct.pack(
-        "<IiiHHIIiiII4I4s48x", 108, *pixels.shape[1::-1], 1, 32, 3, len(body), *per_metre, 0, 0, *masks, b"BGRs"
+        "<IiiHHIIiiII4I4s48x",
+        108,
+        *pixels.shape[1::-1],
+        1,
+        32,
+        3,
+        len(body),
+        *per_metre,
+        0,
+        0,
+        *masks,
+        b"BGRs",
     )
     return struct.pack("<2sI4xI", b"BM", 122 + len(body), 122) + info + body

@@ -95,7 +95,11 @@ def _exif_in_text(chunks: list[Chunk]) -> bytes | None:
     for kind, body in chunks:
         keyword, _, text = body.partition(b"\0")
         if kind in (b"tEXt", b"zTXt") and keyword == b"Raw profile type exif":
-            text = zlib.decompressobj().decompress(text[1:], _LARGEST_PROFILE) if kind == b"zTXt" else text
+            text = (
+                zlib.decompressobj().decompress(text[1:], _LARGEST_PROFILE)
+                if kind == b"zTXt"
+                else text
+            )
             return bytes.fromhex(b"".join(text.split()[2:]).decode())
     return None
 
@@ -132,7 +136,10 @@ def _keyed(series: Series) -> Series:
     colours[visible & (colours == key).all(-1), 0] = key[0] - step if key[0] else step
     grey = colours.shape[-1] == 1
     return dataclasses.replace(
-        series, pixels=colours[..., 0] if grey else colours, axes="YX" if grey else "YXS", alpha=None
+        series,
+        pixels=colours[..., 0] if grey else colours,
+        axes="YX" if grey else "YXS",
+        alpha=None,
     )
 
 

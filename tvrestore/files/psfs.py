@@ -15,7 +15,14 @@ import numpy as np
 
 from tvrestore import limits
 from tvrestore.files import formats, npy, tables
-from tvrestore.files.document import Admission, Document, Metadata, Series, TooLargeForOneTask, upright
+from tvrestore.files.document import (
+    Admission,
+    Document,
+    Metadata,
+    Series,
+    TooLargeForOneTask,
+    upright,
+)
 from tvrestore.files.storage import mapped
 from tvrestore.files.writing import write_image
 from tvrestore.kernels.measured import without_background
@@ -56,7 +63,9 @@ def _read(path: Path) -> StoredPsf:
     elif head.startswith(b"MATLAB") or path.suffix.lower() == ".mat":
         kernel, notes = _from_mat(path)
     elif not head or path.stat().st_size > _LARGEST_TEXT:
-        raise ValueError("the file is empty" if not head else "not an image, and too large for a table")
+        raise ValueError(
+            "the file is empty" if not head else "not an image, and too large for a table"
+        )
     else:
         kernel = tables.parse_table(tables.decode(path.read_bytes()))
     rank = 2 + kernel.ndim % 2
@@ -101,7 +110,11 @@ def _from_image(document: Document) -> np.ndarray:
     if "S" in axes:
         pixels, axes = np.moveaxis(pixels, axes.index("S"), 0), "C" + axes.replace("S", "")
         if series.alpha is not None:
-            pixels = np.delete(pixels, series.alpha, 0) * (1 if series.premultiplied else pixels[series.alpha] / max(pixels[series.alpha].max(), 1))
+            pixels = np.delete(pixels, series.alpha, 0) * (
+                1
+                if series.premultiplied
+                else pixels[series.alpha] / max(pixels[series.alpha].max(), 1)
+            )
         if (pixels == pixels[0]).all():
             pixels, axes = pixels[0], axes[1:]
     kept = [i for i, axis in enumerate(axes) if pixels.shape[i] > 1 or axis in "YX"]

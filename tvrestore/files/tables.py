@@ -50,8 +50,14 @@ def parse_table(text: str) -> np.ndarray:
             raise ValueError(f"line {number} has {len(cells)} values, not {len(rows[0][1])}")
         for cell in cells:
             if not _NUMBER.fullmatch(cell):
-                raise ValueError(f"line {number} has {cell or 'an empty cell'!r:.40} where a number should be")
-    if separator == "," and len(rows) > 1 and all(len(c) == 2 and c[0] == "0" != c[1] and c[1].isdigit() for _, c in rows):
+                raise ValueError(
+                    f"line {number} has {cell or 'an empty cell'!r:.40} where a number should be"
+                )
+    if (
+        separator == ","
+        and len(rows) > 1
+        and all(len(c) == 2 and c[0] == "0" != c[1] and c[1].isdigit() for _, c in rows)
+    ):
         raise ValueError("this could be one column with decimal commas, or two; use decimal points")
     return _numbers(rows)
 
@@ -62,7 +68,9 @@ def _separator(lines: list[str]) -> str | None:
     numeric = [line for line in bare if not re.search(r"[^\W\d_eE]{2}", line)] or bare
     for mark in ";|\t":
         inside = [line.strip().rstrip(";") for line in numeric]
-        if 2 * sum(mark in line for line in inside) > len(inside) and not (mark == "\t" and ",\t" in inside[-1]):
+        if 2 * sum(mark in line for line in inside) > len(inside) and not (
+            mark == "\t" and ",\t" in inside[-1]
+        ):
             return mark
     words = [line.replace(";", " ").split() for line in numeric]
     spaced = any(len(row) > 1 for row in words)
@@ -73,7 +81,11 @@ def _separator(lines: list[str]) -> str | None:
 
 def _cells(line: str, separator: str | None) -> list[str]:
     line = line if separator == ";" else line.rstrip().rstrip(";")
-    cells = line.split() if separator is None else next(csv.reader([line], delimiter=separator, skipinitialspace=True), [])
+    cells = (
+        line.split()
+        if separator is None
+        else next(csv.reader([line], delimiter=separator, skipinitialspace=True), [])
+    )
     return [cell.strip().removeprefix("=").strip("\"'").strip() for cell in cells]
 
 
@@ -115,9 +127,18 @@ def _counts(cells: list[str]) -> bool:
 
 def _numbers(rows: list[Row]) -> np.ndarray:
     marked = [(n, cell) for n, cells in rows for cell in cells if "." in cell or "," in cell]
-    telling = [cell for _, cell in marked if not _THOUSANDS.fullmatch(cell) or ("." in cell and "," in cell)]
+    telling = [
+        cell
+        for _, cell in marked
+        if not _THOUSANDS.fullmatch(cell) or ("." in cell and "," in cell)
+    ]
     plain = len(marked) < sum(len(cells) for _, cells in rows)
-    if marked and not telling and plain and any(c.isdigit() and int(c) > 9 for _, cells in rows for c in cells):
+    if (
+        marked
+        and not telling
+        and plain
+        and any(c.isdigit() and int(c) > 9 for _, cells in rows for c in cells)
+    ):
         number, cell = marked[0]
         raise ValueError(
             f"line {number}: {cell} could have a decimal mark or a thousands mark; "
@@ -134,6 +155,8 @@ def _numbers(rows: list[Row]) -> np.ndarray:
             try:
                 values.append(float(digits.replace(",", ".").lower().replace("d", "e")))
             except ValueError:
-                raise ValueError(f"line {number} has {cell!r:.40} where a number should be") from None
+                raise ValueError(
+                    f"line {number} has {cell!r:.40} where a number should be"
+                ) from None
         table.append(values)
     return np.array(table)

@@ -52,7 +52,9 @@ def _fitted(series: Series, target: Format, same_format: bool, losses: list[str]
             metadata = dataclasses.replace(metadata, **{field: None})  # type: ignore[arg-type]
     if series.spacing and "spacing" not in target.holds:
         losses.append("the pixel size")
-    if metadata.orientation != 1 and not (metadata.exif and (same_format or target.codec != "heic")):
+    if metadata.orientation != 1 and not (
+        metadata.exif and (same_format or target.codec != "heic")
+    ):
         turned = upright(mapped(series.pixels), metadata.orientation, *map(series.axes.index, "YX"))
         series = dataclasses.replace(series, pixels=turned)
         unturned = metadata.exif and exif.with_orientation(metadata.exif, 1)
@@ -64,22 +66,30 @@ def _fitted(series: Series, target: Format, same_format: bool, losses: list[str]
 def _as_picture(series: Series, target: Format, losses: list[str]) -> Series:
     """Unsigned pixels `([T,] Y, X[, S])`, with straight alpha last, in a colour the format has."""
     pixels = np.asarray(mapped(series.pixels))
-    pixels = np.moveaxis(pixels, series.axes.index("S"), -1) if "S" in series.axes else pixels[..., None]
+    pixels = (
+        np.moveaxis(pixels, series.axes.index("S"), -1) if "S" in series.axes else pixels[..., None]
+    )
     frames = (series.planes,) if series.planes > 1 else ()
-    pixels = _as_unsigned(pixels.reshape(*frames, series.size("Y"), series.size("X"), -1), series, target, losses)
+    pixels = _as_unsigned(
+        pixels.reshape(*frames, series.size("Y"), series.size("X"), -1), series, target, losses
+    )
     top, colour, metadata = np.iinfo(pixels.dtype).max, series.colour, series.metadata
     alpha = None
     if series.alpha is not None:
         alpha, pixels = pixels[..., [series.alpha]], np.delete(pixels, series.alpha, -1)
         if series.premultiplied:
-            pixels = (pixels * (top / np.maximum(alpha, 1))).round().clip(0, top).astype(alpha.dtype)
+            pixels = (
+                (pixels * (top / np.maximum(alpha, 1))).round().clip(0, top).astype(alpha.dtype)
+            )
     if colour == "inverted":
         pixels, colour = top - pixels, "grey"
     if colour == "cmyk" and "cmyk" not in target.holds:
         losses.append("CMYK: converted to RGB without colour management")
         light = (top - pixels[..., :3]) * (1 - pixels[..., 3:] / top)
         pixels, colour = light.round().astype(pixels.dtype), "rgb"
-    if colour == "grey" and ("grey" not in target.holds or (alpha is not None and "icc" not in target.holds)):
+    if colour == "grey" and (
+        "grey" not in target.holds or (alpha is not None and "icc" not in target.holds)
+    ):
         losses.append("this grey image as grey: written as RGB")
         pixels, colour = pixels.repeat(3, -1), "rgb"
     if metadata.icc and colour != series.colour != "inverted":
@@ -102,7 +112,9 @@ def _as_picture(series: Series, target: Format, losses: list[str]) -> Series:
     )
 
 
-def _as_unsigned(pixels: np.ndarray, series: Series, target: Format, losses: list[str]) -> np.ndarray:
+def _as_unsigned(
+    pixels: np.ndarray, series: Series, target: Format, losses: list[str]
+) -> np.ndarray:
     dtype = np.dtype(np.uint8 if target.depth == 8 or pixels.itemsize == 1 else np.uint16)
     top = np.iinfo(dtype).max
     if pixels.dtype.kind == "u" and pixels.itemsize == dtype.itemsize:
@@ -115,5 +127,7 @@ def _as_unsigned(pixels: np.ndarray, series: Series, target: Format, losses: lis
     elif low >= 0 and high <= top:
         low, high = 0, top
     losses.append(f"{pixels.dtype.name}: {low:g} to {high:g} is written as 0 to {top}")
-    scaled = (pixels.astype(np.float64 if pixels.itemsize > 2 else np.float32) - low) * (top / ((high - low) or 1))
+    scaled = (pixels.astype(np.float64 if pixels.itemsize > 2 else np.float32) - low) * (
+        top / ((high - low) or 1)
+    )
     return scaled.round().clip(0, top).astype(dtype)

@@ -16,19 +16,29 @@ def take_turn(turn: int, threads: int) -> None:
 def pick_device(name: str) -> torch.device:
     """`"auto"` is CUDA if there is one, then MPS, then the CPU."""
     if name == "auto":
-        name = "cuda" if torch.cuda.is_available() else "mps" if torch.backends.mps.is_available() else "cpu"
+        name = (
+            "cuda"
+            if torch.cuda.is_available()
+            else "mps"
+            if torch.backends.mps.is_available()
+            else "cpu"
+        )
     device = parse_device(name)
     if device.type == "cpu":
         return device
     backend = getattr(torch, device.type)
     count = backend.device_count() if backend.is_available() else 0
     if (device.index or 0) >= count:
-        raise ValueError(f"device {name} is not available: this machine has {count} {device.type} devices")
+        raise ValueError(
+            f"device {name} is not available: this machine has {count} {device.type} devices"
+        )
     return torch.device(device.type, _turn % count) if device.index is None else device
 
 
 def parse_device(name: str) -> torch.device:
     kind, colon, index = name.partition(":")
-    if kind not in ("cpu", "cuda", "mps", "xpu") or (colon and not (index.isdecimal() and int(index) < 128)):
+    if kind not in ("cpu", "cuda", "mps", "xpu") or (
+        colon and not (index.isdecimal() and int(index) < 128)
+    ):
         raise ValueError(f"device must be auto, cpu, cuda, cuda:N or mps; got {name!r}")
     return torch.device(kind, int(index)) if colon and kind != "cpu" else torch.device(kind)

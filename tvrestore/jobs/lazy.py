@@ -33,9 +33,13 @@ def deblur_lazily(array: Any, restorer: Restorer, channel_axis: int | None) -> A
     counts = [len({tile.core[axis].start for tile in tiles}) for axis in range(len(shape) - 2)]
     grid = np.empty(counts, dtype=object)
     for index, tile in enumerate(tiles):
-        core = dask.delayed(_restore)(_window(batch, tile.window), tile.window, index, shape, recipe)
+        core = dask.delayed(_restore)(
+            _window(batch, tile.window), tile.window, index, shape, recipe
+        )
         sides = (span.stop - span.start for span in tile.core)
-        grid[np.unravel_index(index, counts)] = dask.array.from_delayed(core, (*shape[:2], *sides), array.dtype)
+        grid[np.unravel_index(index, counts)] = dask.array.from_delayed(
+            core, (*shape[:2], *sides), array.dtype
+        )
     return layout.from_batch(dask.array.block(grid.tolist()))
 
 
@@ -47,7 +51,9 @@ def _tiles(restorer: Restorer, shape: tuple[int, ...]) -> list[tiling.Tile]:
     if isinstance(psf, torch.Tensor):
         sides = blurs.used_sides(blurs.for_batch(psf, shape))[0]
     else:
-        sides = (largest_side(options.psf_size),) * 2  # Each task trims its window to the real need.
+        sides = (
+            largest_side(options.psf_size),
+        ) * 2  # Each task trims its window to the real need.
     return tiling.cut(shape[1:], sides, options.tile, options.boundary == "periodic", estimated)
 
 
@@ -60,14 +66,18 @@ def _window(batch: Any, window: tiling.Region) -> Any:
 
 
 @torch.no_grad()
-def _settle(restorer: Restorer, shape: tuple[int, ...], windows: list[np.ndarray], least: Any, most: Any) -> Recipe:
+def _settle(
+    restorer: Restorer, shape: tuple[int, ...], windows: list[np.ndarray], least: Any, most: Any
+) -> Recipe:
     ends = units.to_working(units.from_numpy(np.array([[least], [most]])))
     pieces = [Piece(units.from_numpy(window)) for window in windows]
     return restorer._settle(Survey.from_parts(shape, pieces, [ends]))
 
 
 @torch.no_grad()
-def _restore(window: np.ndarray, place: tiling.Region, index: int, shape: tuple[int, ...], recipe: Recipe) -> np.ndarray:
+def _restore(
+    window: np.ndarray, place: tiling.Region, index: int, shape: tuple[int, ...], recipe: Recipe
+) -> np.ndarray:
     whole = recipe.tiles(shape)[index]
     tile = tiling.Tile(*(tiling.counted_from(place, r) for r in (whole.core, whole.window)))
     device = pick_device("auto" if recipe.scale.dtype == torch.float32 else "cpu")

@@ -31,13 +31,20 @@ class OpenFile:
 
     @classmethod
     def of(
-        cls, item: Item, settings: Settings, admission: Admission, scratch: Scratch | None = None, shared: bool = False
+        cls,
+        item: Item,
+        settings: Settings,
+        admission: Admission,
+        scratch: Scratch | None = None,
+        shared: bool = False,
     ) -> "OpenFile":
         """With `shared`, pixels are kept on disk, where workers can read them by path."""
 
         def planes_of(document: Document) -> list[Planes]:
             held = [
-                dataclasses.replace(s, pixels=scratch.holding(s.pixels)) if shared and scratch else s
+                dataclasses.replace(s, pixels=scratch.holding(s.pixels))
+                if shared and scratch
+                else s
                 for s in document.series
             ]
             return [Planes.of(series, settings.restorer._rank, settings.axes) for series in held]
@@ -53,7 +60,9 @@ class OpenFile:
                 raise ValueError(f"reference {item.reference}: {cause_of(error)}") from error
             sizes = [[(p.count, *p.shape) for p in group if p] for group in (truths, sources)]
             if sizes[0] != sizes[1]:
-                raise ValueError(f"reference {item.reference} has shape {sizes[0]}, but the input {sizes[1]}")
+                raise ValueError(
+                    f"reference {item.reference} has shape {sizes[0]}, but the input {sizes[1]}"
+                )
 
         total = sum(planes.count for planes in sources)
         images: list[Image] = []
@@ -99,13 +108,17 @@ class OpenFile:
 
     def _preview(self) -> tuple[np.ndarray, np.ndarray]:
         before = self.images[0].planes
-        after = dataclasses.replace(before, series=dataclasses.replace(before.series, pixels=self.targets[0]))
+        after = dataclasses.replace(
+            before, series=dataclasses.replace(before.series, pixels=self.targets[0])
+        )
         step = math.ceil(max(before.shape[-2:]) / _PREVIEW_SIDE)
         region = (slice(None, None, step),) * 2
         if before.rank == 3:
             region = (slice(before.shape[1] // 2, before.shape[1] // 2 + 1), *region)  # type: ignore[assignment]
         first, second = (p.read(0, region).pixels[0].numpy() for p in (before, after))
-        return first.reshape(len(first), *first.shape[-2:]), second.reshape(len(first), *first.shape[-2:])
+        return first.reshape(len(first), *first.shape[-2:]), second.reshape(
+            len(first), *first.shape[-2:]
+        )
 
 
 def _blank_like(series: Series, scratch: Scratch | None) -> Pixels:

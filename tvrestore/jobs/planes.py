@@ -124,7 +124,9 @@ def _scaled(values: np.ndarray, factor: np.ndarray) -> np.ndarray:
 
 def _relabelled(series: Series, axes: str) -> Series:
     if len(axes) != len(series.axes):
-        raise ValueError(f"--axes {axes} names {len(axes)} axes, but the file has {_described(series)}")
+        raise ValueError(
+            f"--axes {axes} names {len(axes)} axes, but the file has {_described(series)}"
+        )
     same_samples = axes.find("S") == series.axes.find("S")
     return dataclasses.replace(
         series,
@@ -139,7 +141,9 @@ def _check_rows_and_columns(series: Series) -> None:
     shape = series.pixels.shape
     if len(shape) > 2 and "S" not in series.axes and 2 * shape[-1] <= min(shape[-3:-1]):
         planes, bands = "YX".rjust(len(shape), "T")[-3:], "YXC"
-        raise ValueError(f"its axes are ambiguous ({_described(series)}); pass --axes, ending in {planes} or {bands}")
+        raise ValueError(
+            f"its axes are ambiguous ({_described(series)}); pass --axes, ending in {planes} or {bands}"
+        )
 
 
 def _with_depth(series: Series) -> str:

@@ -58,19 +58,29 @@ def plan(
             source,
             target,
             reference / source.name if reference and reference.is_dir() else reference,
-            {kind: _for_file(path, target) if several else path for kind, path in (sidecars or {}).items()},
+            {
+                kind: _for_file(path, target) if several else path
+                for kind, path in (sidecars or {}).items()
+            },
         )
         for source, target in zip(sources, outputs, strict=True)
     ]
     # The shell expands *.png to the outputs of an earlier run as well.
-    made = {_key(p) for i in items for p in (i.output, *i.sidecars.values()) if _key(p) != _key(i.source)}
+    made = {
+        _key(p)
+        for i in items
+        for p in (i.output, *i.sidecars.values())
+        if _key(p) != _key(i.source)
+    }
     earlier = [i for i in items if _key(i.source) in made and (output is None or sidecars)]
     items = [item for item in items if item not in earlier] if earlier else items
     _check_distinct(items, reserved)
     for item in items:
         in_place = _key(item.output) == _key(item.source)
         if resume and in_place:
-            raise ValueError("--resume cannot tell which files are done when they are replaced in place")
+            raise ValueError(
+                "--resume cannot tell which files are done when they are replaced in place"
+            )
         if resume and item.output.is_file():
             result.finished.append(item)
         elif problem := _obstacle(item, overwrite, resume, in_place):
@@ -110,7 +120,9 @@ def _obstacle(item: Item, overwrite: bool, resume: bool, in_place: bool) -> str 
     return obstacle_to(item.output, overwrite) or next(filter(None, found), None)
 
 
-def _sources(inputs: Sequence[str], reserved: Sequence[Path], result: Plan) -> tuple[list[Path], bool]:
+def _sources(
+    inputs: Sequence[str], reserved: Sequence[Path], result: Plan
+) -> tuple[list[Path], bool]:
     """The files, each once, and whether the arguments could have named more than one."""
     sources: dict[str, Path] = {}
     several, passed_over = len(inputs) > 1, set(map(_key, reserved))

@@ -22,14 +22,18 @@ class Pool(Protocol):
     @property
     def workers(self) -> int: ...
 
-    def run(self, function: Callable[[Task], Any], tasks: Iterable[Task]) -> Iterator[tuple[Task, Any]]:
+    def run(
+        self, function: Callable[[Task], Any], tasks: Iterable[Task]
+    ) -> Iterator[tuple[Task, Any]]:
         """Each task with its result, or with the exception that it raised, in any order."""
 
 
 class ThisProcess:
     workers, remote = 1, False
 
-    def run(self, function: Callable[[Task], Any], tasks: Iterable[Task]) -> Iterator[tuple[Task, Any]]:
+    def run(
+        self, function: Callable[[Task], Any], tasks: Iterable[Task]
+    ) -> Iterator[tuple[Task, Any]]:
         for task in tasks:
             try:
                 result = function(task)
@@ -48,7 +52,9 @@ class Cluster:
     def workers(self) -> int:
         return max(len(self.client.nthreads()), 1)
 
-    def run(self, function: Callable[[Task], Any], tasks: Iterable[Task]) -> Iterator[tuple[Task, Any]]:
+    def run(
+        self, function: Callable[[Task], Any], tasks: Iterable[Task]
+    ) -> Iterator[tuple[Task, Any]]:
         """Only a few tasks are out at once, so that results cannot pile up on the workers."""
         from distributed import as_completed
 
@@ -147,7 +153,9 @@ def _share_out(client: Any) -> None:
             # A worker that joins later takes the share of one that was here at the start.
             peers = hosts.get(worker.address.rpartition(":")[0]) or {worker.address: 1}
             turn = list(peers).index(worker.address) if worker.address in peers else 0
-            cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+            cores = (
+                len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+            )
             turn = worker.name if isinstance(worker.name, int) else turn
             take_turn(turn, max((cores or 1) // sum(peers.values()), 1))
 

@@ -29,7 +29,9 @@ _GROUP_FILES = 32
 Progress = Callable[[float], None]
 
 
-def run_job(items: Sequence[Item], settings: Settings, pool: Pool, advance: Progress) -> Iterator[Outcome]:
+def run_job(
+    items: Sequence[Item], settings: Settings, pool: Pool, advance: Progress
+) -> Iterator[Outcome]:
     """The outcome of each item, as it finishes. `advance` is told of progress, in files."""
     scale = 1 if pool.remote or pick_device(settings.device).type == "cpu" else _GPU_FACTOR
     large = []
@@ -52,7 +54,9 @@ def run_job(items: Sequence[Item], settings: Settings, pool: Pool, advance: Prog
             yield Outcome(item, cause_of(error))
 
 
-def _groups(items: Sequence[Item], settings: Settings, pool: Pool, scale: int) -> Iterator[list[Item]]:
+def _groups(
+    items: Sequence[Item], settings: Settings, pool: Pool, scale: int
+) -> Iterator[list[Item]]:
     # Estimating a blur takes seconds and is not batched, so such files go one by one.
     most = 1 if settings.restorer.psf is None else _GROUP_FILES * scale
     most = min(most, math.ceil(len(items) / (2 * pool.workers)) if pool.remote else most)
@@ -121,7 +125,9 @@ def _restore_large(item: Item, settings: Settings, pool: Pool, advance: Progress
         file = OpenFile.of(item, settings, Admission(), scratch, shared=pool.remote)
         share = 1 / len(file.images)
         batches = _batches(file.images, settings)
-        for images, results in _checked(pool.run(functools.partial(work.restore_batch, settings), batches)):
+        for images, results in _checked(
+            pool.run(functools.partial(work.restore_batch, settings), batches)
+        ):
             for image, (colours, report) in zip(images, results, strict=True):
                 file.put(image, colours)
                 file.reports[image.number] = report
@@ -144,7 +150,9 @@ def _batches(images: Sequence[Image], settings: Settings) -> Iterator[list[Image
             yield from (group[start : start + at_once] for start in range(0, len(group), at_once))
 
 
-def _restore_in_tiles(file: OpenFile, image: Image, settings: Settings, pool: Pool, advance: Progress) -> None:
+def _restore_in_tiles(
+    file: OpenFile, image: Image, settings: Settings, pool: Pool, advance: Progress
+) -> None:
     ((_, recipe),) = _checked(pool.run(functools.partial(work.settle_recipe, settings), [image]))
     shape = (1, *image.planes.shape)
     tiles, courses = recipe.tiles(shape), {}

@@ -27,14 +27,18 @@ from tvrestore.restoring.survey import Survey
 _SSIM_WINDOW = 7
 
 
-def estimate_file(source: Path, options: Options, axes: str | None) -> tuple[list[BlurEstimate], np.ndarray]:
+def estimate_file(
+    source: Path, options: Options, axes: str | None
+) -> tuple[list[BlurEstimate], np.ndarray]:
     """An estimate for each plane, and their kernels as one array."""
     estimates = [estimates_for(_survey(*image), options)[0] for image in _images(source, axes)]
     kernels = blurs.stacked([estimate.kernel for estimate in estimates]).numpy()
     return estimates, kernels[0, 0] if len(kernels) == 1 else kernels
 
 
-def blur_file(item: Item, psf: Any, sigma: float, seed: int, axes: str | None, overwrite: bool) -> list[str]:
+def blur_file(
+    item: Item, psf: Any, sigma: float, seed: int, axes: str | None, overwrite: bool
+) -> list[str]:
     """Returns notes for the user."""
     settings, random = Settings(Restorer(psf), axes=axes), np.random.default_rng(seed)
     file = OpenFile.of(item, settings, Admission())
@@ -48,7 +52,12 @@ def blur_file(item: Item, psf: Any, sigma: float, seed: int, axes: str | None, o
         scale = float(_survey(image.planes, image.index).scale_and_range()[0])
         blurred += sigma * scale * random.standard_normal(blurred.shape)
         colours = units.to_dtype(torch.from_numpy(blurred), piece.pixels.dtype).numpy()
-        file.put(image, colours if piece.visible is None else np.where(piece.visible[0], colours, piece.pixels[0]))
+        file.put(
+            image,
+            colours
+            if piece.visible is None
+            else np.where(piece.visible[0], colours, piece.pixels[0]),
+        )
     partial, notes = file.write()
     storage.publish(partial, item.output, overwrite)
     return notes
@@ -75,7 +84,12 @@ def compare_files(first: Path, second: Path, axes: str | None) -> tuple[float, f
         window = min(_SSIM_WINDOW, (min(a.shape[1:]) - 1) // 2 * 2 + 1)
         similarities.append(
             structural_similarity(
-                a.numpy(), b.numpy(), data_range=1, channel_axis=0, win_size=window, use_sample_covariance=window > 1
+                a.numpy(),
+                b.numpy(),
+                data_range=1,
+                channel_axis=0,
+                win_size=window,
+                use_sample_covariance=window > 1,
             )
         )
     error = squares / sum(map(math.prod, shapes[0]))

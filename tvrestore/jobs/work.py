@@ -48,12 +48,16 @@ class Image:
         if not isinstance(psf, torch.Tensor) or psf.ndim < 4:
             return None
         if len(psf) not in (1, self.total):
-            raise ValueError(f"the PSF has kernels for {len(psf)} images, but the file has {self.total}")
+            raise ValueError(
+                f"the PSF has kernels for {len(psf)} images, but the file has {self.total}"
+            )
         channel = self.planes.place_on("C", self.index)
         if channel is None or psf.shape[1] == 1 or self.planes.shape[0] > 1:
             return self.number % len(psf), -1
         if psf.shape[1] != self.planes.series.size("C"):
-            raise ValueError(f"the PSF has {psf.shape[1]} channels, but the file has {self.planes.series.size('C')}")
+            raise ValueError(
+                f"the PSF has {psf.shape[1]} channels, but the file has {self.planes.series.size('C')}"
+            )
         return self.number % len(psf), channel
 
     def likeness(self, restorer: Restorer) -> tuple[Any, ...]:
@@ -84,9 +88,13 @@ def restorer_for(image: Image, restorer: Restorer) -> Restorer:
 
 
 @torch.no_grad()
-def restore_batch(settings: Settings, images: Sequence[Image]) -> list[tuple[np.ndarray | None, Report]]:
+def restore_batch(
+    settings: Settings, images: Sequence[Image]
+) -> list[tuple[np.ndarray | None, Report]]:
     """Restore images of one likeness that fit in memory together."""
-    piece = joined([image.planes.read(image.index) for image in images], pick_device(settings.device))
+    piece = joined(
+        [image.planes.read(image.index) for image in images], pick_device(settings.device)
+    )
     shape = piece.pixels.shape
     survey = Survey.of(functools.partial(applying.crop, piece), shape)
     recipe = restorer_for(images[0], settings.restorer)._settle(survey)
@@ -125,7 +133,9 @@ def _watch(
     if not truths:
         return applying.Watch() if settings.history else None
     is_float = images[0].planes.series.pixels.dtype.kind == "f"
-    return applying.Watch(on_unit_scale(joined(truths, recipe.scale.device).pixels, is_float, recipe.scale))
+    return applying.Watch(
+        on_unit_scale(joined(truths, recipe.scale.device).pixels, is_float, recipe.scale)
+    )
 
 
 def report(recipe: Recipe, row: int, course: Course, shape: Sequence[int]) -> Report:
@@ -139,15 +149,22 @@ def report(recipe: Recipe, row: int, course: Course, shape: Sequence[int]) -> Re
         iterations=iterations,
         converged=bool(course.converged[row]),
         tiles=len(recipe.rows([row]).tiles(shape)),
-        history={name: curve[: max(iterations, 1), row].cpu().numpy() for name, curve in history.items()},
+        history={
+            name: curve[: max(iterations, 1), row].cpu().numpy() for name, curve in history.items()
+        },
         kernel=estimate.kernel.numpy() if estimate else None,
         caution=estimate.caution if estimate else 0.0,
     )
 
 
-def used_kernels(restorer: Restorer, reports: Sequence[Report]) -> tuple[np.ndarray, list[float] | None]:
+def used_kernels(
+    restorer: Restorer, reports: Sequence[Report]
+) -> tuple[np.ndarray, list[float] | None]:
     """The PSF of a file, with the caution of each image, as `--save-psf` stores it."""
     if isinstance(restorer.psf, torch.Tensor):
-        return restorer.psf.numpy(), None if restorer._caution is None else restorer._caution.tolist()
+        return (
+            restorer.psf.numpy(),
+            None if restorer._caution is None else restorer._caution.tolist(),
+        )
     kernels = blurs.stacked([torch.from_numpy(report.kernel) for report in reports]).numpy()
     return kernels[0, 0] if len(kernels) == 1 else kernels, [report.caution for report in reports]

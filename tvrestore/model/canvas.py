@@ -9,7 +9,7 @@ from torch.nn.functional import pad
 
 from tvrestore.operators.fourier import fast_size, last_axes
 
-# Keeps the prior from tying opposite edges together when the kernel is small.
+# Room for the seam when the kernel is small.
 _LEAST_MARGIN = 8
 
 
@@ -19,11 +19,18 @@ class Canvas:
 
     frame_shape: tuple[int, ...]
     shape: tuple[int, ...]
+    seams: tuple[int, ...] = ()  # for each axis, the last place that belongs to the far edge
 
     @classmethod
     def around(cls, frame_shape: Sequence[int], kernel_shape: Sequence[int]) -> "Canvas":
-        sizes = zip(frame_shape, kernel_shape, strict=True)
-        return cls(tuple(frame_shape), tuple(fast_size(n + max(k - 1, _LEAST_MARGIN)) for n, k in sizes))
+        sizes = list(zip(frame_shape, kernel_shape, strict=True))
+        shape = [fast_size(n + max(k - 1, _LEAST_MARGIN)) for n, k in sizes]
+        # The far edge sees k // 2 places beyond itself, and the near edge (k - 1) // 2.
+        seams = (
+            n - 1 + k // 2 + (whole - n - k + 1) // 2
+            for whole, (n, k) in zip(shape, sizes, strict=True)
+        )
+        return cls(tuple(frame_shape), tuple(shape), tuple(seams))
 
     @property
     def frame(self) -> tuple[slice, ...]:
@@ -38,6 +45,13 @@ class Canvas:
     def embed(self, image: Tensor) -> Tensor:
         """Fill the margin with zeros."""
         return pad(image, self.margins)
+
+    def off_seams(self, width: int, like: Tensor) -> Tensor:
+        """0 where a difference over `width` steps would span a seam, and 1 elsewhere."""
+        mask = like.new_ones(1, 1, *self.shape)
+        for axis, seam in enumerate(self.seams, start=2):
+            mask.narrow(axis, seam, width).fill_(0)
+        return mask
 
     def extend(self, image: Tensor) -> Tensor:
         """Fill the margin with a smooth passage from each edge to the opposite one."""

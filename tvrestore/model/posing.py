@@ -13,9 +13,9 @@ from torch import Tensor, view_as_complex, view_as_real
 
 from tvrestore.model.canvas import Canvas
 from tvrestore.model.stack import OperatorBlur, SpectralBlur, Stack, for_reals
-from tvrestore.model.terms import TERMS, DataTerm, DiagonalQuadratic
+from tvrestore.model.terms import TERMS, DataTerm, DiagonalQuadratic, OpenNorm
 from tvrestore.operators import differences, fourier
-from tvrestore.optim import Box, Function, GroupNorm, Problem, Zero
+from tvrestore.optim import Box, Function, Problem, Zero
 from tvrestore.optim.blocks import per_row
 
 # Weights of the first- and second-order terms, as multiples of the user's weight.
@@ -28,6 +28,12 @@ _BOX_SCALE = 0.45
 _DATA_PENALTY = {"gaussian": 0.05, "poisson": 0.2, "impulse": 5.0}
 _LEAST_PENALTY = 1e-6  # keeps the metric invertible at weight 0
 _START_SMOOTHING = 2.0
+# The margin that a wide kernel sees settles slowly. A softer data block lets it move, and a finer
+# tolerance waits for it, as tiles need if they are to agree. Both set in between these spans.
+_NARROW, _WIDE = 16, 25
+_WIDE_SOFTENING, _WIDE_PATIENCE = 3.0, 5.5
+# A blur block magnifies the image in the solver's metric, and its moves with it, by about this.
+_BLUR_BLOCK_SIZE = 7
 
 
 @dataclass(frozen=True)
@@ -56,8 +62,13 @@ class Observation:
 class Posed:
     """The problem for the solver, with the way back from its variable to an image."""
 
-    def __init__(self, seen: Observation, blur: Any, weight: Tensor, model: Model) -> None:
-        """`blur` is a normalised PSF `(B or 1, C or 1, ...)`, or a linear map of gain about 1."""
+    def __init__(
+        self, seen: Observation, blur: Any, weight: Tensor, model: Model, span: int = 0
+    ) -> None:
+        """`blur` is a normalised PSF `(B or 1, C or 1, ...)`, or a linear map of gain about 1.
+
+        `span` is the length of the PSF without its faint tails.
+        """
         self.seen, self.model, self.weight = seen, model, weight
         image, ndim = seen.image, len(model.slopes)
         self.contrast = per_row(seen.contrast, image)
@@ -97,8 +108,12 @@ class Posed:
         # A periodic Gaussian term is diagonal on the spectrum. In g it costs no transform.
         whole = seen.observed is None and seen.saturated is None and model.boundary == "periodic"
         in_g = whole and is_psf and model.noise == "gaussian"
-        self.has_blur_block = not in_g
-        blur_scale = (_DATA_PENALTY[model.noise] / penalty).sqrt()
+        span = span if canvas.seams and ndim == 2 else 0
+        wide = min(max((span - _NARROW) / (_WIDE - _NARROW), 0), 1)
+        blur_scale = (_DATA_PENALTY[model.noise] / _WIDE_SOFTENING**wide / penalty).sqrt()
+        # What an iteration's move is measured against.
+        self.size = math.sqrt(self.data[0].numel())
+        self.size *= 1 if in_g else _BLUR_BLOCK_SIZE / _WIDE_PATIENCE**wide
         if not in_g:
             metric = torch.addcmul(metric, blur_scale**2, gain)
         metric = metric.reshape(*[1] * (image.ndim - metric.ndim), *metric.shape)
@@ -129,7 +144,9 @@ class Posed:
             synthesis=for_reals(synthesis),
             analysis=for_reals(analysis),
             slopes=model.slopes,
-            hessian_slopes=tuple(_HESSIAN_SCALE * s for s in model.slopes) if second_order else None,
+            hessian_slopes=tuple(_HESSIAN_SCALE * s for s in model.slopes)
+            if second_order
+            else None,
             box_scale=_BOX_SCALE if boxed else None,
             blur=block,
         )
@@ -144,13 +161,17 @@ class Posed:
         """A linear deconvolution, which saves the iterations that would find the same."""
         if self.model.noise == "impulse":
             return spectrum
-        return spectrum * self.blur.conj() / torch.addcmul(gain, _START_SMOOTHING * penalty, roughness).clamp_min(1e-12)
+        return (
+            spectrum
+            * self.blur.conj()
+            / torch.addcmul(gain, _START_SMOOTHING * penalty, roughness).clamp_min(1e-12)
+        )
 
     def _prior_and_box(self, strength: Tensor) -> list[Function]:
         first, second = REGULARIZERS[self.model.regularizer]
-        functions: list[Function] = [GroupNorm(first * strength, dim=1)]
+        functions: list[Function] = [self._norm(first * strength, 1)]
         if second:
-            functions.append(GroupNorm(second / _HESSIAN_SCALE * strength, dim=1))
+            functions.append(self._norm(second / _HESSIAN_SCALE * strength, 2))
         if self.seen.low is not None or self.seen.high is not None:
             low, high = (
                 None if end is None else per_row(end, self.data) * _BOX_SCALE / self.contrast
@@ -158,6 +179,10 @@ class Posed:
             )
             functions.append(Box(low, high))
         return functions
+
+    def _norm(self, weight: Tensor | float, order: int) -> OpenNorm:
+        masked = weight * self.canvas.off_seams(order, self.data) if self.canvas.seams else None
+        return OpenNorm(weight, 1, masked)
 
     def _data_term(self, weight: Tensor, data: Tensor) -> DataTerm:
         seen = self.seen
@@ -189,7 +214,7 @@ class Posed:
         misfit = self._data_term(data.new_ones(()), data).value(blurred - data)
         first, second = REGULARIZERS[model.regularizer]
         slope = differences.gradient(image, model.slopes)
-        prior = GroupNorm(first, dim=1).value(slope)
+        prior = self._norm(first, 1).value(slope)
         if second:
-            prior = prior + GroupNorm(second, dim=1).value(differences.hessian(slope, model.slopes))
+            prior = prior + self._norm(second, 2).value(differences.hessian(slope, model.slopes))
         return misfit.sum(1, keepdim=True) + per_row(self.weight, image) * prior

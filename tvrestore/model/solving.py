@@ -1,6 +1,5 @@
 """Run the engine on a posed problem, with the steps that suit its scaling."""
 
-import math
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -21,8 +20,6 @@ METHODS: dict[str, Rule] = {
     "padmm": optim.PADMM(norm=1.0, tau=0.99),
 }
 _CHECK_EVERY = 5
-# A blur block magnifies the image in the solver's metric, and its moves with it, by about this.
-_BLUR_BLOCK_SIZE = 7
 
 
 @dataclass(frozen=True)
@@ -42,7 +39,6 @@ def run(
 ) -> optim.Solution:
     """`tol` bounds an iteration's root-mean-square move, relative to the image's contrast."""
     contrast = posed.seen.contrast.detach()
-    size = math.sqrt(posed.data[0].numel()) * (_BLUR_BLOCK_SIZE if posed.has_blur_block else 1)
     rule = METHODS[effort.method]
     if not isinstance(posed.blur, Tensor) and not rule.adaptive:
         rule = type(rule)()  # The norm of a user's operator has to be estimated.
@@ -52,7 +48,7 @@ def run(
         rule,
         max_iter=effort.max_iter,
         tol=effort.tol,
-        scale=contrast.new_full(contrast.shape, size),
+        scale=contrast.new_full(contrast.shape, posed.size),
         check_every=_CHECK_EVERY,
         record=record or False,
         keep_w=False,

@@ -1,12 +1,12 @@
-"""The data terms. Each acts on the residual `Hx - c`, and counts only the pixels it may trust."""
+"""The terms of the objective that `tvrestore.optim` lacks."""
 
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
-from tvrestore.optim import Function
-from tvrestore.optim.blocks import safe_sqrt
+from tvrestore.optim import Function, GroupNorm
+from tvrestore.optim.blocks import Blocks, safe_sqrt
 
 
 @dataclass(frozen=True)
@@ -24,8 +24,24 @@ class DiagonalQuadratic(Function):
 
 
 @dataclass(frozen=True)
+class OpenNorm(GroupNorm):
+    """A group norm that leaves out the canvas's seams, so that opposite edges are not tied."""
+
+    masked: Tensor | None = None  # the weight, times 0 on the seams
+
+    def value(self, x: Blocks) -> Tensor:
+        return GroupNorm(self._scale(), self.dim).value(x)
+
+    def prox(self, v: Blocks, step: Blocks) -> Blocks:
+        return GroupNorm(self._scale(), self.dim).prox(v, step)
+
+    def _scale(self) -> Tensor | float:
+        return self.weight if self.masked is None else self.masked
+
+
+@dataclass(frozen=True)
 class DataTerm(Function):
-    """A penalty on the residual, known by its conjugate prox, which is what the fast path uses.
+    """A penalty on the residual `Hx - c`, known by its conjugate prox, which is what the fast path uses.
 
     `under` is 1 where a negative residual costs and `over` is 1 where a positive one does. Both
     are 0 at a pixel that was not observed; a saturated pixel is a lower bound, with only `under`.

@@ -57,7 +57,10 @@ class CompiledStride:
             warnings.simplefilter("ignore")
             try:
                 return self._compiled(*arguments)
-            except (torch._dynamo.exc.TorchDynamoException, torch._dynamo.exc.FailOnRecompileLimitHit) as error:
+            except (
+                torch._dynamo.exc.TorchDynamoException,
+                torch._dynamo.exc.FailOnRecompileLimitHit,
+            ) as error:
                 failure = str(error).strip().partition("\n")[0]
         stepped = stride(*arguments)  # type: ignore[arg-type]  # A fault in the problem surfaces here.
         self.broken = True

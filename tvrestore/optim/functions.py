@@ -110,8 +110,12 @@ class GroupNorm(Function):
         squares = self._squared_lengths(v)
         # The floor keeps flat regions, and the gradient through them, finite.
         floor = self.weight * self.weight + torch.finfo(squares.dtype).tiny ** 0.5
-        kept = squares.clamp_min(floor).rsqrt_() * self.weight
+        kept = squares.clamp_min(floor).rsqrt_() * self._scale()
         return each(lambda t: t * kept, v)
+
+    def _scale(self) -> Tensor | float:
+        """The weight. A subclass may zero it in places without making the floor a full tensor."""
+        return self.weight
 
     def _squared_lengths(self, x: Blocks) -> Tensor:
         first, *rest = leaves(x)

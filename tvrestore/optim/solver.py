@@ -120,11 +120,15 @@ def solve(
         if moved is None or not checking:
             continue
         status = torch.where(moved.isfinite(), Status.CONVERGED, Status.DIVERGED)
-        if ledger.close(~(moved > tol) | moved.isinf(), status, k, (state.x, state.w, state.y, means)):
+        if ledger.close(
+            ~(moved > tol) | moved.isinf(), status, k, (state.x, state.w, state.y, means)
+        ):
             if not ledger.running.any():
                 return ledger.solution(curves)
             if may_shrink:
-                split, state, scale, means = take_rows((split, state, scale, means), ledger.shrink())
+                split, state, scale, means = take_rows(
+                    (split, state, scale, means), ledger.shrink()
+                )
 
     ledger.close_rest(ending, k, (state.x, state.w, state.y, means))
     return ledger.solution(curves)

@@ -93,7 +93,9 @@ def restore_tile(
                 if not memory.is_out_of_memory(error) or blurs.is_operator(recipe.blur):
                     raise
                 if len(rows) == 1:
-                    raise MemoryError(f"out of memory on {device}; choose a smaller tile") from error
+                    raise MemoryError(
+                        f"out of memory on {device}; choose a smaller tile"
+                    ) from error
                 at_once = len(rows) // 2
     if len(solved) == 1:
         return solved[0]
@@ -141,7 +143,9 @@ def _pose(piece: Piece, recipe: Recipe) -> Posed:
             saturated = None
     if recipe.linear_light:
         image = units.to_linear(image)
-        low, high = (e if e is None else units.to_linear(e.clamp_max(FAR**0.4)) for e in (low, high))
+        low, high = (
+            e if e is None else units.to_linear(e.clamp_max(FAR**0.4)) for e in (low, high)
+        )
     noise = recipe.model.noise
     seen = Observation(
         image=image.clamp_min(0) if noise == "poisson" else image,
@@ -156,7 +160,7 @@ def _pose(piece: Piece, recipe: Recipe) -> Posed:
         blur = blurs.as_operator(recipe.blur, image)
     else:
         blur = blurs.reframed(recipe.blur, recipe.sides[0])
-    return Posed(seen, blur, recipe.weight, recipe.model)
+    return Posed(seen, blur, recipe.weight, recipe.model, recipe.spans[0])
 
 
 def _choose(condition: Tensor, yes: Tensor, no: Tensor) -> Tensor:
@@ -164,11 +168,15 @@ def _choose(condition: Tensor, yes: Tensor, no: Tensor) -> Tensor:
     signed = {torch.uint16: torch.int16, torch.uint32: torch.int32, torch.uint64: torch.int64}
     if yes.dtype not in signed:
         return torch.where(condition, yes, no)
-    return torch.where(condition, yes.view(signed[yes.dtype]), no.view(signed[no.dtype])).view(yes.dtype)
+    return torch.where(condition, yes.view(signed[yes.dtype]), no.view(signed[no.dtype])).view(
+        yes.dtype
+    )
 
 
 def _rows_of(piece: Piece, rows: Sequence[int]) -> Piece:
-    return Piece(pick(piece.pixels, rows), None if piece.visible is None else pick(piece.visible, rows))
+    return Piece(
+        pick(piece.pixels, rows), None if piece.visible is None else pick(piece.visible, rows)
+    )
 
 
 def _read_wrapped(read: Reader, window: Region, frame: Sequence[int]) -> Piece:
@@ -178,7 +186,11 @@ def _read_wrapped(read: Reader, window: Region, frame: Sequence[int]) -> Piece:
             parts = []
             for origin in range(span.start // size * size, span.stop, size):
                 inside = slice(max(span.start - origin, 0), min(span.stop - origin, size))
-                parts.append(_read_wrapped(read, (*window[:axis], inside, *window[axis + 1 :]), frame))
-            joined = (None if t[0] is None else torch.cat(t, axis + 2) for t in zip(*parts, strict=True))
+                parts.append(
+                    _read_wrapped(read, (*window[:axis], inside, *window[axis + 1 :]), frame)
+                )
+            joined = (
+                None if t[0] is None else torch.cat(t, axis + 2) for t in zip(*parts, strict=True)
+            )
             return Piece(*joined)  # type: ignore[arg-type]
     return read(window)

@@ -31,10 +31,18 @@ class ChannelLayout:
         return cls(channel_axis)
 
     def to_batch(self, array: Any) -> Any:
-        return array[None, None] if self.channel_axis is None else np.moveaxis(array, self.channel_axis, 0)[None]
+        return (
+            array[None, None]
+            if self.channel_axis is None
+            else np.moveaxis(array, self.channel_axis, 0)[None]
+        )
 
     def from_batch(self, batch: Any) -> Any:
-        return batch[0, 0] if self.channel_axis is None else np.moveaxis(batch[0], 0, self.channel_axis)
+        return (
+            batch[0, 0]
+            if self.channel_axis is None
+            else np.moveaxis(batch[0], 0, self.channel_axis)
+        )
 
 
 def deblur_array(array: np.ndarray, restorer: Restorer, channel_axis: int | None) -> np.ndarray:

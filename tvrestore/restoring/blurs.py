@@ -83,16 +83,18 @@ def for_batch(kernel: Tensor, shape: tuple[int, ...]) -> Tensor:
     return kernel
 
 
-def used_sides(kernels: Tensor) -> list[tuple[int, ...]]:
-    """For each image, the smallest centred frame that holds its kernel.
+def used_sides(kernels: Tensor, faintest: float = 0.0) -> list[tuple[int, ...]]:
+    """For each image, the smallest centred frame that holds all above `faintest` of the peak.
 
     Solving on that frame keeps a result independent of the padding that batch-mates call for.
     """
     if kernels.device.type != "cpu" or kernels.requires_grad:
         return [tuple(kernels.shape[2:])] * len(kernels)
     sides = []
+    peaks = kernels.abs().amax(tuple(range(2, kernels.ndim)), keepdim=True)
+    counted = kernels.abs() > faintest * peaks
     for axis, size in enumerate(kernels.shape[2:], start=2):
-        used = kernels.movedim(axis, 1).flatten(2).any(2)
+        used = counted.movedim(axis, 1).flatten(2).any(2)
         reach = (used * (torch.arange(size) - size // 2).abs()).amax(1)
         sides.append((2 * reach + 1).clamp_max(size).tolist())
     return list(zip(*sides, strict=True))
@@ -141,4 +143,6 @@ def central_response(psf: Any, shape: tuple[int, ...], like: Tensor) -> Tensor:
     response = as_operator(psf, point).forward(point).mean(1, keepdim=True)
     response = reframed(response, tuple(min(side, 63) for side in shape[2:]))
     total = response.sum((-2, -1), keepdim=True)
-    return torch.where(total > 0, response / total, reframed(like.new_ones(1, 1), response.shape[2:]))
+    return torch.where(
+        total > 0, response / total, reframed(like.new_ones(1, 1), response.shape[2:])
+    )

@@ -19,6 +19,7 @@ from tvrestore.restoring.survey import Survey
 
 # Compiling takes about 30 s the first time, which a call wins back from this many samples on.
 _WORTH_COMPILING = 100_000_000
+_FAINT = 0.05
 
 
 @dataclass(frozen=True)
@@ -27,6 +28,7 @@ class Recipe:
 
     blur: Any  # kernels (B or 1, C or 1, ...), or a user's operator
     sides: tuple[tuple[int, ...], ...]  # the part of each kernel's frame that is in use
+    spans: tuple[int, ...]  # the length of each kernel without its faint tails
     estimated: bool  # now, or by the run that saved the kernel
     untouched: tuple[bool, ...]  # there is nothing to do: no blur, and weight 0
     estimates: tuple[BlurEstimate, ...] | None
@@ -55,7 +57,9 @@ class Recipe:
         return dataclasses.replace(self, **changes)
 
     def to(self, device: torch.device, dtype: torch.dtype | None) -> "Recipe":
-        moved = {name: t.to(device, dtype) for name, t in vars(self).items() if isinstance(t, Tensor)}
+        moved = {
+            name: t.to(device, dtype) for name, t in vars(self).items() if isinstance(t, Tensor)
+        }
         return dataclasses.replace(self, **moved)  # type: ignore[arg-type]
 
     def tiles(self, shape: Sequence[int]) -> list[tiling.Tile]:
@@ -66,7 +70,7 @@ class Recipe:
     def groups(self) -> list[list[int]]:
         """The images that can be solved together."""
         groups: dict[Any, list[int]] = {}
-        for row, key in enumerate(zip(self.sides, self.untouched, strict=True)):
+        for row, key in enumerate(zip(self.sides, self.spans, self.untouched, strict=True)):
             groups.setdefault(key, []).append(row)
         return list(groups.values())
 
@@ -95,10 +99,11 @@ def settle(
         psf = blurs.stacked([estimate.kernel for estimate in estimates])
         caution = torch.tensor([estimate.caution for estimate in estimates])
     if is_operator:
-        blur, sides = psf, [(1,) * ndim] * count
+        blur, sides, spans = psf, [(1,) * ndim] * count, [1] * count
     else:
         blur = blurs.for_batch(blurs.normalised(psf, windows.dtype), survey.shape)
         sides = blurs.used_sides(blur) * (count // len(blur))
+        spans = [max(side) for side in blurs.used_sides(blur, _FAINT)] * (count // len(blur))
         blur = blur.to(windows.device)
     is_point = [not is_operator and math.prod(side) == 1 for side in sides]
 
@@ -106,9 +111,16 @@ def settle(
         kernels = blurs.central_response(psf, survey.shape, windows) if is_operator else blur
         cautions = [0.0] * count if caution is None else _per_image(caution, count).tolist()
         # An image found to be sharp is left alone, unless its noise was named as the trouble.
-        idle = [p and c > 0 and model.noise == "gaussian" for p, c in zip(is_point, cautions, strict=True)]
+        idle = [
+            p and c > 0 and model.noise == "gaussian"
+            for p, c in zip(is_point, cautions, strict=True)
+        ]
         chosen = choose_weight(
-            windows.detach(), kernels.detach(), model, windows.new_tensor(cautions), survey.visible_share
+            windows.detach(),
+            kernels.detach(),
+            model,
+            windows.new_tensor(cautions),
+            survey.visible_share,
         )
         weights = chosen * chosen.new_tensor([not flag for flag in idle])
     else:
@@ -125,6 +137,7 @@ def settle(
     return Recipe(
         blur=blur,
         sides=tuple(sides),
+        spans=tuple(spans),
         estimated=caution is not None,
         untouched=tuple(flag and automatic and options.tol > 0 for flag in idle),
         estimates=estimates,

@@ -199,13 +199,19 @@ def _as_batch(images: Tensor, rank: int, name: str) -> Tensor:
     if images.numel() == 0:
         raise ValueError(f"{name} is empty: its shape is {tuple(images.shape)}")
     # A plain tensor, since subclasses such as torchvision's slow every operation down.
-    plain = images.as_subclass(Tensor) if type(images).__module__.startswith("torchvision") else images
+    plain = (
+        images.as_subclass(Tensor) if type(images).__module__.startswith("torchvision") else images
+    )
     return plain.reshape(*[1] * (rank + 2 - images.ndim), *images.shape)
 
 
 def _visible(mask: Tensor, images: Tensor, batch: Tensor) -> Tensor:
     try:
-        return (torch.as_tensor(mask, device=batch.device) != 0).expand(images.shape).reshape(batch.shape)
+        return (
+            (torch.as_tensor(mask, device=batch.device) != 0)
+            .expand(images.shape)
+            .reshape(batch.shape)
+        )
     except RuntimeError:
         raise ValueError(
             f"mask has shape {tuple(mask.shape)}, which does not fit {tuple(images.shape)}"
@@ -216,7 +222,9 @@ def _checked_weight(weight: Any) -> Any:
     if isinstance(weight, str) and weight == "auto":
         return weight
     try:
-        values = torch.as_tensor(weight, dtype=None if isinstance(weight, Tensor) else torch.float64)
+        values = torch.as_tensor(
+            weight, dtype=None if isinstance(weight, Tensor) else torch.float64
+        )
         valid = values.is_meta or bool(((values >= 0) & (values < math.inf)).all())
     except (TypeError, ValueError, RuntimeError):
         valid = False

@@ -9,8 +9,9 @@ Region = tuple[slice, ...]
 
 # Up to this many samples (pixels times channels) an image is solved whole.
 _WHOLE_SAMPLES = {2: 4_300_000, 3: 8_400_000}
-_CORE = {2: 576, 3: 96}
-_USUAL_SIDE = 80
+_CORE = {2: 768, 3: 128}
+_WINDOW_SAMPLES = {2: 5_500_000, 3: 8_400_000}
+_USUAL_SIDE = 45
 _WINDOW = {2: (768, 768), 3: (64, 256, 256)}
 _MOST_WINDOWS = {2: (3, 3), 3: (1, 2, 2)}
 
@@ -33,9 +34,13 @@ def counted_from(outer: Region, region: Region) -> Region:
     return tuple(slice(span.start - o.start, span.stop - o.start) for span, o in pairs)
 
 
-def overlap(kernel_side: int) -> int:
-    """How far the guess at a tile's unseen surroundings is felt inside it."""
-    return 2 * kernel_side + 32
+def overlap(kernel_side: int, ndim: int) -> int:
+    """How far the guess at a tile's unseen surroundings is felt inside it.
+
+    The zeros of a streak or a disk carry it several kernels deep. A microscope's PSF has none,
+    and fills little of its frame.
+    """
+    return (4 if ndim == 2 else 1) * kernel_side + 24
 
 
 def cut(
@@ -53,15 +58,20 @@ def cut(
     small = tile == "auto" and math.prod(shape) <= _WHOLE_SAMPLES[len(frame)]
     axes = []
     for size, side in zip(frame, kernel, strict=True):
-        usual = overlap(_USUAL_SIDE if estimated else side)
+        usual = overlap(_USUAL_SIDE if estimated else side, len(frame))
         if tile is None or small:
             core = size
         elif isinstance(tile, str):
-            # Many channels call for smaller tiles, but never so small that overlap is most of one.
-            core = max(int(_CORE[len(frame)] * min(1, 3 / shape[0]) ** 0.5), 3 * usual)
+            # Several times the overlap if memory allows, and never less than the overlap.
+            widest = int((_WINDOW_SAMPLES[len(frame)] / shape[0]) ** (1 / len(frame)))
+            core = max(min(max(_CORE[len(frame)], 6 * usual), widest - 2 * usual), usual)
         else:
             core = tile
-        axes.append(_cut_axis(size, size if size <= core + usual else core, overlap(side), periodic))
+        axes.append(
+            _cut_axis(
+                size, size if size <= core + usual else core, overlap(side, len(frame)), periodic
+            )
+        )
     return [Tile(*zip(*spans, strict=True)) for spans in itertools.product(*axes)]
 
 

@@ -37,7 +37,11 @@ def to_dtype(values: Tensor, dtype: torch.dtype) -> Tensor:
         return values.clamp(torch.finfo(dtype).min, torch.finfo(dtype).max).to(dtype)
     low, high = integer_range(dtype)
     # The largest integers round up when they become floats, and would then overflow.
-    top = high if high < 1 / torch.finfo(values.dtype).eps else high * (1 - torch.finfo(values.dtype).eps)
+    top = (
+        high
+        if high < 1 / torch.finfo(values.dtype).eps
+        else high * (1 - torch.finfo(values.dtype).eps)
+    )
     return values.round().clamp(float(low), float(top)).to(dtype)
 
 

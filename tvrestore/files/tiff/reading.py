@@ -93,7 +93,11 @@ def _document(file: Any, path: Path, admission: Admission, scratch: Scratch | No
 
 
 def _series(
-    path: Path, scratch: Scratch | None, stored: Any, spacing: dict[str, float], native: dict[str, Any]
+    path: Path,
+    scratch: Scratch | None,
+    stored: Any,
+    spacing: dict[str, float],
+    native: dict[str, Any],
 ) -> Series:
     page, axes = stored.keyframe, stored.axes
     if "Y" not in axes or "X" not in axes:
@@ -155,7 +159,11 @@ def _pixels(stored: Any, path: Path, scratch: Scratch | None) -> Pixels:
         ends = (start + n for start, n in zip(page.dataoffsets, page.databytecounts, strict=False))
         if max(ends, default=0) > page.parent.filehandle.size:
             raise ValueError("the TIFF file is truncated")
-    if stored.nbytes > LARGE_BYTES and stored.dataoffset and stored.parent.filehandle.path == str(path.resolve()):
+    if (
+        stored.nbytes > LARGE_BYTES
+        and stored.dataoffset
+        and stored.parent.filehandle.path == str(path.resolve())
+    ):
         dtype = stored.dtype.newbyteorder(stored.parent.byteorder)
         array = DiskArray(path.absolute(), stored.shape, dtype, stored.dataoffset)
         if array.offset + array.nbytes > path.stat().st_size:
@@ -206,10 +214,16 @@ def _metadata(page: Any, path: Path, native: dict[str, Any]) -> Metadata:
         native |= {"resolution": (tags[282].value, tags[283].value), "unit": page.resolutionunit}
         if factor := _DOTS_PER_INCH.get(page.resolutionunit):
             dpi = (page.resolution[0] * factor, page.resolution[1] * factor)
-    native["tags"] = {code: (*tags[code].astuple()[:4], False) for code in _COPIED_TAGS if code in tags}
+    native["tags"] = {
+        code: (*tags[code].astuple()[:4], False) for code in _COPIED_TAGS if code in tags
+    }
     if 34735 in tags:
         native["losses"] = [*native.get("losses", []), "the georeferencing"]
-    block = exif.from_tiff(path, page.offset) if page.parent.filehandle.path == str(path.resolve()) else None
+    block = (
+        exif.from_tiff(path, page.offset)
+        if page.parent.filehandle.path == str(path.resolve())
+        else None
+    )
     turn = int(tags.valueof(exif.ORIENTATION, 1))
     turn = turn if 1 <= turn <= 8 else 1
     if exif.orientation(block) != turn:

@@ -15,7 +15,13 @@ from tvrestore.files.storage import DiskArray, Pixels, in_runs, mapped
 from tvrestore.files.tiff import dialects
 from tvrestore.files.tiff.reading import flip_lab_signs
 
-_LOSSLESS = (COMPRESSION.NONE, COMPRESSION.LZW, COMPRESSION.ZSTD, COMPRESSION.LZMA, COMPRESSION.PACKBITS)
+_LOSSLESS = (
+    COMPRESSION.NONE,
+    COMPRESSION.LZW,
+    COMPRESSION.ZSTD,
+    COMPRESSION.LZMA,
+    COMPRESSION.PACKBITS,
+)
 _PHOTOMETRIC = {"rgb": "rgb", "cmyk": "separated", "inverted": "miniswhite"}
 _CLASSIC_BYTES = 2**32 - 2**28
 _TILE = (256, 256)
@@ -41,12 +47,16 @@ def write(document: Document, path: Path) -> list[str]:
                 unfilled.append((offset, pixels))
             else:
                 settings["tile"] = settings["tile"] or _TILE
-                writer.write(_tiles(pixels, series.axes, settings["tile"]), **settings, buffersize=2**24)
+                writer.write(
+                    _tiles(pixels, series.axes, settings["tile"]), **settings, buffersize=2**24
+                )
     with path.open("r+b") as file:
         order = "<" if file.read(2) == b"II" else ">"
         for offset, pixels in unfilled:
             file.seek(offset)
-            file.writelines(run.astype(run.dtype.newbyteorder(order)).tobytes() for run in in_runs(pixels))
+            file.writelines(
+                run.astype(run.dtype.newbyteorder(order)).tobytes() for run in in_runs(pixels)
+            )
     if not any(series.metadata.exif for series in document.series):
         return []
     if big:
@@ -79,7 +89,11 @@ def _layout(series: Series) -> dict[str, Any]:
     photometric = native.get("photometric", _PHOTOMETRIC.get(series.colour, "minisblack"))
     return {
         "photometric": None if "colormap" in native else photometric,
-        "planarconfig": None if samples == 1 else "contig" if series.axes[-1] == "S" else "separate",
+        "planarconfig": None
+        if samples == 1
+        else "contig"
+        if series.axes[-1] == "S"
+        else "separate",
         "extrasamples": native.get("extrasamples", extras) or None,
         "colormap": native.get("colormap"),
         "bitspersample": packed,
