@@ -1,0 +1,208 @@
+#!/usr/bin/env python3
+"""Reproduce the figures of docs/quality.md, beside scikit-image's. That page lists the data."""
+
+import argparse
+import sys
+from pathlib import Path
+
+import numpy as np
+import tifffile
+import torch
+from PIL import Image
+from scipy import io, signal
+from skimage import data, metrics, restoration
+
+import tvrestore
+from tvrestore.kernels import specs
+from tvrestore.restoring import units
+
+RIM, REACH = 15, 5
+
+
+def psnr(image, truth, peak=1.0):
+    error = metrics.mean_squared_error(truth, image)
+    return min(10 * np.log10(peak**2 / error), 100) if error else 100
+
+
+def shifted_psnr(image, truth):
+    """Levin's score: without a rim, at the best shift, in quarter pixels."""
+    target = truth[RIM:-RIM, RIM:-RIM]
+    area = image[RIM - REACH : REACH - RIM, RIM - REACH : REACH - RIM].astype(float)
+    energy = signal.fftconvolve(area**2, np.ones_like(target), "valid")
+    misfit = energy - 2 * signal.correlate(area, target, "valid")
+    corner = np.add(np.unravel_index(misfit.argmin(), misfit.shape), RIM - REACH - 1)
+    views = np.lib.stride_tricks.sliding_window_view(image, target.shape)
+    errors = (views[corner[0] : corner[0] + 3, corner[1] : corner[1] + 3] - target).reshape(9, -1)
+    tents = (1 - abs(np.arange(-3, 4)[:, None] / 4 - [-1, 0, 1])).clip(0)
+    blends = np.kron(tents, tents)
+    return -10 * np.log10(((blends @ (errors @ errors.T)) * blends).sum(1).min() / target.size)
+
+
+def found(folder, pattern):
+    paths = sorted(folder.glob(pattern))
+    if not paths:
+        raise FileNotFoundError(f"nothing matches {folder / pattern}")
+    return paths
+
+
+def shakes(folder):
+    cases = map(io.loadmat, found(folder, "levin09/*.mat"))
+    return [(case["x"], case["y"], np.rot90(case["f"], 2)) for case in cases]
+
+
+def photographs(folder):
+    for path in found(folder, "sharp/*.png"):
+        grey = np.asarray(Image.open(path).convert("L")) / 255
+        yield grey[tuple(slice(n // 2 - 160, n // 2 + 160) for n in grey.shape)]
+
+
+def blurred(sharp, psf):
+    """The blurred picture without wrapping, and the part of the sharp one that it covers."""
+    rim = len(psf) // 2
+    return signal.fftconvolve(sharp, psf, "valid").clip(0), sharp[rim:-rim, rim:-rim]
+
+
+def captured(sharp, psf, sigma):
+    clean, truth = blurred(sharp, psf)
+    noisy = clean + np.random.default_rng(0).normal(0, sigma, clean.shape)
+    return (255 * noisy).round().clip(0, 255) / 255, truth
+
+
+def restored(image, psf="auto", **options):
+    return tvrestore.deblur(image.astype(np.float32), psf, **options)
+
+
+def best_lucy(image, psf, score):
+    """scikit-image's Richardson-Lucy at its best count, which only the truth can tell."""
+    counts = (1, 2, 3, 5, 8, 12, 20, 30, 50, 80)
+    return max(score(restoration.richardson_lucy(image, psf, n, clip=False)) for n in counts)
+
+
+def known(folder):
+    methods = {
+        "input": lambda y, k: y,
+        "scikit-image Richardson-Lucy, 30": lambda y, k: restoration.richardson_lucy(y, k, 30),
+        "scikit-image unsupervised Wiener": lambda y, k: restoration.unsupervised_wiener(
+            y, k, rng=0
+        )[0],
+        "tvrestore, tv": lambda y, k: restored(y, k, regularizer="tv"),
+        "tvrestore": restored,
+    }
+    cases = shakes(folder)
+    return {
+        name: [shifted_psnr(run(y, k), x) for x, y, k in cases] for name, run in methods.items()
+    }
+
+
+def blind(folder):
+    return {"tvrestore": [shifted_psnr(restored(y), x) for x, y, _ in shakes(folder)]}
+
+
+def weight(folder):
+    kernels = [specs.gaussian(2), specs.disk(4), np.eye(11) / 11, shakes(folder)[0][2]]
+    losses = []
+    for index, sharp in enumerate(photographs(folder)):
+        psf = kernels[index % 4]
+        image, truth = captured(sharp, psf, (0.003, 0.01, 0.04)[index % 3])
+        chosen = float(tvrestore.Restorer(psf, max_iter=1)(torch.tensor(image)).weight)
+        scores = [psnr(restored(image, psf, weight=chosen * 2**n), truth) for n in range(-2, 3)]
+        losses.append(max(scores) - scores[2])
+    return {"dB lost to the best weight": losses}
+
+
+def mild(folder):
+    kernels = [specs.gaussian(1.5), specs.disk(3), np.eye(9) / 9, specs.disk(6)]
+    shares = []
+    for index, sharp in enumerate(photographs(folder)):
+        image, truth = captured(sharp, kernels[index % 4], 0.005)
+        outputs = (restored(image), restored(image, kernels[index % 4]))
+        gains = [shifted_psnr(output, truth) - shifted_psnr(image, truth) for output in outputs]
+        shares.append(gains[0] / gains[1])
+    return {"share of the true PSF's gain": shares}
+
+
+def harmless(folder):
+    return {"dB between input and output": [psnr(restored(p), p) for p in photographs(folder)]}
+
+
+def noise(folder):
+    random, psf, rows = np.random.default_rng(0), specs.gaussian(1.5), []
+    for sharp in photographs(folder):
+        clean, truth = blurred(sharp, psf)
+        counts = random.poisson(30 * clean).astype(float)
+        speckled = captured(sharp, psf, 0.005)[0]
+        hit = random.random(clean.shape) < 0.1
+        speckled[hit] = random.integers(2, size=hit.sum())
+        rows.append(
+            {
+                "30 photons, Richardson-Lucy at its best": best_lucy(
+                    counts, psf, lambda x, t=truth: psnr(x / 30, t)
+                ),
+                "30 photons, poisson": psnr(restored(counts, psf, noise="poisson") / 30, truth),
+                "10% salt and pepper, gaussian": psnr(restored(speckled, psf), truth),
+                "10% salt and pepper, impulse": psnr(
+                    restored(speckled, psf, noise="impulse"), truth
+                ),
+            }
+        )
+    return {name: [row[name] for row in rows] for name in rows[0]}
+
+
+def volume(folder):
+    names = ("actual", "data", "kernel")
+    truth, image, psf = (
+        tifffile.imread(found(folder, f"microscopy/bars*/{n}.tif")[0]) for n in names
+    )
+    image = image * (truth.sum() / image.sum())
+
+    def score(estimate):
+        return psnr(estimate, truth, float(truth.max()))
+
+    return {
+        "input": [score(image)],
+        "Richardson-Lucy at its best": [best_lucy(image, psf / psf.sum(), score)],
+        "tvrestore": [score(restored(image, psf))],
+        "tvrestore, bounds=(0, None)": [score(restored(image, psf, bounds=(0, None)))],
+    }
+
+
+def light(folder):
+    """Blur made in linear light and in sRGB, each restored both ways; then real shake."""
+    psf, scores = specs.disk(4), {}
+    for made_linear in (True, False):
+        for sharp in (data.astronaut(), data.coffee(), data.chelsea()):
+            grey = torch.tensor(sharp[:300, 100:400, 1] / 255)
+            clean = blurred((units.to_linear(grey) if made_linear else grey).numpy(), psf)[0]
+            clean = units.to_srgb(torch.tensor(clean)).numpy() if made_linear else clean
+            image = (clean + np.random.default_rng(0).normal(0, 0.005, clean.shape)).clip(0, 1)
+            for linear in (False, True):
+                name = (
+                    f"blurred in {'linear light' if made_linear else 'sRGB'}, linear_light={linear}"
+                )
+                output = restored(image, psf, linear_light=linear)
+                scores.setdefault(name, []).append(psnr(output, blurred(grey.numpy(), psf)[1]))
+    cases = shakes(folder)
+    real = [shifted_psnr(restored(y, k, linear_light=True), x) for x, y, k in cases]
+    return scores | {"real shake, linear_light=True": real}
+
+
+def main() -> None:
+    suites = {s.__name__: s for s in (known, weight, blind, mild, harmless, noise, volume, light)}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("suites", nargs="*", metavar="SUITE", help=f"of {', '.join(suites)}")
+    parser.add_argument("--data", type=Path, required=True, help="the folder with the data sets")
+    options = parser.parse_args()
+    if unknown := set(options.suites) - set(suites):
+        parser.error(f"no such suite: {', '.join(unknown)}")
+    for name in options.suites or suites:
+        try:
+            results = suites[name](options.data)
+        except FileNotFoundError as error:
+            sys.exit(f"evaluate.py: {error}")
+        for label, values in results.items():
+            span = f"  ({min(values):.2f} to {max(values):.2f})" * (len(values) > 1)
+            print(f"{name:9}{label:46}{np.mean(values):7.2f}{span}", flush=True)
+
+
+if __name__ == "__main__":
+    main()

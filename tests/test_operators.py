@@ -1,0 +1,66 @@
+import numpy as np
+import pytest
+import torch
+from hypothesis import given
+from hypothesis import strategies as st
+from samples import noise
+from scipy import ndimage
+
+from tvrestore.kernels import specs
+from tvrestore.model.posing import Model, Observation, Posed
+from tvrestore.operators import Blur, Gradient
+from tvrestore.optim.blocks import each, leaves
+from tvrestore.optim.linear import operator_norm
+
+sides = st.lists(st.tuples(st.integers(1, 9), st.integers(1, 6)), min_size=2, max_size=3)
+
+
+def dot(a, b):
+    return float(sum((s * t).sum() for s, t in zip(leaves(a), leaves(b), strict=True)))
+
+
+@given(sides)
+def test_operators_match_scipy_and_their_adjoints(pairs):
+    shape, kernel_shape = zip(*pairs, strict=True)
+    x, psf = torch.tensor(noise(shape)), torch.tensor(noise(kernel_shape, 1))
+    blur, gradient = Blur(psf, shape), Gradient(shape, [2] * len(shape)).double()
+    np.testing.assert_allclose(
+        blur(x), ndimage.convolve(x.numpy(), psf.numpy(), mode="wrap"), atol=1e-12
+    )
+    expected = torch.stack([(x.roll(-1, axis) - x) / 2 for axis in range(x.ndim)])
+    torch.testing.assert_close(gradient(x), expected)
+    for operator in (blur, gradient):
+        y = torch.tensor(noise(operator(x).shape, 2))
+        assert dot(operator(x), y) == pytest.approx(dot(x, operator.adjoint(y)), abs=1e-10)
+
+
+@given(sides, st.sampled_from(["tv", "tv2"]), st.sampled_from(["unknown", "periodic"]))
+def test_the_solvers_operator_has_an_exact_adjoint_and_norm_one(pairs, regularizer, boundary):
+    shape, kernel_shape = zip(*pairs, strict=True)
+    image, one = torch.tensor(noise((1, 2, *shape))), torch.ones(1, dtype=torch.float64)
+    psf = torch.tensor(abs(noise((1, 1, *kernel_shape))))
+    model = Model(regularizer, "gaussian", boundary, (0.5, 1.0, 1.0)[-len(shape) :])
+    posed = Posed(Observation(image, one, -one, one), psf / psf.sum(), one / 100, model)
+    y = each(lambda t: torch.tensor(noise(t.shape, 3)), posed.stack.forward(posed.start))
+    assert dot(posed.stack.forward(posed.start), y) == pytest.approx(
+        dot(posed.start, posed.stack.adjoint(y))
+    )
+    assert float(operator_norm(posed.stack, posed.start, True, 5)) == pytest.approx(1, abs=1e-3)
+
+
+@pytest.mark.parametrize("dtype", [torch.float16, torch.bfloat16, torch.float64])
+def test_modules_follow_dtype_and_device(dtype):
+    for module in (Blur(torch.ones(3, 2), (8, 7)), Gradient((8, 7))):
+        assert module.to(dtype)(torch.ones(2, 8, 7, dtype=dtype)).dtype == dtype
+        assert module.to("meta")(torch.ones(2, 8, 7, device="meta")).is_meta
+
+
+def test_named_kernels_mean_what_they_say():
+    point = np.pad([[1.0]], 8)
+    np.testing.assert_allclose(
+        specs.from_spec("gaussian:2"), ndimage.gaussian_filter(point, 2), atol=1e-12
+    )
+    assert 1 / specs.from_spec("disk:5").max() == pytest.approx(np.pi * 25, rel=0.02)
+    np.testing.assert_allclose(specs.from_spec("motion:5,0")[2], 0.2)
+    rows, columns = specs.from_spec("motion:21,30").nonzero()
+    assert np.degrees(np.arctan(-np.polyfit(columns, rows, 1)[0])) == pytest.approx(30, abs=1)

@@ -1,0 +1,116 @@
+import json
+from pathlib import Path
+
+import numpy as np
+import pytest
+import tifffile
+from PIL import Image
+from samples import captured, noise, photo, shake
+from scipy.io import savemat
+
+from tvrestore.files.psfs import read_psf
+from tvrestore.kernels.specs import disk, gaussian
+
+TABLE = np.array([[0, 0.125, 0], [0.25, 1.5, 0.5]])
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "cp1252"])
+@pytest.mark.parametrize(
+    "text",
+    [
+        "0 0.125 0\n0.25 1.5 0.5",
+        "0,0.125,0\r\n0.25,1.5,0.5\r\n\r\n",
+        "0, .125, 0,\n2.5e-1, 1.5, 5E-01,\n",
+        "0;0,125;0\n0,25;1,5;0,5\n;;\n",
+        "0\t0,125\t0\n0,25\t1,5\t0,5\n",
+        "0 0,125 0\n0,25 1,5 0,5\n",
+        '"0","0,125","0"\n"0,25","1,5","0,5"\n',
+        "# measured in µm\nx1,x2,x3\n0,0.125,0\n0.25,1.5,0.5\n",
+        "sep=;\nBead 3, día 2\n\na;b;c\n0;0,125;0\n0,25;1,5;0,5\n",
+        ",0,1,2\n0,0,0.125,0\n1,0.25,1.5,0.5\n",
+        "0,1,2\n0,0.125,0\n0.25,1.5,0.5\n",
+        " \tX0\tX1\tX2\nY0\t0\t0.125\t0\nY1\t0.25\t1.5\t0.5\n",
+        "[[0, 0.125, 0], [0.25, 1.5, 0.5]]",
+    ],
+)
+def test_tables_as_people_save_them(tmp_path, text, encoding):
+    (tmp_path / "psf.csv").write_bytes(text.encode(encoding))
+    np.testing.assert_array_equal(read_psf(tmp_path / "psf.csv").kernel, TABLE)
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("", "empty"),
+        ("hello", "no table"),
+        ("0 0\n0 0", "all zero"),
+        ("1 2 3\n4 5\n6 7 8", "line 2 has 2 values"),
+        ("1,2,3\n4,x,6\n7,8,9", "line 2 has 'x'"),
+        ("1,2,3\n4,5,6\n7,x,y", "line 3"),
+        ("1 nan\n2 3", "NaN"),
+        ("0,25\n0,5\n0,25", "decimal commas"),
+        ("12;1.024;12\n20;2.048;20", "thousands"),
+    ],
+)
+def test_a_doubtful_table_is_refused_by_name_and_cause(tmp_path, text, message):
+    (tmp_path / "psf.txt").write_text(text)
+    with pytest.raises(ValueError, match=rf"psf\.txt.*{message}"):
+        read_psf(tmp_path / "psf.txt")
+
+
+def test_images_and_mat_files(tmp_path):
+    levels = (TABLE * 160).astype(np.uint8)
+    Image.fromarray(levels).convert("RGBA").save(tmp_path / "a.png")
+    savemat(tmp_path / "a.mat", {"image": np.ones((9, 9)), "PSF": levels, "scale": 2})
+    for name in ("a.png", "a.mat"):
+        np.testing.assert_array_equal(read_psf(tmp_path / name).kernel, levels)
+
+
+@pytest.mark.parametrize("sigma", [0, 3])
+def test_a_background_is_taken_away(tmp_path, sigma):
+    clean = np.pad(gaussian(2), 40)
+    tifffile.imwrite(tmp_path / "bead.tif", 100 + 1e5 * clean + sigma * noise(clean.shape))
+    stored = read_psf(tmp_path / "bead.tif")
+    assert (
+        abs(stored.kernel / stored.kernel.sum() - clean).sum() < 0.02 and stored.kernel.min() == 0
+    )
+    assert "background" in stored.notes[0]
+
+
+@pytest.mark.parametrize(
+    "kernel", [np.ones((9, 9)), gaussian(3)[6:-6, 6:-6], gaussian(2), disk(5), shake()]
+)
+def test_a_kernel_without_background_is_left_alone(tmp_path, kernel):
+    np.save(tmp_path / "psf.npy", kernel)
+    np.testing.assert_array_equal(read_psf(tmp_path / "psf.npy").kernel, kernel)
+
+
+def test_a_frame_larger_than_the_image_will_do(cli):
+    np.save("a.npy", photo(20, 20))
+    for name, kernel in (("small", disk(2)), ("large", np.pad(disk(2), 50))):
+        np.save("psf.npy", kernel)
+        cli("deblur", "a.npy", "--psf", "psf.npy", "-o", f"{name}.npy")
+    np.testing.assert_allclose(np.load("small.npy"), np.load("large.npy"), atol=1e-9)
+
+
+@pytest.mark.parametrize("name", ["psf.tif", "psf.npy", "psf.csv", "psf.mat"])
+def test_a_saved_estimate_gives_the_same_result(cli, name):
+    planes = [captured(photo(90, 90), kernel)[0][:70, :70] for kernel in (shake(11), disk(3))]
+    tifffile.imwrite("a.tif", np.float32(planes if name == "psf.tif" else planes[0]))
+    cli("deblur", "a.tif", "-o", "first.tif", "--save-psf", name)
+    cli("deblur", "a.tif", "-o", "second.tif", "--psf", name)
+    np.testing.assert_array_equal(tifffile.imread("first.tif"), tifffile.imread("second.tif"))
+    assert not np.array_equal(tifffile.imread("first.tif"), tifffile.imread("a.tif"))
+
+
+def test_the_psf_command(cli):
+    np.save("a.npy", captured(photo(130, 130), disk(3))[0])
+    record = json.loads(cli("psf", "a.npy", "-o", "psf.png", "--json").stdout)
+    assert record["kind"] == "disk" and list(read_psf("psf.png").kernel.shape) == record["shape"]
+
+
+def test_version_one_of_the_stamp_still_opens(tmp_path):
+    stamp = '# tvrestore-psf {"version":1,"shape":[2,1,1,2],"caution":[1.0,3.0]}'
+    (tmp_path / "psf.txt").write_text(f"{stamp}\n0.5 0.5\n0.25 0.75\n")
+    stored = read_psf(tmp_path / "psf.txt")
+    assert (stored.kernel.tolist(), stored.caution) == ([[[[0.5, 0.5]]], [[[0.25, 0.75]]]], [1, 3])
