@@ -23,6 +23,7 @@ def main() -> None:
 
     from rich.console import Console
     from rich.table import Table
+
     from tvrestore.jobs.devices import pick_device
 
     try:

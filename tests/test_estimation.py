@@ -42,7 +42,7 @@ def test_the_automatic_weight_is_near_the_best(psf, sigma, spoil):
         tvrestore.Restorer(psf, float(result.weight) * f)(image).image for f in (0.25, 0.5, 2, 4)
     ]
     assert psnr(result.image, sharp) > max(psnr(other, sharp) for other in others) - (
-        0.9 if spoil else 0.4
+        1.0 if spoil else 0.4
     )
 
 

@@ -53,6 +53,9 @@ def test_a_tiles_size_does_not_grow_with_the_image(side):
 )
 def test_tiled_agrees_with_whole(spec, tile, options):
     blurred, _ = captured(photo(90, 360), from_spec(spec))
+    if "boundary" in options:
+        blurred = ndimage.convolve(photo(90, 360), from_spec(spec), mode="wrap")
+        blurred += 0.005 * noise(blurred.shape)
     image = tensor(blurred * 900)
     whole, tiled = (tvrestore.Restorer(spec, tile=t, **options)(image) for t in (None, tile))
     assert tiled.weight == whole.weight and 50 < psnr(tiled.image / 900, whole.image / 900) < 200

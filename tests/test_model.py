@@ -8,6 +8,7 @@ from samples import LOPSIDED, blur_matrix, difference_matrices, matrix_of, noise
 from scipy import signal
 
 from tvrestore import Restorer
+from tvrestore.model.canvas import Canvas
 from tvrestore.restoring.options import CHOICES
 
 SHAPE, WEIGHT = (7, 6), 0.02
@@ -70,18 +71,18 @@ def test_second_order_prior_in_a_volume_with_spacing():
 
 
 def test_unknown_boundary_ties_no_edge_to_another():
-    image, margin = observed(), (4, 4)
-    scene = tuple(n + 2 * m for n, m in zip(SHAPE, margin, strict=True))
-    frame = np.s_[4:-4, 4:-4]
-    H = matrix_of(
-        lambda x: signal.convolve(x, LOPSIDED)[1:, 2:][: scene[0], : scene[1]][frame], scene
-    )
+    image, canvas = observed(), Canvas.around(SHAPE, LOPSIDED.shape)
+    # An ordinary, non-periodic scene that reaches as far beyond the frame as the canvas does.
+    starts = np.subtract(canvas.shape, canvas.seams) - 1
+    frame = tuple(slice(start, start + n) for start, n in zip(starts, SHAPE, strict=True))
+    H = matrix_of(lambda x: signal.convolve(x, LOPSIDED)[1:, 2:][frame], canvas.shape)
     D = [
-        matrix_of(lambda x, a=a: np.diff(x, axis=a, append=np.take(x, [-1], a)), scene)
-        for a in (0, 1)
+        matrix_of(lambda x: np.diff(x, axis=0)[:, :-1], canvas.shape),
+        matrix_of(lambda x: np.diff(x, axis=1)[:-1], canvas.shape),
     ]
     x = cp.Variable(H.shape[1])
     objective = cp.sum_squares(H @ x - image.ravel()) / 2 + WEIGHT * summed_norms(D, [x])
-    cp.Problem(cp.Minimize(objective), [x >= 0, x <= 1]).solve(cp.CLARABEL)
-    result = Restorer(LOPSIDED, WEIGHT, "tv", max_iter=3000, tol=1e-7)(torch.tensor(image))
-    np.testing.assert_allclose(result.image, x.value.reshape(scene)[frame], atol=0.02)
+    best = cp.Problem(cp.Minimize(objective), [x >= 0, x <= 1]).solve(cp.CLARABEL)
+    result = Restorer(LOPSIDED, WEIGHT, "tv", max_iter=3000, tol=1e-6)(torch.tensor(image))
+    assert float(result.history["objective"][-1]) == pytest.approx(best, rel=1e-4)
+    np.testing.assert_allclose(result.image, x.value.reshape(canvas.shape)[frame], atol=0.02)

@@ -60,11 +60,11 @@ def test_a_general_b_is_linearised(method):
 def test_each_problem_of_a_batch_stops_in_its_own_time():
     targets = torch.stack([TARGET, 0.01 * TARGET, TARGET.flip(0)])
     together = optim.solve(
-        lasso(b=targets, batched=True), START.expand(3, -1), tol=1e-4, record=True
+        lasso(b=targets, batched=True), START.expand(3, -1), "extended", tol=1e-4, record=True
     )
     assert len(set(together.iterations.tolist())) > 1
     for row, target in enumerate(targets):
-        alone = optim.solve(lasso(b=target), START, tol=1e-4)
+        alone = optim.solve(lasso(b=target), START, "extended", tol=1e-4)
         assert alone.iterations == together.iterations[row]
         torch.testing.assert_close(alone.x, together.x[row])
         assert together.history["kkt"][:, row].isfinite().sum() == alone.iterations

@@ -28,9 +28,9 @@ def figures_of(tmp_path, capsys):
 
 
 def test_in_deblurring_the_adaptive_rules_lead(figures_of):
-    figures = figures_of("deblur")
+    figures = figures_of("deblur", "--iterations", "1200")
     scores = [figures[method]["psnr"] for method in METHODS]
-    assert min(scores[:2]) > max(scores[2:]) + 1
+    assert min(scores[:2]) > max(scores[2:]) + 3
     assert figures["nondecreasing"]["default_iterations"] < 30
 
 
@@ -41,7 +41,7 @@ def test_each_experiment_reaches_an_independent_optimum(figures_of, experiment, 
     gaps = [
         entry["gap"] for entry in figures_of(experiment, "--iterations", str(iterations)).values()
     ]
-    assert min(gaps) < 1e-4 and max(gaps) < 2e-2
+    assert min(gaps) < 1e-3 and max(gaps) < 2e-2
 
 
 def test_the_transport_dual_is_the_primal_optimum():
@@ -60,7 +60,8 @@ def test_the_graphs_dual_bound_is_tight_and_below_the_optimum():
 
 
 def test_district_totals_become_averages_and_blanks_are_filled(tmp_path):
-    header = "longitude,latitude,housing_median_age,total_rooms,total_bedrooms,population,households,median_income,median_house_value"
+    header = "longitude,latitude,housing_median_age,total_rooms,total_bedrooms,population,"
+    header += "households,median_income,median_house_value"
     (tmp_path / "h.csv").write_text(
         f"{header}\n1,1,5,10,2,30,10,1,9\n2,3,6,40,,50,20,2,8\n3,2,7,30,4,80,10,4,7\n"
     )

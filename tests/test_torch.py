@@ -110,7 +110,8 @@ def test_compiled_code_agrees_and_a_missing_compiler_falls_back(has_compiler, tm
     program = """
 import torch, tvrestore
 image = torch.rand(40, 44, generator=torch.Generator().manual_seed(0))
-a, b = (tvrestore.Restorer("disk:2", 0.01, "tv", boundary="periodic", compile=c)(image) for c in (True, False))
+model = {"psf": "disk:2", "weight": 0.01, "regularizer": "tv", "boundary": "periodic"}
+a, b = (tvrestore.Restorer(**model, compile=c)(image) for c in (True, False))
 torch.testing.assert_close(a.image, b.image, atol=1e-3, rtol=0)
 """
     broken = {"CXX": str(tmp_path / "absent"), "TORCHINDUCTOR_CACHE_DIR": str(tmp_path)}

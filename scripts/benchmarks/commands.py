@@ -63,7 +63,7 @@ def command(options):
 
 
 def large(options):
-    """RGB TIFFs, at five iterations each; and the 24-megapixel one to the end, with its weight found."""
+    """RGB TIFFs at five iterations each, and the 24-megapixel one to the end."""
     unit, rows = _picture(Case(512, 3)), []
     few = ("--max-iter", 5, "--tol", 0)
     runs = [(0.3, few)] if options.quick else [(2.4, few), (24, few), (240, few), (24, ())]

@@ -100,7 +100,8 @@ def deblur(
             output,
             reference=reference,
             sidecars=sidecars,
-            reserved=[Path(psf), *([log] if log else [])],
+            psf=Path(psf),
+            log=log,
             overwrite=overwrite,
             resume=resume,
         )

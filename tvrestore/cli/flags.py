@@ -81,7 +81,7 @@ def check_suffix(flag: str, path: Path | None, allowed: tuple[str, ...]) -> None
 
 
 def load_psf(text: str) -> tuple[Any, tuple[str, ...]]:
-    """What to hand `Restorer`, and what to tell the user about it. A bad one fails before torch loads."""
+    """What to hand `Restorer`, and notes for the user. A bad PSF fails before torch loads."""
     from tvrestore.kernels import specs
 
     if text.strip().lower() == "auto":

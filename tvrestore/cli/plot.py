@@ -26,10 +26,10 @@ def draw_sheet(
     path: Path,
     suffix: str,
 ) -> None:
-    """`before` and `after` are `(C, H, W)`. Of several kernels the first is drawn; of a 3-D one, its middle."""
+    """Pictures are `(C, H, W)`. The first kernel is drawn, or the middle plane of a 3-D one."""
     figure = Figure(figsize=(14, 8), layout="constrained")
     figure.suptitle(printable(title), parse_math=False, usetex=False)
-    top, bottom = figure.subfigures(2, 1, height_ratios=(2.2, 1))
+    top, bottom = figure.subfigures(2, 1, squeeze=False, height_ratios=(2.2, 1)).flat
     kernel = kernel[0, 0] if kernel.ndim > 3 else kernel
     kernel = kernel[len(kernel) // 2] if kernel.ndim == 3 else kernel
     low, high = (

@@ -102,8 +102,8 @@ class _Inquiry:
         echo = (
             line.lead > _WIDE_MARGIN and shake.width < _SHORT and shake.length > 1.5 * line.length
         )
-        # A free-form kernel has hundreds of parameters to fit the picture with, so a line wins ties.
-        prefer_line = echo or line.lead >= 0.95 * shake.lead
+        # A free-form kernel has hundreds of parameters to fit with, so a line wins ties.
+        prefer_line = echo or line.lead >= 0.9 * shake.lead
         for streak in (line, shake) if prefer_line else (shake, line):
             if self._is_convincing(streak):
                 doubtful = streak.lead < _SURE or streak.cohesion < _SURE_COHESION

@@ -4,7 +4,6 @@ import math
 from dataclasses import dataclass
 from typing import ClassVar
 
-import torch
 from torch import Tensor, view_as_complex, view_as_real
 
 from tvrestore import optim
@@ -22,10 +21,10 @@ class _EdgeCount(optim.Function):
 
     price: float
 
-    def value(self, x: tuple[Tensor, Tensor]) -> Tensor:
+    def value(self, x: tuple[Tensor, ...]) -> Tensor:
         return self.price / 2 * ((x[0] != 0) | (x[1] != 0))
 
-    def prox(self, v: tuple[Tensor, Tensor], step: tuple[Tensor, ...]) -> tuple[Tensor, ...]:
+    def prox(self, v: tuple[Tensor, ...], step: tuple[Tensor, ...]) -> tuple[Tensor, ...]:
         surplus = (v[0] * v[0]).addcmul_(v[1], v[1]).sub_(self.price * step[0])
         kept = surplus.sign_().clamp_min_(0)
         return v[0] * kept, v[1] * kept
@@ -48,7 +47,14 @@ class Cartoonist:
         synthesis = (self.metric * (doubled * math.prod(shape))).rsqrt()
         self.analysis = synthesis * doubled
         self.stack = Stack(
-            shape, for_reals(synthesis), for_reals(self.analysis), PLANE, None, None, None
+            shape,
+            for_reals(synthesis),
+            for_reals(doubled),
+            for_reals(self.analysis),
+            PLANE,
+            None,
+            None,
+            None,
         )
 
     def __call__(self, blurred: Tensor, symbol: Tensor, price: float) -> Tensor:

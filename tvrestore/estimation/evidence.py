@@ -106,7 +106,7 @@ class _Judge:
         return float((energy + _FLOOR * energy.mean()).log().mean())
 
     def _spectrum_with_margin(self, gain: Tensor) -> Tensor:
-        """The margin is made to look blurred by this kernel, or its zeros would be unfairly filled."""
+        """The margin is made to look blurred by this kernel, or it would fill in its zeros."""
         passed = gain / (gain + 0.01 * self.radius**2)
         spectrum = fourier.to_spectrum(self.image, 2)
         for _ in range(4):

@@ -41,8 +41,8 @@ def round_blurs(periodogram: Periodogram, longest: int) -> RoundFit:
     arrays = np.broadcast_arrays(rings / rings.sum(), power, gains, radius)
     cells = [torch.tensor(array, dtype=torch.float32) for array in arrays]
     # Low-pass noise could stand in for the scene under any Gaussian, so that fit goes without.
-    sigma = sigmas[int(fit_cells(*(c[: len(sigmas)] for c in cells), white=True).misfit.argmin())]
-    misfit = torch.minimum(*(fit_cells(*cells, white=white).misfit for white in (False, True)))
+    sigma = sigmas[int(fit_cells([c[: len(sigmas)] for c in cells], white=True).misfit.argmin())]
+    misfit = torch.minimum(*(fit_cells(cells, white=white).misfit for white in (False, True)))
     of_sigmas, of_radii = misfit.split([len(sigmas), len(radii)])
     share = of_radii.min() / of_sigmas.min()
     return RoundFit(float(sigma), float(radii[int(of_radii.argmin())]), float(share))

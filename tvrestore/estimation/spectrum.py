@@ -9,6 +9,7 @@ fit costs the same at any size.
 import functools
 import itertools
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import torch
@@ -51,10 +52,7 @@ class Periodogram:
         taper = _taper(shape, windows)
         axes = fourier.last_axes(ndim)
         patches = torch.cat(
-            [
-                windows[..., *(slice(s, s + n) for s, n in zip(corner, shape, strict=True))]
-                for corner in itertools.product(*starts)
-            ],
+            [_patch(windows, corner, shape) for corner in itertools.product(*starts)],
             1,
         ).flatten(1, 2)
         patches = (patches - patches.mean(axes, keepdim=True)) * taper
@@ -100,11 +98,12 @@ class Parts:
 
 def decompose(periodogram: Periodogram, gain: Tensor, white: bool = False) -> Parts:
     """Fit the model for each image and `gain`. With `white`, the noise is only white."""
-    return fit_cells(*_pool(periodogram, gain), white)
+    return fit_cells(_pool(periodogram, gain), white)
 
 
-def fit_cells(share: Tensor, power: Tensor, gain: Tensor, radius: Tensor, white: bool) -> Parts:
+def fit_cells(cells: Sequence[Tensor], white: bool) -> Parts:
     """`decompose`, for frequencies that are already pooled."""
+    share, power, gain, radius = cells
     usable = (share > 0) & (radius > _LOWEST_RADIUS / 2)
     # The cells at high frequencies are many times fuller, but the model's errors are no smaller.
     trust = torch.where(usable, share**0.25, 0)
@@ -191,6 +190,12 @@ def _pool(periodogram: Periodogram, gain: Tensor) -> tuple[Tensor, ...]:
     return count / periodogram.radius.numel(), power**_ROOT, gain**_ROOT, radius
 
 
+def _patch(windows: Tensor, corner: tuple[int, ...], shape: tuple[int, ...]) -> Tensor:
+    for axis, start, size in zip(fourier.last_axes(len(shape)), corner, shape, strict=True):
+        windows = windows.narrow(axis, start, size)
+    return windows
+
+
 def _spread(size: int, length: int, most: int) -> list[int]:
     """Where patches of `length` start, so as to sample an axis evenly."""
     count = min(most, math.ceil(size / length - 0.1))
@@ -203,6 +208,7 @@ def _taper(shape: tuple[int, ...], like: Tensor) -> Tensor:
     taper = like.new_ones(())
     for size in shape:
         place = (torch.arange(size, dtype=like.dtype, device=like.device) + 0.5) / size
-        line = torch.sin((torch.minimum(place, 1 - place) / 0.25).clamp_max(1) * math.pi / 2) ** 2
+        ramp = min(max(0.25, 16 / size), 0.5)  # A short ramp would leak low frequencies far out.
+        line = torch.sin((torch.minimum(place, 1 - place) / ramp).clamp_max(1) * math.pi / 2) ** 2
         taper = taper[..., None] * (line / line.norm())
     return taper

@@ -92,7 +92,10 @@ def picture(pixels: np.ndarray, metadata: Metadata, frames: bool = False, **fact
     """A series from grey, grey and alpha, RGB or RGBA pixels, with the samples last."""
     has_samples = pixels.ndim == 3 + frames
     count = pixels.shape[-1] if has_samples else 1
-    guessed = {"colour": "rgb" if count > 2 else "grey", "alpha": None if count % 2 else count - 1}
+    guessed: dict[str, Any] = {
+        "colour": "rgb" if count > 2 else "grey",
+        "alpha": None if count % 2 else count - 1,
+    }
     return Series(
         pixels, "T" * frames + "YX" + "S" * has_samples, metadata=metadata, **guessed | facts
     )

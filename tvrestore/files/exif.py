@@ -11,7 +11,7 @@ from PIL import ExifTags, Image, TiffImagePlugin
 
 ORIENTATION = 274
 _PREFIX = b"Exif\0\0"
-_DIRECTORIES = (ExifTags.IFD.Exif, ExifTags.IFD.GPSInfo)
+_DIRECTORIES: tuple[int, ...] = (ExifTags.IFD.Exif, ExifTags.IFD.GPSInfo)
 _TEXT_TAGS = (271, 272, 306, 315, 33432)  # make, model, date, artist, copyright
 _POINTERS_WITHIN = (ExifTags.IFD.Interop,)
 

@@ -13,7 +13,7 @@ from tvrestore.files.document import Admission, Document, Metadata, Series, pict
 from tvrestore.files.storage import Scratch, mapped
 
 # Used in place of `Image.open`, whose guard against huge images would refuse real photographs.
-_READERS = {
+_READERS: dict[str, Any] = {
     "JPEG": JpegImagePlugin.JpegImageFile,
     "WebP": WebPImagePlugin.WebPImageFile,
     "BMP": BmpImagePlugin.BmpImageFile,
@@ -44,7 +44,7 @@ def read(path: Path, name: str, admission: Admission, scratch: Scratch | None) -
     if count > 1:
         native |= {"durations": durations, "loop": info.get("loop", 0)}
     if name == "JPEG":
-        native["iptc"] = next((body for app, body in image.applist if app == "APP13"), None)  # type: ignore[attr-defined]
+        native["iptc"] = next((body for app, body in image.applist if app == "APP13"), None)
     block = exif.prefixed(info.get("exif"))
     dpi = tuple(map(float, info.get("dpi", (0, 0))))
     metadata = Metadata(

@@ -54,8 +54,8 @@ def read_psf(path: str | os.PathLike[str]) -> StoredPsf:
 
 
 def _read(path: Path) -> StoredPsf:
-    head, notes = formats.first_bytes(path), []
-    stamp = _stamp_in(path)
+    head, stamp = formats.first_bytes(path), _stamp_in(path)
+    notes: list[str] = []
     if formats.format_of(path):
         document = formats.read_image(path, Admission(limits.MAX_PSF_SAMPLES))
         as_stored = document.format == "NumPy" or stamp is not None

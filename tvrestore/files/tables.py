@@ -105,7 +105,10 @@ def _without_labels(rows: list[Row]) -> list[Row]:
     data = [i for i, (_, cells) in enumerate(rows) if _is_data(cells)]
     if not data:
         return []
-    titled, rows = data[0] > 0, rows[data[0] : data[-1] + 1]
+    # A footer is words. A last row that starts with a number is data, however damaged.
+    numbered = [i for i, (_, cells) in enumerate(rows) if cells[1:] and _NUMBER.fullmatch(cells[0])]
+    last = max(data + numbered)
+    titled, rows = data[0] > 0, rows[data[0] : last + 1]
     first, body = rows[0][1], [cells for _, cells in rows[1:]]
     if len(body) > 1:
         # pandas numbers the columns, and with an index leaves the corner empty.

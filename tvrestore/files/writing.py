@@ -115,7 +115,7 @@ def _as_picture(series: Series, target: Format, losses: list[str]) -> Series:
 def _as_unsigned(
     pixels: np.ndarray, series: Series, target: Format, losses: list[str]
 ) -> np.ndarray:
-    dtype = np.dtype(np.uint8 if target.depth == 8 or pixels.itemsize == 1 else np.uint16)
+    dtype: np.dtype = np.dtype(np.uint8 if target.depth == 8 or pixels.itemsize == 1 else np.uint16)
     top = np.iinfo(dtype).max
     if pixels.dtype.kind == "u" and pixels.itemsize == dtype.itemsize:
         return pixels.astype(dtype, copy=False)
@@ -127,7 +127,7 @@ def _as_unsigned(
     elif low >= 0 and high <= top:
         low, high = 0, top
     losses.append(f"{pixels.dtype.name}: {low:g} to {high:g} is written as 0 to {top}")
-    scaled = (pixels.astype(np.float64 if pixels.itemsize > 2 else np.float32) - low) * (
+    scaled = (pixels.astype("f8" if pixels.itemsize > 2 else "f4") - low) * (
         top / ((high - low) or 1)
     )
     return scaled.round().clip(0, top).astype(dtype)

@@ -19,7 +19,7 @@ _UNNAMED = "QI"
 
 @dataclass(frozen=True)
 class Planes:
-    """Each plane, or each volume if `rank` is 3, is an image of its own with the samples as channels."""
+    """Each plane, or each volume if `rank` is 3, is an image with the samples as channels."""
 
     series: Series  # with `axes` as they are to be understood
     rank: int
@@ -100,7 +100,7 @@ class Planes:
         if colours is None or self.series.alpha is not None:
             view[...] = self._samples(index, region)
         if colours is not None:
-            if self.series.premultiplied:
+            if self.series.premultiplied and self.series.alpha is not None:
                 alpha = view[[self.series.alpha]]
                 colours = _scaled(colours, np.where(alpha > 0, _opacity(alpha), 1))
             view[self._channels] = colours
@@ -140,10 +140,7 @@ def _check_rows_and_columns(series: Series) -> None:
     """A bare array whose last axis is much its shortest may be a cube of bands, not of planes."""
     shape = series.pixels.shape
     if len(shape) > 2 and "S" not in series.axes and 2 * shape[-1] <= min(shape[-3:-1]):
-        planes, bands = "YX".rjust(len(shape), "T")[-3:], "YXC"
-        raise ValueError(
-            f"its axes are ambiguous ({_described(series)}); pass --axes, ending in {planes} or {bands}"
-        )
+        raise ValueError(f"ambiguous {_described(series)}; pass --axes, ending in TYX or YXC")
 
 
 def _with_depth(series: Series) -> str:

@@ -45,12 +45,13 @@ def plan(
     *,
     reference: Path | None = None,
     sidecars: dict[str, Path] | None = None,
-    reserved: Sequence[Path] = (),
+    psf: Path | None = None,
+    log: Path | None = None,
     overwrite: bool = False,
     resume: bool = False,
 ) -> Plan:
-    """Raises ValueError for bad usage. `reserved` files, such as the PSF, are not searched up."""
-    result = Plan()
+    """Raises ValueError for bad usage. The PSF, log and reference are never taken for inputs."""
+    result, reserved = Plan(), [path for path in (psf, log) if path]
     sources, several = _sources(inputs, [*reserved, *([reference] if reference else [])], result)
     outputs = _outputs(sources, output, several)
     items = [
@@ -72,9 +73,12 @@ def plan(
         for p in (i.output, *i.sidecars.values())
         if _key(p) != _key(i.source)
     }
-    earlier = [i for i in items if _key(i.source) in made and (output is None or sidecars)]
-    items = [item for item in items if item not in earlier] if earlier else items
+    earlier = {i.source for i in items if _key(i.source) in made and (output is None or sidecars)}
+    items = [item for item in items if item.source not in earlier]
     _check_distinct(items, reserved)
+    read = [psf, *(path for item in items for path in (item.source, item.reference))]
+    if log and _key(log) in {_key(path) for path in read if path}:
+        raise ValueError(f"{log} would be written over a file that this run also uses")
     for item in items:
         in_place = _key(item.output) == _key(item.source)
         if resume and in_place:

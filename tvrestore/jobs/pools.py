@@ -58,7 +58,8 @@ class Cluster:
         """Only a few tasks are out at once, so that results cannot pile up on the workers."""
         from distributed import as_completed
 
-        waiting, out, finished = iter(tasks), {}, as_completed(loop=self.client.loop)
+        waiting, finished = iter(tasks), as_completed(loop=self.client.loop)
+        out: dict[Any, Task] = {}
         room = _IN_FLIGHT_PER_WORKER * self.workers
 
         def fill() -> None:
@@ -137,10 +138,10 @@ def _connected(distributed: Any, address: str) -> Any:
 
 
 def _share_out(client: Any) -> None:
-    """Divide each machine's cores and GPUs among its workers. Torch's threads spin when they clash."""
+    """Divide each machine's cores and GPUs among its workers, or their threads would clash."""
     from distributed import WorkerPlugin
 
-    hosts = defaultdict(dict)  # type: ignore[var-annotated]
+    hosts: dict[str, dict[str, int]] = defaultdict(dict)
     for address, slots in sorted(client.nthreads().items()):
         hosts[address.rpartition(":")[0]][address] = slots
 

@@ -92,8 +92,8 @@ def compare_files(first: Path, second: Path, axes: str | None) -> tuple[float, f
                 use_sample_covariance=window > 1,
             )
         )
-    error = squares / sum(map(math.prod, shapes[0]))
-    return -10 * math.log10(error) if error else math.inf, float(np.mean(similarities))
+    mean = squares / sum(map(math.prod, shapes[0]))
+    return -10 * math.log10(mean) if mean else math.inf, float(np.mean(similarities))
 
 
 def _images(path: Path, axes: str | None) -> list[tuple[Planes, int]]:

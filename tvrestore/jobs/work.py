@@ -56,7 +56,7 @@ class Image:
             return self.number % len(psf), -1
         if psf.shape[1] != self.planes.series.size("C"):
             raise ValueError(
-                f"the PSF has {psf.shape[1]} channels, but the file has {self.planes.series.size('C')}"
+                f"the PSF has {psf.shape[1]} channels, not {self.planes.series.size('C')}"
             )
         return self.number % len(psf), channel
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -33,7 +34,7 @@ class Canvas:
         return cls(tuple(frame_shape), tuple(shape), tuple(seams))
 
     @property
-    def frame(self) -> tuple[slice, ...]:
+    def frame(self) -> tuple[Any, ...]:
         return tuple(slice(size) for size in self.frame_shape)
 
     @property

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import torch
-from torch import Tensor, view_as_complex, view_as_real
+from torch import Tensor, view_as_real
 
 from tvrestore.model.canvas import Canvas
 from tvrestore.model.stack import OperatorBlur, SpectralBlur, Stack, for_reals
@@ -27,7 +27,6 @@ _HESSIAN_SCALE = 0.5
 _BOX_SCALE = 0.45
 _DATA_PENALTY = {"gaussian": 0.05, "poisson": 0.2, "impulse": 5.0}
 _LEAST_PENALTY = 1e-6  # keeps the metric invertible at weight 0
-_START_SMOOTHING = 2.0
 # The margin that a wide kernel sees settles slowly. A softer data block lets it move, and a finer
 # tolerance waits for it, as tiles need if they are to agree. Both set in between these spans.
 _NARROW, _WIDE = 16, 25
@@ -99,10 +98,6 @@ class Posed:
         boxed = seen.low is not None or seen.high is not None
         spectrum = fourier.to_spectrum(guess, ndim)
         gain = fourier.power(self.blur) if is_psf else torch.ones_like(self.contrast)
-        if is_psf:
-            start = self._first_estimate(spectrum, gain, metric, penalty)
-        else:
-            start = spectrum
         metric = metric + (_BOX_SCALE**2 if boxed else _LEAST_PENALTY)
 
         # A periodic Gaussian term is diagonal on the spectrum. In g it costs no transform.
@@ -130,9 +125,10 @@ class Posed:
                 curvature, view_as_real(spectrum * self.blur.conj() * (analysis / penalty))
             )
         else:
-            targets.append(self.data * blur_scale)
+            target = self.data * blur_scale
+            targets.append(target)
             degree = 2 if model.noise == "gaussian" else 1
-            functions.append(self._data_term(unit / (penalty * blur_scale**degree), targets[-1]))
+            functions.append(self._data_term(unit / (penalty * blur_scale**degree), target))
             if is_psf:
                 scaled = self.blur * blur_scale
                 block = SpectralBlur(scaled * synthesis, scaled.conj() * analysis)
@@ -142,6 +138,7 @@ class Posed:
         self.stack = Stack(
             shape=canvas.shape,
             synthesis=for_reals(synthesis),
+            doubled=for_reals(doubled)[None, None],
             analysis=for_reals(analysis),
             slopes=model.slopes,
             hessian_slopes=tuple(_HESSIAN_SCALE * s for s in model.slopes)
@@ -150,21 +147,9 @@ class Posed:
             box_scale=_BOX_SCALE if boxed else None,
             blur=block,
         )
-        self.start = self.stack.variable(start)
+        self.start = self.stack.variable(spectrum)
         self.problem = Problem(
             g, tuple(functions), self.stack, b=tuple(targets), batched=True, shrinkable=is_psf
-        )
-
-    def _first_estimate(
-        self, spectrum: Tensor, gain: Tensor, roughness: Tensor, penalty: Tensor
-    ) -> Tensor:
-        """A linear deconvolution, which saves the iterations that would find the same."""
-        if self.model.noise == "impulse":
-            return spectrum
-        return (
-            spectrum
-            * self.blur.conj()
-            / torch.addcmul(gain, _START_SMOOTHING * penalty, roughness).clamp_min(1e-12)
         )
 
     def _prior_and_box(self, strength: Tensor) -> list[Function]:

@@ -10,14 +10,15 @@ from tvrestore.model.posing import Posed
 from tvrestore.optim.rules import Rule
 
 # `Posed` scales the blocks so that |A| = 1 and sigma = 1 is best, whatever the image and weight.
+# The paper's fixed rules keep their steps 1% inside the limit, as its theorems ask.
 # Each adaptive rule gets the ratio beta at which it settles near that sigma.
 METHODS: dict[str, Rule] = {
     "relaxed": optim.Relaxed(norm=1.0),
-    "fixed": optim.Fixed(norm=1.0, tau=0.99 * optim.rules.PHI),
+    "fixed": optim.Fixed(norm=1.005),
     "decreasing": optim.Decreasing(tau0=1.0, beta=1.0),
     "extended": optim.Extended(tau0=1.0, beta=1.0),
     "nondecreasing": optim.NonDecreasing(tau0=0.5, beta=2.0),
-    "padmm": optim.PADMM(norm=1.0, tau=0.99),
+    "padmm": optim.PADMM(norm=1.005),
 }
 _CHECK_EVERY = 5
 
@@ -46,6 +47,7 @@ def run(
         posed.problem,
         posed.start,
         rule,
+        y0=posed.stack.zeros(posed.data),
         max_iter=effort.max_iter,
         tol=effort.tol,
         scale=contrast.new_full(contrast.shape, posed.size),

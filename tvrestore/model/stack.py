@@ -37,7 +37,7 @@ class OperatorBlur:
 
     operator: Any
     scale: Tensor
-    frame: tuple[slice, ...]
+    frame: tuple[Any, ...]
     margins: tuple[int, ...]
 
     def forward(self, x: Tensor) -> Tensor:
@@ -53,7 +53,8 @@ class Stack:
 
     shape: tuple[int, ...]
     synthesis: Tensor  # from the variable to the spectrum of x
-    analysis: Tensor  # its adjoint, which differs by the half spectrum's double columns
+    doubled: Tensor  # 2 for the half spectrum's columns that stand for two, and else 1
+    analysis: Tensor  # the adjoint of `synthesis`, which is it times `doubled`
     slopes: tuple[float, ...]
     hessian_slopes: tuple[float, ...] | None
     box_scale: float | None
@@ -65,6 +66,14 @@ class Stack:
     def variable(self, spectrum: Tensor) -> Tensor:
         """The variable whose image has this spectrum."""
         return view_as_real(spectrum) / (self.synthesis * math.prod(self.shape))
+
+    def zeros(self, like: Tensor) -> tuple[Any, ...]:
+        """What `forward` gives for zero, without its transforms. `like` is a canvas."""
+        ndim = len(self.shape)
+        counts = [ndim] + [ndim * (ndim + 1) // 2] * (self.hessian_slopes is not None)
+        singles = (self.box_scale is not None) + (self.blur is not None)
+        groups = (tuple(like.new_zeros(like.shape) for _ in range(count)) for count in counts)
+        return (*groups, *(like.new_zeros(like.shape) for _ in range(singles)))
 
     def forward(self, variable: Tensor) -> tuple[Any, ...]:
         x = self.image(variable)
@@ -84,13 +93,14 @@ class Stack:
         first, *rest = blocks
         if self.hessian_slopes is not None:
             first = differences.add_hessian_adjoint(first, rest.pop(0), self.hessian_slopes)
-        pull = differences.gradient_adjoint(first, self.slopes)
-        if self.box_scale is not None:
-            pull.add_(rest.pop(0), alpha=self.box_scale)
+        box = None if self.box_scale is None else rest.pop(0)
+        pull = differences.gradient_adjoint(first, self.slopes, box, self.box_scale or 1)
         if isinstance(self.blur, OperatorBlur):
             pull += self.blur.adjoint(rest[0])
         spectrum = view_as_real(to_spectrum(pull, len(self.shape)))
+        # Once fused, a product costs less than reading one more array.
+        analysis = self.synthesis * self.doubled if torch.compiler.is_compiling() else self.analysis
         if not isinstance(self.blur, SpectralBlur):
-            return spectrum * self.analysis
+            return spectrum * analysis
         blurred = to_spectrum(rest[0], len(self.shape)) * self.blur.analysis
-        return torch.addcmul(view_as_real(blurred), spectrum, self.analysis)
+        return torch.addcmul(view_as_real(blurred), spectrum, analysis)

@@ -41,7 +41,7 @@ class OpenNorm(GroupNorm):
 
 @dataclass(frozen=True)
 class DataTerm(Function):
-    """A penalty on the residual `Hx - c`, known by its conjugate prox, which is what the fast path uses.
+    """A penalty on the residual `Hx - c`, known by the conjugate prox that the solver uses.
 
     `under` is 1 where a negative residual costs and `over` is 1 where a positive one does. Both
     are 0 at a pixel that was not observed; a saturated pixel is a lower bound, with only `under`.

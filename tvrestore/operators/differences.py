@@ -15,17 +15,29 @@ def gradient(x: Tensor, slopes: Sequence[float]) -> tuple[Tensor, ...]:
     return tuple(_difference(x, axis, 1, s) for axis, s in zip(axes, slopes, strict=True))
 
 
-def gradient_adjoint(parts: Sequence[Tensor], slopes: Sequence[float]) -> Tensor:
+def gradient_adjoint(
+    parts: Sequence[Tensor], slopes: Sequence[float], extra: Tensor | None = None, share: float = 1
+) -> Tensor:
+    """The adjoint of `gradient`, plus `share` times `extra`."""
+    *others, across = parts
     axes = last_axes(len(slopes))
-    total, *rest = (_difference(p, a, -1, s) for p, a, s in zip(parts, axes, slopes, strict=True))
+    total, *rest = (_difference(p, a, -1, s) for p, a, s in zip(others, axes, slopes, strict=False))
     for term in rest:
         total += term
-    return total
+    if extra is not None:
+        total.add_(extra, alpha=share)
+    if not torch.compiler.is_compiling():
+        return total.add_(_difference(across, -1, -1), alpha=slopes[-1])
+    # Joining the finished columns writes the result once; shifting first would copy an array.
+    across = across * slopes[-1]
+    total = total - across
+    return torch.cat([total[..., :1] + across[..., -1:], total[..., 1:] + across[..., :-1]], -1)
 
 
 def hessian(first: Sequence[Tensor], slopes: Sequence[float]) -> tuple[Tensor, ...]:
     """Second differences, from the gradient `first`, whose norm is the Hessian's Frobenius norm."""
-    return tuple(_difference(first[part], *how) for part, *how in _second_differences(slopes))
+    entries = _second_differences(slopes)
+    return tuple(_difference(first[part], axis, step, scale) for part, axis, step, scale in entries)
 
 
 def add_hessian_adjoint(

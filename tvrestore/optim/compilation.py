@@ -14,6 +14,8 @@ from tvrestore.optim.rules import Rule
 
 # Several iterations in one graph share its call overhead and its buffers.
 UNROLLED = 5
+# Store a value that has several inputs, where Inductor would work it out again at each use.
+_OPTIONS = {"size_asserts": False, "realize_reads_threshold": 2, "realize_acc_reads_threshold": 3}
 
 
 def stride(
@@ -39,7 +41,7 @@ class CompiledStride:
     def _compiled(self) -> Callable[..., tuple[State, Tensor | None]]:
         # It remarks on the CUDA toolkit even when it builds for the CPU.
         logging.getLogger("torch.utils.cpp_extension").setLevel(logging.ERROR)
-        return torch.compile(stride, dynamic=True, fullgraph=True, options={"size_asserts": False})
+        return torch.compile(stride, dynamic=True, fullgraph=True, options=_OPTIONS)
 
     def __call__(self, *arguments: object) -> tuple[State, Tensor | None]:
         if self.broken:

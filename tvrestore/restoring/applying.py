@@ -69,7 +69,7 @@ def restore_tile(
     """The restored core of one tile, for images of `shape` that form one of the recipe's groups."""
     if recipe.untouched[0]:
         pixels = read(tile.core).pixels
-        curves = None if watch is None else {}
+        curves: dict[str, Tensor] | None = None if watch is None else {}
         if watch is not None and watch.reference is not None:
             error = units.to_working(pixels) / per_row(recipe.scale, pixels) - watch.reference
             curves = {"squared_error": total(error.detach() ** 2, batched=True)[None]}

@@ -4,8 +4,9 @@ import itertools
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
-Region = tuple[slice, ...]
+Region = tuple[Any, ...]  # a slice per axis; typed loosely so that `x[..., *region]` checks
 
 # Up to this many samples (pixels times channels) an image is solved whole.
 _WHOLE_SAMPLES = {2: 4_300_000, 3: 8_400_000}

@@ -67,7 +67,7 @@ def fill_hidden(image: Tensor, visible: Tensor) -> Tensor:
 def _spread(weighted: Tensor, share: Tensor) -> Tensor:
     if weighted.shape[-2:] == (1, 1):
         return weighted / share.clamp_min(1e-12)
-    half = [(n + 1) // 2 for n in weighted.shape[-2:]]
+    half = ((weighted.shape[-2] + 1) // 2, (weighted.shape[-1] + 1) // 2)
     coarse = _spread(*(functional.adaptive_avg_pool2d(t, half) for t in (weighted, share)))
     return weighted + (1 - share) * functional.interpolate(
         coarse, weighted.shape[-2:], mode="bilinear"

@@ -51,7 +51,7 @@ def write(document: Document, path: Path) -> list[str]:
                     _tiles(pixels, series.axes, settings["tile"]), **settings, buffersize=2**24
                 )
     with path.open("r+b") as file:
-        order = "<" if file.read(2) == b"II" else ">"
+        order: Any = "<" if file.read(2) == b"II" else ">"
         for offset, pixels in unfilled:
             file.seek(offset)
             file.writelines(
