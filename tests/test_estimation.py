@@ -46,7 +46,7 @@ def test_the_automatic_weight_is_near_the_best(psf, sigma, spoil):
     )
 
 
-@pytest.mark.parametrize("spec", ["gaussian:1.8", "disk:4", "motion:13,30"])
+@pytest.mark.parametrize("spec", ["gaussian:1.8", "disk:4", "motion:13,135"])
 def test_named_shapes_are_recognised(spec):
     (estimate,) = tvrestore.estimate_psf(captured(SCENE, from_spec(spec))[0])
     assert estimate.kind == spec.split(":")[0] and not estimate.doubtful

@@ -46,6 +46,7 @@ def test_tables_as_people_save_them(tmp_path, text, encoding):
         ("1 2 3\n4 5\n6 7 8", "line 2 has 2 values"),
         ("1,2,3\n4,x,6\n7,8,9", "line 2 has 'x'"),
         ("1,2,3\n4,5,6\n7,x,y", "line 3"),
+        ("#DIV/0!,2,3\n4,5,6", "line 1 has '#DIV/0!'"),
         ("1 nan\n2 3", "NaN"),
         ("0,25\n0,5\n0,25", "decimal commas"),
         ("12;1.024;12\n20;2.048;20", "thousands"),

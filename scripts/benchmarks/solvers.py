@@ -67,7 +67,7 @@ class Transforms(Ours):
 class Scico:
     """ADMM with the circular solver, over its penalty and its relaxation."""
 
-    steps = tuple(itertools.product((0.01, 0.02, 0.04), (1.0, 1.5, 1.8)))
+    steps = tuple(itertools.product((0.02, 0.01, 0.04), (1.8, 1.5, 1.0)))
 
     def __init__(self, observed, device, penalty, relaxation):
         import jax
@@ -103,7 +103,7 @@ class Scico:
 class Deepinv:
     """Chambolle-Pock from its parts: the exact prox of its FFT blur, and its group prior."""
 
-    steps = ((5,), (10,), (20,), (40,))
+    steps = ((10,), (20,), (5,), (40,))
 
     def __init__(self, observed, device, primal_step):
         import deepinv

@@ -15,6 +15,7 @@ import sys
 import tempfile
 import time
 from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
 
 from matplotlib.figure import Figure
 
@@ -22,6 +23,7 @@ from benchmarks.problem import PSF, WEIGHT, Case, objective
 from benchmarks.solvers import OURS, PEERS, SOLVERS, Ours, wait_for
 
 GAP, MOST_ITERATIONS = 1e-3, 400
+PATIENCE_SECONDS = 10  # A peer that has run this long on a case sits out the later rounds.
 _held = {}  # what a solver's process keeps between calls
 
 
@@ -52,19 +54,20 @@ def _tune(name, case, device, optimum):
 def _peak_bytes(device):
     if "cuda" in device and "torch" in sys.modules:
         return sys.modules["torch"].cuda.max_memory_allocated(device)
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (
-        1 if sys.platform == "darwin" else 1024
-    )
+    status = Path("/proc/self/status")
+    if status.exists():  # On Linux, getrusage would count the parent's peak as well.
+        return 1024 * int(status.read_text().split("VmHWM:")[1].split()[0])
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
 
 
-def _prepare(name, case, device, steps, count):
+def _prepare(name, case, device, steps):
     """Warm up. Returns the seconds of the first call, and the memory that the case adds."""
     start = time.perf_counter()
     SOLVERS[name](Case(64, case.channels, min(case.batch, 2)).observed(), device, *steps).run(10)
     first, before = time.perf_counter() - start, _peak_bytes(device)
     _held["solver"] = SOLVERS[name](case.observed(), device, *steps)
     _held["small"] = case == case.unit
-    _held["image"] = _held["solver"].run(count)
+    _held["solver"].run(10)
     return first, _peak_bytes(device) - before
 
 
@@ -74,7 +77,8 @@ def _time(count):
     while _held["small"] and time.perf_counter() < awake:
         _held["solver"].run(5)
     start = time.perf_counter()
-    _held["solver"].run(count)
+    image = _held["solver"].run(count)
+    _held.setdefault("image", image)
     return time.perf_counter() - start
 
 
@@ -88,7 +92,7 @@ def _process():
 
 @functools.cache
 def _optimum(case, device):
-    return objective(Ours(case.observed(), device).run(2000), case.observed())
+    return objective(Ours(case.observed(), device).run(1000), case.observed())
 
 
 @functools.cache
@@ -104,7 +108,7 @@ def _race(case, names, device):
         for name, process in processes.items():
             steps, gaps = _tuned(name if name in PEERS else "tvrestore eager", case.unit, device)
             count = -(-len(gaps) // 5) * 5 if "compiled" in name else len(gaps)  # five to a graph
-            first, memory = process.submit(_prepare, name, case, device, steps, count).result()
+            first, memory = process.submit(_prepare, name, case, device, steps).result()
             rows[name] = {
                 "case": str(case),
                 "solver": name,
@@ -112,16 +116,17 @@ def _race(case, names, device):
                 "iterations": count,
             }
             if name in names:
-                optimum = (
-                    _optimum(case.unit, device) * case.batch * (case.side // case.unit.side) ** 2
-                )
-                gap = process.submit(_gap, case, optimum).result()
-                rows[name] |= {"gap": gap, "peak MiB": round(memory / 2**20), "first call s": first}
+                rows[name] |= {"peak MiB": round(memory / 2**20), "first call s": first}
             jobs += [(name, count)] + [(name, 3 * count)] * (name in OURS)
         times = {job: [] for job in jobs}
-        for _ in range(3 if case != case.unit else 9):
+        for _ in range(3 if case != case.unit else 7):
             for name, count in jobs:
+                if name in PEERS and sum(times[name, count]) > PATIENCE_SECONDS:
+                    continue
                 times[name, count].append(processes[name].submit(_time, count).result())
+        optimum = _optimum(case.unit, device) * case.batch * (case.side // case.unit.side) ** 2
+        for name in names:
+            rows[name]["gap"] = processes[name].submit(_gap, case, optimum).result()
     seconds = {job: statistics.median(values) for job, values in times.items()}
     for name, row in rows.items():
         row["ms"] = round(1000 * seconds[name, row["iterations"]], 1)

@@ -41,6 +41,8 @@ class Audience:
         notes = list(outcome.notes)
         if any(report.doubtful and report.weight for report in reports):
             notes.append("the blur estimate is doubtful, so an automatic weight restores gently")
+        if any(report.doubtful and not report.weight for report in reports):
+            notes.append("this is doubtful, and no kernel was convincing; --psf can name one")
         if not all(report.converged for report in reports):
             notes.append("stopped at --max-iter before converging")
         self.tell(f"{item.source} -> {item.output}: {_summary(records)}")

@@ -30,7 +30,7 @@ _DISK_MISFIT = 0.7
 # grain can pass for a streak, most easily a short one, or one on top of a real round blur.
 _MARGIN, _WIDE_MARGIN = 0.006, 0.04
 _SURE = 0.02
-_SHORT = 1.3
+_SHORT, _HINT = 1.3, 2.5  # standard deviations along a streak, in pixels
 _LEAST_COHESION, _SURE_COHESION = 0.5, 0.85
 _TRUSTED_LENGTH = 5.0
 _LINE_CAUTION, _DOUBTFUL_CAUTION = 2.0, 3.0
@@ -95,6 +95,7 @@ class _Inquiry:
         self.region = EdgeMap(self.image, clipped).best(_JUDGED_SIDE)[1]
         self.periodogram = Periodogram.of(self.image[None, None, None, *self.region], 256, 9)
         self.round = self._round_blur()
+        self.longest_hint = 0.0  # of the trails that explained the picture about as well as no blur
 
     def verdict(self) -> BlurEstimate:
         shake, line = self._best_shake(), self._line()
@@ -103,12 +104,13 @@ class _Inquiry:
             line.lead > _WIDE_MARGIN and shake.width < _SHORT and shake.length > 1.5 * line.length
         )
         # A free-form kernel has hundreds of parameters to fit with, so a line wins ties.
-        prefer_line = echo or line.lead >= 0.9 * shake.lead
+        prefer_line = echo or line.lead >= 0.97 * shake.lead
         for streak in (line, shake) if prefer_line else (shake, line):
             if self._is_convincing(streak):
                 doubtful = streak.lead < _SURE or streak.cohesion < _SURE_COHESION
                 return dataclasses.replace(streak.estimate, doubtful=doubtful)
-        return self.round
+        hinted = self.round.kind == "none" and self.longest_hint > _HINT
+        return dataclasses.replace(self.round, doubtful=hinted)
 
     def _is_convincing(self, streak: "_Streak") -> bool:
         if streak.length < _LEAST_SIGMA or streak.cohesion < _LEAST_COHESION:
@@ -143,7 +145,10 @@ class _Inquiry:
         kernel = estimate_shake(image, self.clipped, edge_map, self.longest, float(noise), plan)
         description = f"camera shake, {kernel.shape[1]} x {kernel.shape[0]} px"
         lead = self._evidence(image, max(kernel.shape)).lead(kernel)
-        return _Streak(BlurEstimate(torch.from_numpy(kernel), "shake", description), lead)
+        streak = _Streak(BlurEstimate(torch.from_numpy(kernel), "shake", description), lead)
+        if lead > -_WIDE_MARGIN and streak.cohesion >= _LEAST_COHESION:
+            self.longest_hint = max(self.longest_hint, streak.length)
+        return streak
 
     def _line(self) -> "_Streak":
         """A pattern search from the cepstrum's guesses, of which the shorter is the safer."""
@@ -176,7 +181,7 @@ class _Streak:
 
     def __init__(self, estimate: BlurEstimate, lead: float) -> None:
         self.estimate, self.lead = estimate, lead
-        self.width, self.length = support.spread(estimate.kernel.numpy())
+        self.width, self.length = support.spread(estimate.kernel.numpy()).tolist()
         self.cohesion = support.cohesion(estimate.kernel.numpy())
 
 

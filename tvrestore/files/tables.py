@@ -16,6 +16,8 @@ _MARKS = (
 _NUMBER = re.compile(r"[+-]?(\d[\d.,' ]*|[.,]\d+)([eEdD][+-]?\d+)?|[+-]?(nan|inf)", re.IGNORECASE)
 _DECIMAL_COMMA = re.compile(r"[+-]?\d+(,\d+)?([eE][+-]?\d+)?")
 _THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2}([.,]\d{3})+")
+# Comments and brackets. A spreadsheet's #N/A or #DIV/0! is a bad value, not a comment.
+_NOT_DATA = re.compile(r"(^|\s)(#(?!N/A|[A-Z/0]+[!?])|%|//).*|[\[\]]")
 
 Row = tuple[int, list[str]]  # a line's number and its cells
 
@@ -37,7 +39,7 @@ def parse_table(text: str) -> np.ndarray:
     text = unicodedata.normalize("NFKC", text).replace("\N{MINUS SIGN}", "-")
     text = re.sub("[\ufeff\u200b\x1a]", "", re.sub(r"\],\s*\[", "\n", text))
     lines = [
-        (number, re.sub(r"(^|\s)(#|%|//).*|[\[\]]", "", line))
+        (number, re.sub(_NOT_DATA, "", line))
         for number, line in enumerate(text.splitlines(), start=1)
     ]
     separator = _separator([line for _, line in lines if re.search(r"\d", line)])
