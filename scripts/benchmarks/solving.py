@@ -1,4 +1,4 @@
-"""Time to a relative objective gap of 1e-3, and the cost of the default model.
+"""Time to an objective gap of 1e-3, and the cost of the default model and of estimation.
 
 Each solver lives in a process of its own, for its memory's sake. They are timed in turn, round
 after round, so that a busy spell on the machine falls on all of them alike.
@@ -17,7 +17,9 @@ import time
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
+import numpy as np
 from matplotlib.figure import Figure
+from PIL import Image
 
 from benchmarks.problem import PSF, WEIGHT, Case, objective
 from benchmarks.solvers import OURS, PEERS, SOLVERS, Ours, wait_for
@@ -201,4 +203,20 @@ def model(options):
                 "ratio": default / plain,
             }
             rows.append({"case": str(case), "compiled": compiled} | figures)
+    return rows
+
+
+def blind(options):
+    """The estimate alone, on a photograph with simulated shake, repeated to each size."""
+    import tvrestore
+
+    with Image.open(Path(__file__).parents[2] / "assets" / "shaken.png") as picture:
+        unit = np.moveaxis(np.asarray(picture), -1, 0)
+    rows = []
+    for side in (64,) if options.quick else (255, 1000, 5000):
+        more = max(side - unit.shape[-1], 0)
+        image = np.pad(unit, [(0, 0), (0, more), (0, more)], "wrap")[:, :side, :side]
+        start = time.perf_counter()
+        (estimate,) = tvrestore.estimate_psf(image)
+        rows.append({"side": side, "s": time.perf_counter() - start, "found": estimate.description})
     return rows

@@ -16,7 +16,7 @@ from tvrestore.jobs.planning import Item
 from tvrestore.jobs.work import Image, Settings
 from tvrestore.restoring.tiling import Region
 
-_PREVIEW_SIDE = 1200
+_PREVIEW_SIDE, _PREVIEW_PLANES = 1200, 64
 
 
 @dataclass
@@ -111,14 +111,12 @@ class OpenFile:
         after = dataclasses.replace(
             before, series=dataclasses.replace(before.series, pixels=self.targets[0])
         )
-        step = math.ceil(max(before.shape[-2:]) / _PREVIEW_SIDE)
-        region = (slice(None, None, step),) * 2
-        if before.rank == 3:
-            region = (slice(before.shape[1] // 2, before.shape[1] // 2 + 1), *region)  # type: ignore[assignment]
-        first, second = (p.read(0, region).pixels[0].numpy() for p in (before, after))
-        return first.reshape(len(first), *first.shape[-2:]), second.reshape(
-            len(first), *first.shape[-2:]
-        )
+        across = math.ceil(max(before.shape[-2:]) / _PREVIEW_SIDE)
+        steps = (math.ceil(before.shape[1] / _PREVIEW_PLANES), across, across)[-before.rank :]
+        region = tuple(slice(None, None, step) for step in steps)
+        first, second = (planes.read(0, region).pixels[0].numpy() for planes in (before, after))
+        # A volume is shown by its brightest value along Z.
+        return (first, second) if before.rank == 2 else (first.max(1), second.max(1))
 
 
 def _blank_like(series: Series, scratch: Scratch | None) -> Pixels:
