@@ -18,8 +18,10 @@ from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
 import numpy as np
+from make_assets import shake
 from matplotlib.figure import Figure
-from PIL import Image
+from scipy import ndimage
+from skimage import data
 
 from benchmarks.problem import PSF, WEIGHT, Case, objective
 from benchmarks.solvers import OURS, PEERS, SOLVERS, Ours, wait_for
@@ -210,12 +212,10 @@ def blind(options):
     """The estimate alone, on a photograph with simulated shake, repeated to each size."""
     import tvrestore
 
-    with Image.open(Path(__file__).parents[2] / "assets" / "shaken.png") as picture:
-        unit = np.moveaxis(np.asarray(picture), -1, 0)
+    unit = ndimage.convolve(np.moveaxis(data.astronaut(), -1, 0), shake()[None], mode="wrap")
     rows = []
     for side in (64,) if options.quick else (255, 1000, 5000):
-        more = max(side - unit.shape[-1], 0)
-        image = np.pad(unit, [(0, 0), (0, more), (0, more)], "wrap")[:, :side, :side]
+        image = np.tile(unit, (1, side // 512 + 1, side // 512 + 1))[:, :side, :side]
         start = time.perf_counter()
         (estimate,) = tvrestore.estimate_psf(image)
         rows.append({"side": side, "s": time.perf_counter() - start, "found": estimate.description})

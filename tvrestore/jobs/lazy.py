@@ -71,7 +71,7 @@ def _settle(
 ) -> Recipe:
     ends = units.to_working(units.from_numpy(np.array([[least], [most]])))
     pieces = [Piece(units.from_numpy(window)) for window in windows]
-    return restorer._settle(Survey.from_parts(shape, pieces, [ends]))
+    return restorer._settle(Survey.from_parts(shape, pieces, ends[None]))
 
 
 @torch.no_grad()

@@ -17,6 +17,7 @@ from tvrestore.jobs.outcome import Outcome, cause_of
 from tvrestore.jobs.planning import Item
 from tvrestore.jobs.pools import Pool
 from tvrestore.jobs.work import Image, Settings
+from tvrestore.model.memory import release_freed
 from tvrestore.restoring.course import over_tiles
 
 # The samples that one task holds at a time; a file with more is large. A GPU wants bigger batches.
@@ -25,6 +26,7 @@ _GPU_FACTOR = 8
 # A group is also what an interruption loses, so it is about this much input.
 _GROUP_BYTES = 1_000_000
 _GROUP_FILES = 32
+_TILES_BETWEEN_RELEASES = 8
 
 Progress = Callable[[float], None]
 
@@ -161,6 +163,8 @@ def _restore_in_tiles(
         file.put(image, restored.colours, tile.core)
         courses[tuple(span.start for span in tile.core)] = restored.course
         advance(1 / len(tiles))
+        if len(courses) % _TILES_BETWEEN_RELEASES == 0:
+            release_freed()
     course = over_tiles([courses[corner] for corner in sorted(courses)])
     file.reports[image.number] = work.report(recipe, 0, course, shape)
 

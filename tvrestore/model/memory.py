@@ -47,6 +47,12 @@ def reused_buffers() -> Iterator[None]:
                 libc.mallopt(_TRIM_THRESHOLD, 256 * 2**20)
 
 
+def release_freed() -> None:
+    """Give freed memory back, wherever in the heap it lies, so that a long job cannot creep."""
+    if (libc := _glibc()) is not None:
+        libc.malloc_trim(0)
+
+
 @functools.cache
 def _glibc() -> ctypes.CDLL | None:
     if os.environ.get("TVRESTORE_REUSE_BUFFERS") == "0" or platform.libc_ver()[0] != "glibc":

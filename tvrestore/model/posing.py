@@ -30,9 +30,9 @@ _LEAST_PENALTY = 1e-6  # keeps the metric invertible at weight 0
 # The margin that a wide kernel sees settles slowly. A softer data block lets it move, and a finer
 # tolerance waits for it, as tiles need if they are to agree. Both set in between these spans.
 _NARROW, _WIDE = 16, 25
-_WIDE_SOFTENING, _WIDE_PATIENCE = 3.0, 5.5
+_WIDE_SOFTENING, _WIDE_PATIENCE = 3.0, 7.0
 # A blur block magnifies the image in the solver's metric, and its moves with it, by about this.
-_BLUR_BLOCK_SIZE = 7
+_BLUR_BLOCK_SIZE = 9
 
 
 @dataclass(frozen=True)

@@ -43,14 +43,17 @@ class Survey:
     def of(cls, read: Reader, shape: Sequence[int]) -> "Survey":
         """Look over an image of `shape`, holding no more than a tile of it at a time."""
         tiles = tiling.cut(shape[1:], [1] * len(shape[2:]), "auto")
-        extremes = [extremes_of(read(tile.core)) for tile in tiles]
+        # One table, filled in place. A small tensor kept for each tile would lodge between the
+        # tiles' freed buffers and keep the allocator from using them again.
+        first = extremes_of(read(tiles[0].core))
+        extremes = first.new_empty(len(tiles), *first.shape)
+        for index, tile in enumerate(tiles):
+            extremes[index] = extremes_of(read(tile.core)) if index else first
         return cls.from_parts(shape, [read(w) for w in tiling.survey_windows(shape[2:])], extremes)
 
     @classmethod
-    def from_parts(
-        cls, shape: Sequence[int], windows: Sequence[Piece], extremes: Sequence[Tensor]
-    ) -> "Survey":
-        ends = torch.stack(list(extremes))
+    def from_parts(cls, shape: Sequence[int], windows: Sequence[Piece], ends: Tensor) -> "Survey":
+        """`ends` has the extremes of each part of the images, `(parts, 2, B)`."""
         least, most = ends[:, 0].amin(0), ends[:, 1].amax(0)
         # The ends of a wholly hidden image are still infinite, and the wrong way round.
         least, most = (torch.where(least > most, 0, end) for end in (least, most))
