@@ -4,6 +4,7 @@ import functools
 import logging
 import warnings
 from collections.abc import Callable
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -15,7 +16,11 @@ from tvrestore.optim.rules import Rule
 # Several iterations in one graph share its call overhead and its buffers.
 UNROLLED = 5
 # Store a value that has several inputs, where Inductor would work it out again at each use.
-_OPTIONS = {"size_asserts": False, "realize_reads_threshold": 2, "realize_acc_reads_threshold": 3}
+_OPTIONS: dict[str, Any] = {
+    "size_asserts": False,
+    "realize_reads_threshold": 2,
+    "realize_acc_reads_threshold": 3,
+}
 
 
 def stride(
