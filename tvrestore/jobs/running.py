@@ -26,6 +26,7 @@ _GPU_FACTOR = 8
 # A group is also what an interruption loses, so it is about this much input.
 _GROUP_BYTES = 1_000_000
 _GROUP_FILES = 32
+_TILES_BETWEEN_RELEASES = 8
 
 Progress = Callable[[float], None]
 
@@ -162,7 +163,8 @@ def _restore_in_tiles(
         file.put(image, restored.colours, tile.core)
         courses[tuple(span.start for span in tile.core)] = restored.course
         advance(1 / len(tiles))
-        release_freed()
+        if len(courses) % _TILES_BETWEEN_RELEASES == 0:
+            release_freed()
     course = over_tiles([courses[corner] for corner in sorted(courses)])
     file.reports[image.number] = work.report(recipe, 0, course, shape)
 
