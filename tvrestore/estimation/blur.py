@@ -94,6 +94,8 @@ class _Inquiry:
         self.image = _standardised(image)
         self.region = EdgeMap(self.image, clipped).best(_JUDGED_SIDE)[1]
         self.periodogram = Periodogram.of(self.image[None, None, None, *self.region], 256, 9)
+        unblurred = decompose(self.periodogram, torch.ones(1, 1, 1), white=True)
+        self.noise = float(unblurred.white_noise.sqrt())
         self.round = self._round_blur()
         self.longest_hint = 0.0  # of the trails that explained the picture about as well as no blur
 
@@ -140,9 +142,8 @@ class _Inquiry:
         return _named("gaussian", fit.sigma) if fit.sigma >= _LEAST_SIGMA else _no_blur()
 
     def _shake(self, image: Tensor, plan: Schedule) -> "_Streak":
-        noise = decompose(self.periodogram, torch.ones(1, 1, 1), white=True).white_noise.sqrt()
         edge_map = EdgeMap(image, self.clipped)
-        kernel = estimate_shake(image, self.clipped, edge_map, self.longest, float(noise), plan)
+        kernel = estimate_shake(image, self.clipped, edge_map, self.longest, self.noise, plan)
         description = f"camera shake, {kernel.shape[1]} x {kernel.shape[0]} px"
         lead = self._evidence(image, max(kernel.shape)).lead(kernel)
         streak = _Streak(BlurEstimate(torch.from_numpy(kernel), "shake", description), lead)

@@ -1,6 +1,7 @@
 """A series from a file, seen as a list of upright images for the restorer."""
 
 import dataclasses
+import functools
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -11,7 +12,7 @@ import torch
 from tvrestore.files.document import Series, upright
 from tvrestore.files.storage import Pixels, mapped
 from tvrestore.restoring import units
-from tvrestore.restoring.survey import Piece
+from tvrestore.restoring.survey import Piece, Survey
 from tvrestore.restoring.tiling import Region
 
 _UNNAMED = "QI"
@@ -90,6 +91,9 @@ class Planes:
         if self.series.premultiplied:
             colours = _scaled(colours, 1 / np.where(alpha > 0, _opacity(alpha), 1))
         return Piece(units.from_numpy(colours)[None], torch.from_numpy(alpha > 0)[None])
+
+    def survey(self, index: int) -> Survey:
+        return Survey.of(functools.partial(self.read, index), (1, *self.shape))
 
     def _samples(self, index: int, region: Region) -> np.ndarray:
         return np.asarray(self._image(mapped(self.series.pixels), index)[:, *region])

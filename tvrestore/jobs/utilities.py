@@ -1,6 +1,5 @@
 """Small jobs on single files: estimate a blur, make a test image, compare two images."""
 
-import functools
 import math
 from pathlib import Path
 from typing import Any
@@ -22,7 +21,6 @@ from tvrestore.restoring import blurs, units
 from tvrestore.restoring.options import Options
 from tvrestore.restoring.recipe import estimates_for
 from tvrestore.restoring.restorer import Restorer, on_unit_scale
-from tvrestore.restoring.survey import Survey
 
 _SSIM_WINDOW = 7
 
@@ -31,7 +29,9 @@ def estimate_file(
     source: Path, options: Options, axes: str | None
 ) -> tuple[list[BlurEstimate], np.ndarray]:
     """An estimate for each plane, and their kernels as one array."""
-    estimates = [estimates_for(_survey(*image), options)[0] for image in _images(source, axes)]
+    estimates = [
+        estimates_for(planes.survey(index), options)[0] for planes, index in _images(source, axes)
+    ]
     kernels = blurs.stacked([estimate.kernel for estimate in estimates]).numpy()
     return estimates, kernels[0, 0] if len(kernels) == 1 else kernels
 
@@ -49,7 +49,7 @@ def blur_file(
         margins = [(0, 0), *(((n - 1) // 2, n // 2) for n in kernel.shape[1:])]
         padded = np.pad(piece.filled()[0].numpy(), margins, "symmetric")
         blurred = oaconvolve(padded, kernel, "valid", axes=range(1, kernel.ndim))
-        scale = float(_survey(image.planes, image.index).scale_and_range()[0])
+        scale = float(image.planes.survey(image.index).scale_and_range()[0])
         blurred += sigma * scale * random.standard_normal(blurred.shape)
         colours = units.to_dtype(torch.from_numpy(blurred), piece.pixels.dtype).numpy()
         file.put(
@@ -69,7 +69,7 @@ def compare_files(first: Path, second: Path, axes: str | None) -> tuple[float, f
     for path in (first, second):
         try:
             both.append(_images(path, axes))
-            scales = [_survey(*image).scale_and_range()[0] for image in both[-1]]
+            scales = [planes.survey(index).scale_and_range()[0] for planes, index in both[-1]]
         except (ValueError, OSError) as error:
             raise ValueError(f"{path}: {cause_of(error)}") from error
     shapes = [[planes.shape for planes, _ in images] for images in both]
@@ -99,7 +99,3 @@ def compare_files(first: Path, second: Path, axes: str | None) -> tuple[float, f
 def _images(path: Path, axes: str | None) -> list[tuple[Planes, int]]:
     every = [Planes.of(series, 2, axes) for series in formats.read_image(path).series]
     return [(planes, index) for planes in every for index in range(planes.count)]
-
-
-def _survey(planes: Planes, index: int) -> Survey:
-    return Survey.of(functools.partial(planes.read, index), (1, *planes.shape))

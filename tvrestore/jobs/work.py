@@ -2,7 +2,6 @@
 
 import copy
 import dataclasses
-import functools
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -17,7 +16,7 @@ from tvrestore.restoring import applying, blurs
 from tvrestore.restoring.course import Course
 from tvrestore.restoring.recipe import Recipe
 from tvrestore.restoring.restorer import Restorer, on_unit_scale
-from tvrestore.restoring.survey import Piece, Survey
+from tvrestore.restoring.survey import Piece
 from tvrestore.restoring.tiling import Region, Tile
 
 
@@ -96,7 +95,7 @@ def restore_batch(
         [image.planes.read(image.index) for image in images], pick_device(settings.device)
     )
     shape = piece.pixels.shape
-    survey = Survey.of(functools.partial(applying.crop, piece), shape)
+    survey = applying.survey_of(piece)
     recipe = restorer_for(images[0], settings.restorer)._settle(survey)
     pixels, course = applying.restore(piece, recipe, _watch(settings, images, (), recipe))
     return [
@@ -108,7 +107,7 @@ def restore_batch(
 @torch.no_grad()
 def settle_recipe(settings: Settings, image: Image) -> Recipe:
     """For an image that is read piece by piece. The survey is small, so it stays on the CPU."""
-    survey = Survey.of(functools.partial(image.planes.read, image.index), (1, *image.planes.shape))
+    survey = image.planes.survey(image.index)
     return restorer_for(image, settings.restorer)._settle(survey)
 
 

@@ -40,10 +40,7 @@ class Splitting:
 
     def residual(self, ax: Blocks, w: Blocks) -> Blocks:
         """`Ax + Bw - b`."""
-        return self.plus_b(self.shifted(ax), w)
-
-    def plus_b(self, base: Blocks, w: Blocks) -> Blocks:
-        """`base + Bw`."""
+        base = self.shifted(ax)
         if isinstance(self.B, SignedIdentity):
             return each(torch.add if self.B.sign > 0 else torch.sub, base, w)
         return each(torch.add, base, self.B.forward(w))

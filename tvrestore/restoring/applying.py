@@ -16,7 +16,7 @@ from tvrestore.optim.blocks import per_row, total
 from tvrestore.restoring import blurs, units
 from tvrestore.restoring.course import Course, over_images, over_tiles
 from tvrestore.restoring.recipe import Recipe, pick
-from tvrestore.restoring.survey import FAR, Piece, Reader
+from tvrestore.restoring.survey import FAR, Piece, Reader, Survey
 from tvrestore.restoring.tiling import Region, Tile
 
 
@@ -61,6 +61,10 @@ def restore(piece: Piece, recipe: Recipe, watch: Watch | None = None) -> tuple[T
 
 def crop(piece: Piece, region: Region) -> Piece:
     return Piece(*(None if t is None else t[..., *region] for t in piece))  # type: ignore[arg-type]
+
+
+def survey_of(piece: Piece) -> Survey:
+    return Survey.of(functools.partial(crop, piece), piece.pixels.shape)
 
 
 def restore_tile(

@@ -104,7 +104,7 @@ class Restorer(nn.Module):
         piece = Piece(batch, None if mask is None else _visible(mask, images, batch))
         reference = None if reference is None else _reference_for(batch, reference)
         with _full_precision(batch.device):
-            recipe = self._settle(_survey(piece))
+            recipe = self._settle(applying.survey_of(piece))
             history: Any
             if reference is None:
                 image, course = applying.restore(piece, recipe)
@@ -136,7 +136,7 @@ def estimate_psf(
         images = units.from_numpy(images)
     batch = _as_batch(images, 2, "images")
     with _full_precision(batch.device):
-        return estimates_for(_survey(Piece(batch)), options)
+        return estimates_for(applying.survey_of(Piece(batch)), options)
 
 
 def on_unit_scale(reference: Tensor, images_are_float: bool, scale: Tensor) -> Tensor:
@@ -157,10 +157,6 @@ def _reference_for(batch: Tensor, reference: Tensor) -> Tensor:
             f"reference has shape {tuple(shaped.shape)}, but the images {tuple(batch.shape)}"
         )
     return shaped
-
-
-def _survey(piece: Piece) -> Survey:
-    return Survey.of(functools.partial(applying.crop, piece), piece.pixels.shape)
 
 
 def _snapshot(piece: Piece, recipe: Recipe) -> tuple[Piece, Recipe]:
