@@ -13,8 +13,8 @@ from scipy import io, signal
 from skimage import data, metrics, restoration
 
 import tvrestore
+from tvrestore.camera.tone import SRGB
 from tvrestore.kernels import specs
-from tvrestore.restoring import units
 
 RIM, REACH = 15, 5
 
@@ -172,8 +172,8 @@ def light(folder):
     for made_linear in (True, False):
         for sharp in (data.astronaut(), data.coffee(), data.chelsea()):
             grey = torch.tensor(sharp[:300, 100:400, 1] / 255)
-            clean = blurred((units.to_linear(grey) if made_linear else grey).numpy(), psf)[0]
-            clean = units.to_srgb(torch.tensor(clean)).numpy() if made_linear else clean
+            clean = blurred((SRGB.to_light(grey) if made_linear else grey).numpy(), psf)[0]
+            clean = SRGB.to_values(torch.tensor(clean)).numpy() if made_linear else clean
             image = (clean + np.random.default_rng(0).normal(0, 0.005, clean.shape)).clip(0, 1)
             for linear in (False, True):
                 name = (

@@ -9,6 +9,7 @@ MAX_DECODED_BYTES = 8 * 2**30  # a file that cannot be read piece by piece
 MAX_PSF_SIDE = 4097
 MAX_PSF_SAMPLES = 2**28
 MAX_ESTIMATED_SIDE = 255
+SMALLEST_ESTIMATED = 32  # the side of the smallest picture whose blur is looked for
 
 
 def check_psf_shape(shape: Sequence[int], ndim: int = 2) -> None:

@@ -1,6 +1,6 @@
 """The account of each file: a line for people, or an object for programs."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -8,6 +8,11 @@ from typing import Any
 from tvrestore.cli.messages import print_json, say
 from tvrestore.jobs.outcome import Outcome, Report
 from tvrestore.jobs.planning import Plan
+
+ADVICE = (
+    "try --region X,Y,W,H on a part with clear edges and one blur, "
+    "or --psf shake or --psf defocus to use the best guess of that kind"
+)
 
 
 @dataclass(frozen=True)
@@ -39,10 +44,7 @@ class Audience:
         item, reports = outcome.item, outcome.reports
         records = [self._record(report) for report in reports]
         notes = list(outcome.notes)
-        if any(report.doubtful and report.weight for report in reports):
-            notes.append("the blur estimate is doubtful, so an automatic weight restores gently")
-        if any(report.doubtful and not report.weight for report in reports):
-            notes.append("this is doubtful, and no kernel was convincing; --psf can name one")
+        notes += dict.fromkeys(note for report in reports for note in _remarks(report))
         if not all(report.converged for report in reports):
             notes.append("stopped at --max-iter before converging")
         self.tell(f"{item.source} -> {item.output}: {_summary(records)}")
@@ -54,13 +56,16 @@ class Audience:
             print_json(names | records[0] | {"notes": notes} | planes)
 
     def blur_of(self, report: Report) -> str:
-        return report.blur or self.psf
+        return report.estimate.description if report.estimate else self.psf
 
     def _record(self, report: Report) -> dict[str, Any]:
+        estimate = report.estimate
         record = {
             "psf": self.blur_of(report),
-            "estimated": report.blur is not None,
-            "doubtful": report.doubtful,
+            "estimated": estimate is not None,
+            "verdict": estimate.verdict if estimate else "given",
+            "doubtful": bool(estimate and estimate.doubtful),
+            "gamma": report.gamma,
             "weight": report.weight,
             "iterations": report.iterations,
             "converged": report.converged,
@@ -71,6 +76,19 @@ class Audience:
         return record
 
 
+def _remarks(report: Report) -> Iterator[str]:
+    """What the user should know of how the blur was estimated."""
+    estimate = report.estimate
+    if estimate is None:
+        return
+    if estimate.verdict in ("not_found", "rings"):
+        yield ("" if report.weight else "the picture is left as it was; ") + ADVICE
+    elif estimate.restraint > 1:
+        yield "a trial restoration rang, so an automatic weight restores more gently"
+    elif estimate.doubtful and estimate.verdict == "found":
+        yield "the blur estimate is doubtful, so an automatic weight restores gently"
+
+
 def _summary(records: list[dict[str, Any]]) -> str:
     def span(key: str, form: str) -> str:
         low, high = (format(end(record[key] for record in records), form) for end in (min, max))
@@ -78,16 +96,11 @@ def _summary(records: list[dict[str, Any]]) -> str:
 
     blurs = list(dict.fromkeys(record["psf"] for record in records))
     blur = "; ".join(blurs[:3]) + ("; and others" if len(blurs) > 3 else "")
-    named = (
-        ""
-        if blur.startswith("little")
-        else "estimated blur "
-        if records[0]["estimated"]
-        else "blur "
-    )
+    named = {"found": "estimated blur ", "given": "blur "}.get(records[0]["verdict"], "")
     parts = [f"{len(records)} planes"] * (len(records) > 1)
     parts += [
         named + blur,
+        *[f"tone curve of gamma {span('gamma', 'g')}"] * any(r["gamma"] != 1 for r in records),
         f"weight {span('weight', 'g')}",
         f"{span('iterations', 'd')} iterations",
     ]

@@ -21,7 +21,10 @@ def deblur(
         Option("--output", "-o", metavar="FILE_OR_DIR", help="[default: NAME_deblurred.EXT]"),
     ] = None,
     psf: Annotated[
-        str, Option(metavar="SPEC", help="auto, gaussian:S, disk:R, motion:L,A or a file.")
+        str,
+        Option(
+            metavar="SPEC", help="auto, shake, defocus, gaussian:S, disk:R, motion:L,A or a file."
+        ),
     ] = "auto",
     weight: Annotated[
         str, Option(metavar="W", help="auto, or a number: larger is smoother.")
@@ -41,7 +44,8 @@ def deblur(
     tol: Annotated[float, Option(metavar="T", help="0 runs all the iterations.")] = DEFAULT_TOL,
     compile: Annotated[str, Option(metavar="auto|true|false", help="Use torch.compile.")] = "auto",
     psf_size: flags.PsfSize = None,
-    linear_light: flags.LinearLight = False,
+    region: flags.Region = None,
+    linear_light: flags.LinearLight = None,
     spacing: Annotated[
         str | None, Option(metavar="Z,Y,X", help="Voxel size. [default: from the file]")
     ] = None,
@@ -65,6 +69,7 @@ def deblur(
     from tvrestore.cli import csv_log
     from tvrestore.cli.audience import Audience
     from tvrestore.jobs import planning, pools
+    from tvrestore.kernels import specs
 
     with failing(BAD_USAGE):
         options = Options(
@@ -79,7 +84,8 @@ def deblur(
             psf_size=psf_size,
             spacing=flags.numbers("--spacing", spacing, "Z,Y,X") if spacing else None,
             tile=flags.tile(tile),
-            linear_light=linear_light,
+            linear_light="auto" if linear_light is None else linear_light,
+            region=flags.region(region),
         )
         if workers is not None and (scheduler or not 1 <= workers <= pools.MOST_WORKERS):
             raise ValueError(
@@ -87,8 +93,9 @@ def deblur(
             )
         if workers or scheduler:
             pools.require_dask()
-        if psf_size is not None and psf.strip().lower() != "auto":
-            raise ValueError("--psf-size is for an estimated PSF, but --psf gives one")
+        for flag, value in (("--psf-size", psf_size), ("--region", region)):
+            if value is not None and not specs.family_of(psf):
+                raise ValueError(f"{flag} is for an estimated PSF, but --psf gives one")
         if reference is not None and not reference.exists():
             raise ValueError(f"--reference {reference}: no such file")
         flags.check_suffix("--plot", plot, (".png", ".pdf", ".svg", ".jpg", ".jpeg"))

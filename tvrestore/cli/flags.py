@@ -18,7 +18,16 @@ PsfSize = Annotated[
     int | None, Option(metavar="N", help="The longest side of an estimated PSF. [default: found]")
 ]
 LinearLight = Annotated[
-    bool, Option("--linear-light", help="Undo the sRGB curve first, and put it back after.")
+    bool | None,
+    Option(
+        "--linear-light/--no-linear-light",
+        help="Undo the sRGB curve first, or undo none. [default: an estimate's own curve]",
+        show_default=False,
+    ),
+]
+Region = Annotated[
+    str | None,
+    Option(metavar="X,Y,W,H", help="Estimate the blur here; pixels of the upright picture."),
 ]
 
 
@@ -28,6 +37,15 @@ def numbers(flag: str, text: str, form: str, may_omit: bool = False) -> list[Any
         return [None if may_omit and part in ("", "none") else float(part) for part in parts]
     except ValueError:
         raise ValueError(f"{flag} must be {form}; got {text!r}") from None
+
+
+def region(text: str | None) -> list[int] | None:
+    if text is None:
+        return None
+    try:
+        return [int(part) for part in text.split(",")]
+    except ValueError:
+        raise ValueError(f"--region must be X,Y,W,H in whole pixels; got {text!r}") from None
 
 
 def auto_or_number(flag: str, text: str) -> float | str:
@@ -84,8 +102,8 @@ def load_psf(text: str) -> tuple[Any, tuple[str, ...]]:
     """What to hand `Restorer`, and notes for the user. A bad PSF fails before torch loads."""
     from tvrestore.kernels import specs
 
-    if text.strip().lower() == "auto":
-        return "auto", ()
+    if family := specs.family_of(text):
+        return family, ()
     if specs.looks_like_spec(text) and not Path(text).exists():
         return specs.from_spec(text), ()
     from tvrestore.files.psfs import read_psf
@@ -93,5 +111,5 @@ def load_psf(text: str) -> tuple[Any, tuple[str, ...]]:
     try:
         stored = read_psf(text)
     except FileNotFoundError as error:
-        raise ValueError(f"{error}, and not auto, {specs.FORMS}") from None
+        raise ValueError(f"{error}, and not auto, shake, defocus, {specs.FORMS}") from None
     return stored, stored.notes

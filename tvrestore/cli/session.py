@@ -11,7 +11,7 @@ from tvrestore.jobs.outcome import Outcome, cause_of
 from tvrestore.jobs.planning import Plan
 from tvrestore.jobs.pools import Pool
 from tvrestore.jobs.running import run_job
-from tvrestore.jobs.work import Settings, used_kernels
+from tvrestore.jobs.work import Settings, used_psf
 
 
 @dataclass
@@ -47,15 +47,15 @@ class Session:
         if outcome.partial is None or not outcome.partial.exists():
             return "the worker's output is not here; workers must share this file system"
         if path := item.sidecars.get("psf"):
-            from tvrestore.files.psfs import StoredPsf, write_psf
+            from tvrestore.files.psfs import write_psf
 
-            psf = StoredPsf(*used_kernels(self.settings.restorer, outcome.reports))
+            psf = used_psf(self.settings.restorer, outcome.reports)
             with storage.atomically(path, self.overwrite or self.resume) as partial:
                 outcome.notes += write_psf(psf, path.suffix, partial)
         if (path := item.sidecars.get("plot")) and outcome.preview:
             from tvrestore.cli.plot import draw_sheet
 
-            kernel, _ = used_kernels(self.settings.restorer, [first])
+            kernel = used_psf(self.settings.restorer, [first]).kernel
             title = f"{item.source.name}: {self.audience.blur_of(first)}, weight {first.weight:g}"
             with storage.atomically(path, self.overwrite or self.resume) as partial:
                 draw_sheet(title, *outcome.preview, kernel, first.history, partial, path.suffix)

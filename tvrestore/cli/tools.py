@@ -18,27 +18,40 @@ def psf(
     output: Annotated[
         Path | None, Option("--output", "-o", metavar="FILE", help="Where to save the PSF.")
     ] = None,
+    family: Annotated[
+        str, Option("--psf", metavar="auto|shake|defocus", help="The family to look in.")
+    ] = "auto",
     psf_size: flags.PsfSize = None,
-    linear_light: flags.LinearLight = False,
+    region: flags.Region = None,
+    linear_light: flags.LinearLight = None,
     axes: flags.Axes = None,
     json: flags.Json = False,
     overwrite: flags.Overwrite = False,
 ) -> None:
     """Estimate an image's blur, without restoring it."""
+    from tvrestore.cli.audience import ADVICE
+    from tvrestore.kernels.specs import FAMILIES
+
     with failing(BAD_USAGE):
-        options, file_axes = Options(psf_size=psf_size, linear_light=linear_light), flags.axes(axes)
+        if family not in FAMILIES:
+            raise ValueError(f"--psf must be one of {', '.join(FAMILIES)}; got {family!r}")
+        options = Options(
+            psf_size=psf_size,
+            linear_light="auto" if linear_light is None else linear_light,
+            region=flags.region(region),
+        )
+        file_axes = flags.axes(axes)
         flags.check_suffix("-o", output, flags.PSF_SUFFIXES)
     with failing(FAILED, source):
         _check_writable(output, overwrite)
-        from tvrestore.files.psfs import StoredPsf, write_psf
+        from tvrestore.files.psfs import write_psf
         from tvrestore.files.storage import atomically
-        from tvrestore.jobs import utilities
+        from tvrestore.jobs import utilities, work
 
-        estimates, kernel = utilities.estimate_file(source, options, file_axes)
+        estimates = utilities.estimate_file(source, family, options, file_axes)
         if output:
             with atomically(output, overwrite) as partial:
-                stored = StoredPsf(kernel, [estimate.caution for estimate in estimates])
-                for loss in write_psf(stored, output.suffix, partial):
+                for loss in write_psf(work.stored_estimates(estimates), output.suffix, partial):
                     say(f"{output}: {loss}")
     for plane, estimate in enumerate(estimates):
         if json:
@@ -47,10 +60,15 @@ def psf(
                 "psf": estimate.description,
                 "kind": estimate.kind,
                 "doubtful": estimate.doubtful,
+                "verdict": estimate.verdict,
+                "gamma": estimate.curve.gamma,
             }
             print_json(names | facts | {"shape": list(estimate.kernel.shape)})
         else:
-            print(printable(f"{source}: {estimate.description}{' (doubtful)' * estimate.doubtful}"))
+            doubt = " (doubtful)" * (estimate.doubtful and estimate.verdict == "found")
+            print(printable(f"{source}: {estimate.description}{doubt}"))
+            if estimate.verdict in ("not_found", "rings"):
+                say(f"{source}: {ADVICE}")
 
 
 def blur(
@@ -72,7 +90,7 @@ def blur(
             planning.check_output_name(output)
         (kernel, notes), file_axes = flags.load_psf(psf), flags.axes(axes)
         if isinstance(kernel, str):
-            raise ValueError("--psf auto has no meaning for blur; name a kernel")
+            raise ValueError(f"--psf {kernel} has no meaning for blur; name a kernel")
     with failing(FAILED, source):
         _check_writable(output, overwrite)
         from tvrestore.jobs import utilities

@@ -1,4 +1,4 @@
-"""The choice among no blur, a Gaussian, a disk, a line and free-form shake."""
+"""From a photograph of any size to an estimate of its blur."""
 
 import contextlib
 import dataclasses
@@ -6,184 +6,126 @@ import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 
-import numpy as np
 import torch
 from torch import Tensor
 
-from tvrestore.estimation import shapes, support
-from tvrestore.estimation.evidence import Evidence
-from tvrestore.estimation.regions import EdgeMap
-from tvrestore.estimation.shake import BOLD, CAREFUL, FREE, Schedule, estimate_shake
-from tvrestore.estimation.spectrum import Periodogram, decompose
+from tvrestore.camera.tone import STRAIGHT, ToneCurve
+from tvrestore.estimation import support, trails
+from tvrestore.estimation.candidates import Candidate
+from tvrestore.estimation.estimate import BlurEstimate, without_kernel
+from tvrestore.estimation.evidence import Judge
+from tvrestore.estimation.picture import Picture
+from tvrestore.estimation.shake import ZOOM
+from tvrestore.estimation.verdict import Finding, Inquiry
 from tvrestore.kernels import specs
+from tvrestore.limits import MAX_ESTIMATED_SIDE, SMALLEST_ESTIMATED
 from tvrestore.model.memory import reused_buffers
 
-_SMALLEST_IMAGE = 32
-_LONGEST = 127
-_JUDGED_SIDE = 768
-_BOLD_PIXELS = 400**2
-# Sharp photographs read as Gaussians of 0.3 to 0.75 pixels, from their lens and their sampling.
-_LEAST_SIGMA = 0.85
-_LEAST_RADIUS = 1.5
-_DISK_MISFIT = 0.7
-# The evidence, in nats per pixel, by which a streak must beat the best round blur. A scene's own
-# grain can pass for a streak, most easily a short one, or one on top of a real round blur.
-_MARGIN, _WIDE_MARGIN = 0.006, 0.04
-_SURE = 0.02
-_SHORT, _HINT = 1.3, 2.5  # standard deviations along a streak, in pixels
-_LEAST_COHESION, _SURE_COHESION = 0.5, 0.85
-_TRUSTED_LENGTH = 5.0
-_LINE_CAUTION, _DOUBTFUL_CAUTION = 2.0, 3.0
+_LONGEST = 161  # in the picture that is searched, which may be a reduced copy
+_GRAIN = 0.004  # of the range of values: about one count in 255
+_USUAL_CURVE = ToneCurve.power(2.2)
+_SEEN_IN_OVERVIEW = 2.0  # the length from which a reduced copy shows a blur well
+_DETAIL_SIDE = 512
 
 
 @dataclass(frozen=True)
-class BlurEstimate:
-    """The blur of one image.
+class Photograph:
+    """One image as the estimator is shown it, on the CPU and on the [0, 1] scale."""
 
-    Attributes:
-        kernel: `(h, w)`, on the CPU, with sum 1 and its centre of mass at the middle pixel.
-        kind: `"none"`, `"gaussian"`, `"disk"`, `"motion"` or `"shake"`.
-        description: For people. For a named shape it is a spec, such as `disk:4.5`.
-        doubtful: The evidence was weak, so an automatic weight restores gently.
-    """
+    overview: Tensor  # (C, h, w), `factor` times smaller than the image
+    factor: int
+    details: Tensor | None  # (count, C, h, w) at full size, if the overview is not
+    white: float  # the value from which a pixel may be clipped
+    jpeg_step: float
+    may_have_curve: bool
 
-    kernel: Tensor
-    kind: str
-    description: str
-    doubtful: bool = False
-
-    @property
-    def caution(self) -> float:
-        """How much error the automatic weight should expect in this kernel."""
-        # The longer a real blur, the more it differs from one part of the frame to another.
-        length = float(support.spread(self.kernel.numpy())[1]) / _TRUSTED_LENGTH
-        idealised = _LINE_CAUTION if self.kind == "motion" else 1
-        return round(max(length * idealised, 1) * (_DOUBTFUL_CAUTION if self.doubtful else 1), 2)
+    def picture(self, values: Tensor, curve: ToneCurve) -> Picture:
+        grain = _GRAIN * min(float(self.overview.max() - self.overview.min()), 1)
+        return Picture(values, (values >= self.white).any(0), curve, grain)
 
 
 def largest_side(longest: int | None) -> int:
     """No estimate's frame is larger. A named shape has a rim beyond its nominal size."""
-    return max(longest or _LONGEST, 7) + 4
+    return max(longest or MAX_ESTIMATED_SIDE, 7) + 4
 
 
 @torch.no_grad()
-def estimate_blur(windows: Tensor, clipped: Tensor, longest: int | None = None) -> BlurEstimate:
-    """From grey windows `(count, h, w)` of one image, and where they may be `clipped`.
+def estimate_blur(
+    photograph: Photograph, family: str, longest: int | None, curve: ToneCurve | None
+) -> BlurEstimate:
+    """`longest` and `curve` are found when they are None.
 
     It runs on the CPU: its many small steps branch on their results, which would idle a GPU.
     """
-    windows, clipped = windows.cpu().double(), clipped.cpu()
-    if min(windows.shape[1:]) < _SMALLEST_IMAGE:
-        return _no_blur("little or no blur found: the image is too small to tell", doubtful=True)
-    contrasts = windows.flatten(1).std(1)
-    if contrasts.max() <= 1e-6 * windows.abs().max():
-        return _no_blur()
+    overview = photograph.overview
+    if min(overview.shape[1:]) < SMALLEST_ESTIMATED:
+        small = without_kernel("sharp", "little or no blur found: the image is too small to tell")
+        return dataclasses.replace(small, doubtful=True)
+    if overview.mean(0).std() <= 1e-6 * overview.abs().max():
+        return without_kernel("sharp")
+    curves = [curve or STRAIGHT]
+    if curve is None and photograph.may_have_curve:
+        curves.insert(photograph.jpeg_step > 0, _USUAL_CURVE)
     with reused_buffers(), _one_thread():
-        maps = [EdgeMap(*pair) for pair in zip(windows, clipped, strict=True)]
-        best = max(range(len(maps)), key=lambda i: maps[i].best(_JUDGED_SIDE)[0])
-        side = min(windows.shape[1:])
-        longest = min(_LONGEST, side // 3) if longest is None else min(longest, side // 2)
-        return _Inquiry(windows[best], clipped[best], longest).verdict()
+        finding = _find(photograph, family, longest, curves)
+    if finding.candidate is None:
+        return without_kernel("not_found" if finding.blurred else "sharp")
+    return _estimate(finding.candidate, finding)
 
 
-class _Inquiry:
-    """The candidates for one picture, each with its lead over the best round blur."""
+def _find(
+    photograph: Photograph, family: str, longest: int | None, curves: list[ToneCurve]
+) -> Finding:
+    def inquire(values: Tensor, limit: int, jpeg_step: float) -> Finding:
+        side = min(values.shape[1:])
+        limit = min(limit, _LONGEST, side // 3) if longest is None else min(limit, side // 2)
+        pictures = [photograph.picture(values, curve) for curve in curves]
+        return Inquiry(pictures, max(limit, 3), jpeg_step).finding(family)
 
-    def __init__(self, image: Tensor, clipped: Tensor, longest: int) -> None:
-        self.picture, self.clipped, self.longest = image, clipped, longest
-        self.image = _standardised(image)
-        self.region = EdgeMap(self.image, clipped).best(_JUDGED_SIDE)[1]
-        self.periodogram = Periodogram.of(self.image[None, None, None, *self.region], 256, 9)
-        unblurred = decompose(self.periodogram, torch.ones(1, 1, 1), white=True)
-        self.noise = float(unblurred.white_noise.sqrt())
-        self.round = self._round_blur()
-        self.longest_hint = 0.0  # of the trails that explained the picture about as well as no blur
-
-    def verdict(self) -> BlurEstimate:
-        shake, line = self._best_shake(), self._line()
-        # Only its zeros tell a line's length: a longer trail along it is the scene's own grain.
-        echo = (
-            line.lead > _WIDE_MARGIN and shake.width < _SHORT and shake.length > 1.5 * line.length
-        )
-        # A free-form kernel has hundreds of parameters to fit with, so a line wins ties.
-        prefer_line = echo or line.lead >= 0.97 * shake.lead
-        for streak in (line, shake) if prefer_line else (shake, line):
-            if self._is_convincing(streak):
-                doubtful = streak.lead < _SURE or streak.cohesion < _SURE_COHESION
-                return dataclasses.replace(streak.estimate, doubtful=doubtful)
-        hinted = self.round.kind == "none" and self.longest_hint > _HINT
-        return dataclasses.replace(self.round, doubtful=hinted)
-
-    def _is_convincing(self, streak: "_Streak") -> bool:
-        if streak.length < _LEAST_SIGMA or streak.cohesion < _LEAST_COHESION:
-            return False
-        wary = (
-            self.round.kind != "none" or streak.length < _SHORT or streak.estimate.kind == "motion"
-        )
-        return streak.lead > (_WIDE_MARGIN if wary else _MARGIN)
-
-    def _best_shake(self) -> "_Streak":
-        best = self._shake(self.image, CAREFUL)
-        attempts = [(self.image, FREE)] if best.length > _SHORT else []
-        if best.lead < _WIDE_MARGIN and self.image.numel() >= _BOLD_PIXELS:
-            # Lifting the shadows lets a night scene, and not just its lamps, have a say.
-            attempts.append((_standardised((self.picture - self.picture.min()).sqrt()), BOLD))
-        for image, plan in attempts:
-            other = self._shake(image, plan)
-            better = other.lead > best.lead + _MARGIN or not self._is_convincing(best)
-            if better and self._is_convincing(other) and other.cohesion >= _SURE_COHESION:
-                best = other
-        return best
-
-    def _round_blur(self) -> BlurEstimate:
-        fit = shapes.round_blurs(self.periodogram, self.longest)
-        if fit.radius >= _LEAST_RADIUS and fit.disk_misfit < _DISK_MISFIT:
-            return _named("disk", fit.radius)
-        return _named("gaussian", fit.sigma) if fit.sigma >= _LEAST_SIGMA else _no_blur()
-
-    def _shake(self, image: Tensor, plan: Schedule) -> "_Streak":
-        edge_map = EdgeMap(image, self.clipped)
-        kernel = estimate_shake(image, self.clipped, edge_map, self.longest, self.noise, plan)
-        description = f"camera shake, {kernel.shape[1]} x {kernel.shape[0]} px"
-        lead = self._evidence(image, max(kernel.shape)).lead(kernel)
-        streak = _Streak(BlurEstimate(torch.from_numpy(kernel), "shake", description), lead)
-        if lead > -_WIDE_MARGIN and streak.cohesion >= _LEAST_COHESION:
-            self.longest_hint = max(self.longest_hint, streak.length)
-        return streak
-
-    def _line(self) -> "_Streak":
-        """A pattern search from the cepstrum's guesses, of which the shorter is the safer."""
-        short, long = shapes.line_blurs(self.periodogram, self.longest)
-        evidence = self._evidence(self.image, round(long[0]) + 4)
-
-        def scored(length: float, angle: float) -> tuple[float, float, float]:
-            length = min(max(length, 2), self.longest)
-            return evidence.lead(specs.motion(length, angle), quick=True), length, angle % 180
-
-        best, longer = scored(*short), scored(*long)
-        if longer[0] > 2 * best[0]:
-            best = longer
-        for step in (0.6, 0.25) if best[0] > 0 else ():
-            for along, turn in ((step, 0.0), (0.0, math.degrees(step / best[1]))):
-                _, length, angle = best
-                best = max(
-                    best, *(scored(length + way * along, angle + way * turn) for way in (-1, 1))
-                )
-        line = _named("motion", *best[1:])
-        return _Streak(line, evidence.lead(line.kernel.numpy()))
-
-    def _evidence(self, image: Tensor, side: int) -> Evidence:
-        baseline = self.round.kernel.numpy()
-        return Evidence(image[self.region], baseline, max(side, *baseline.shape, 31))
+    factor, limit = photograph.factor, longest or MAX_ESTIMATED_SIDE
+    if photograph.details is None:
+        return inquire(photograph.overview, limit, photograph.jpeg_step)
+    detail = max(
+        photograph.details,
+        key=lambda window: photograph.picture(window, STRAIGHT).edges.best(_DETAIL_SIDE)[0],
+    )
+    coarse = inquire(photograph.overview, limit // factor, photograph.jpeg_step / factor**2)
+    if coarse.candidate is None or coarse.candidate.length < _SEEN_IN_OVERVIEW:
+        fine = inquire(detail, min(limit, 15 * factor), photograph.jpeg_step)
+        if fine.candidate or not coarse.candidate:
+            return dataclasses.replace(fine, blurred=fine.blurred or coarse.blurred)
+    return dataclasses.replace(coarse, candidate=_enlarged(photograph, detail, coarse, limit))
 
 
-class _Streak:
-    """A candidate that is not round. `width` and `length` are its standard deviations."""
+def _enlarged(photograph: Photograph, detail: Tensor, coarse: Finding, longest: int) -> Candidate:
+    """The overview's kernel at full size. A window refines it, if the overview still agrees."""
+    found, factor = coarse.candidate, photograph.factor
+    assert found is not None
+    if found.numbers:
+        numbers = (found.numbers[0] * factor, *found.numbers[1:])
+        return dataclasses.replace(found, numbers=numbers)
+    kernel = support.magnified(found.kernel, factor, longest)
+    window, whole = (photograph.picture(v, coarse.curve) for v in (detail, photograph.overview))
+    level = math.log(factor, ZOOM)
+    refined = trails.at_full_size(window, found.kernel, level, longest)
+    close = Judge(window, 1.0, max(*kernel.shape, *refined.shape))
+    far = Judge(whole.part(whole.edges.best(_DETAIL_SIDE)[1]), 1.0, max(found.kernel.shape))
+    holds = far.lead(refined, factor) > far.lead(found.kernel) - 0.2 * abs(found.lead)
+    if holds and close.lead(refined) > close.lead(kernel):
+        kernel = refined
+    return dataclasses.replace(found, kernel=support.tight(kernel))
 
-    def __init__(self, estimate: BlurEstimate, lead: float) -> None:
-        self.estimate, self.lead = estimate, lead
-        self.width, self.length = support.spread(estimate.kernel.numpy()).tolist()
-        self.cohesion = support.cohesion(estimate.kernel.numpy())
+
+def _estimate(candidate: Candidate, finding: Finding) -> BlurEstimate:
+    kernel = candidate.kernel
+    description = f"camera shake, {kernel.shape[1]} x {kernel.shape[0]} px"
+    if candidate.numbers:
+        numbers = ",".join(f"{round(number, 2):.4g}" for number in candidate.numbers)
+        description = f"{candidate.kind}:{numbers}"
+        kernel = specs.from_spec(description)
+    return BlurEstimate(
+        torch.from_numpy(kernel), candidate.kind, description, finding.doubtful, curve=finding.curve
+    )
 
 
 @contextlib.contextmanager
@@ -195,16 +137,3 @@ def _one_thread() -> Iterator[None]:
         yield
     finally:
         torch.set_num_threads(threads)
-
-
-def _standardised(image: Tensor) -> Tensor:
-    return ((image - image.mean()) / image.std().clamp_min(1e-300)).float()
-
-
-def _named(kind: str, *numbers: float) -> BlurEstimate:
-    spec = f"{kind}:{','.join(f'{round(number, 2):.4g}' for number in numbers)}"
-    return BlurEstimate(torch.from_numpy(specs.from_spec(spec)), kind, spec)
-
-
-def _no_blur(description: str = "little or no blur found", doubtful: bool = False) -> BlurEstimate:
-    return BlurEstimate(torch.from_numpy(np.ones((1, 1))), "none", description, doubtful)

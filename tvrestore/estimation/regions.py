@@ -6,6 +6,8 @@ from torch.nn.functional import avg_pool2d, max_pool2d
 
 _CELL = 16
 
+Place = tuple[slice, slice]
+
 
 class EdgeMap:
     """How strong the edges of a grey image are, cell by cell and in four directions."""
@@ -21,7 +23,7 @@ class EdgeMap:
         spoilt = max_pool2d(clipped[None].to(image.dtype), _CELL, ceil_mode=True)
         self.strength = strength * (1 - 0.9 * spoilt[:, : strength.shape[1], : strength.shape[2]])
 
-    def best(self, side: int) -> tuple[float, tuple[slice, slice]]:
+    def best(self, side: int) -> tuple[float, Place]:
         """The score and place of the best square of `side`: rich even in its poorest direction."""
         sizes = [min(side, n) for n in self.shape]
         cells = [

@@ -1,148 +1,160 @@
 """A free-form kernel, found coarse to fine.
 
-Each round draws a cartoon of the scene under the current kernel, then fits the kernel that turns
-the cartoon's edges into the photograph's. The frame follows the kernel as it grows, so its size
-need not be known. The idea is that of the L0-gradient methods (Xu, Zheng and Jia, 2013).
+Each round finds the latent image under the current kernel, then fits the kernel that turns its
+edges into the photograph's. The frame follows the kernel as it grows, so its size need not be
+known. The rounds settle in a local optimum, and which one depends on the `Strategy`.
 """
 
-import dataclasses
 import math
 from dataclasses import dataclass
 
 import numpy as np
 import torch
+from scipy import ndimage
 from torch import Tensor
-from torch.nn.functional import interpolate, max_pool2d
 
 from tvrestore.estimation import support
-from tvrestore.estimation.edges import PLANE, Cartoonist
-from tvrestore.estimation.regions import EdgeMap
+from tvrestore.estimation.latent import forward_differences, latent_image
+from tvrestore.estimation.picture import Picture
 from tvrestore.model.canvas import Canvas
-from tvrestore.operators import differences, fourier
+from tvrestore.operators import fourier
 
-_ZOOM = 2**0.5
-_FIRST_SIDE = 13  # of the largest kernel, at the coarsest scale
-_MARGIN = 3  # how far the kernel may grow in one round
-_CONTRAST = 0.2  # the standard deviation to which the prices below apply
-_LEAST_EDGE = 0.02
-_RIDGE = 2.0
-_ROUNDS, _FINAL_ROUNDS = 5, 8
-_LARGEST_SIDE = 640
+ZOOM = 2**0.5  # from one level of the pyramid to the next; level 0 is the picture itself
+_CONTRAST = 0.2  # the standard deviation to which prices and edge sizes apply
+_USUAL_SLOPE = 0.25  # of a picture with a standard deviation of 1
 _SECTORS = 12
 
 
 @dataclass(frozen=True)
-class Schedule:
-    """At each scale the price of an edge falls from `dear` to `fair`; at the last, to `cheap`."""
+class Strategy:
+    """How one level is searched."""
 
-    dear: float
-    fair: float
-    cheap: float
-    faintest: float  # the share of its peak below which the kernel is cut
-    sparsity: float  # the price of the kernel's mass, which keeps faint ghosts from taking root
-    side: int  # of the region that is looked at, unless the kernel calls for more
+    dear: float = 0.02  # the price of an edge in the first round
+    fair: float = 0.0015  # and in the last
+    rounds: int = 5
+    stiffest: float = 8.0  # the latent image's last penalty
+    capped: bool = False  # the latent image may not exceed the brightest pixel, as on paper
+    levelling: float = 0.7  # how far a picture's slopes are brought to the usual size, 0 to 1
+    least_edge: float = 0.07  # weaker edges are left out of the kernel's fit
+    balance: float = 0.5  # how far rare directions are raised to the weight of common ones
+    emphasis: float = 0.0  # the power of the gradient's symbol by which fine detail counts more
+    ridge: float = 2.0
+    sparsity: float = 0.01  # the price of the kernel's mass, as a share of the strongest pull
+    thinning: float = 0.03  # a further price away from the present trail
+    momentum: float = 0.0
+    faintest: float = 0.04  # see `support.pruned`
+    lightest: float = 0.02
+    margin: int = 3  # how far the kernel may grow in one round
+    first_side: int = 13  # of the largest kernel, at the coarsest level
+    sides: tuple[int, int] = (300, 420)  # the least and most of the picture that a level uses
 
 
-CAREFUL = Schedule(dear=2e-2, fair=3e-3, cheap=5e-4, faintest=0.05, sparsity=0.03, side=400)
-# Reaches the far ends of a long, faint trail.
-FREE = dataclasses.replace(CAREFUL, sparsity=0.0)
-# Only the strongest edges, over a wider area: for grainy pictures and faint-tailed kernels.
-BOLD = Schedule(dear=8e-2, fair=2e-2, cheap=4e-3, faintest=0.03, sparsity=0.0, side=_LARGEST_SIDE)
+def search(picture: Picture, strategy: Strategy, longest: int, level: int) -> np.ndarray:
+    """The kernel at `level`, from a start with no blur. At level 0 it is within `longest`."""
+    coarsest = max(level, round(math.log(longest / strategy.first_side, ZOOM)))
+    kernel = np.outer([1, 6, 1], [1, 6, 1]) / 64
+    for at in range(coarsest, level - 1, -1):
+        kernel = refine(picture, kernel, 1 if at == coarsest else ZOOM, strategy, longest, at)
+    return kernel
 
 
-def estimate_shake(
-    image: Tensor, clipped: Tensor, edge_map: EdgeMap, longest: int, noise: float, plan: Schedule
+def refine(
+    picture: Picture,
+    kernel: np.ndarray,
+    zoom: float,
+    strategy: Strategy,
+    longest: int,
+    level: float,
 ) -> np.ndarray:
-    """The kernel of a grey image of unit contrast, no longer than `longest` either way."""
-    coarsest = max(0, round(math.log(longest / _FIRST_SIDE, _ZOOM)))
-    kernel, zoom = np.outer([1, 6, 1], [1, 6, 1]) / 64, 1.0
-    for level in range(coarsest, -1, -1):
-        scale = _ZOOM**-level
-        reach = max(2, round(longest * scale / 2)) if level else (longest - 1) // 2
-        kernel, zoom = support.resampled(kernel, zoom, _MARGIN, reach), _ZOOM
-        side = min(max(plan.side, 7 * max(kernel.shape)), _LARGEST_SIDE)
-        region = edge_map.best(round(side / scale))[1]
-        spoilt = _shrunk(clipped[region].to(image.dtype), scale) > 0.2
-        stage = _Stage(_shrunk(image[region], scale), spoilt, kernel)
-        rounds = [
-            (p, plan.sparsity, plan.faintest, 0.05)
-            for p in np.geomspace(plan.dear, plan.fair, _ROUNDS)
-        ]
-        if level == 0:
-            # Once the shape is right, cheaper edges and gentler pruning bring out its detail.
-            prices = np.geomspace(plan.fair, plan.cheap, _FINAL_ROUNDS + 1)[1:]
-            rounds += [(price, 0.15 * plan.sparsity, 0.6 * plan.faintest, 0.01) for price in prices]
-        for price, sparsity, faintest, lightest in rounds:
-            refined = stage.refine(
-                kernel, max(price, 2 * (noise * _CONTRAST * scale) ** 2), sparsity
-            )
-            if refined.sum() > 0:
-                kernel = support.centred(support.pruned(refined, faintest, lightest))
-            kernel = support.resampled(kernel, 1, _MARGIN, reach)
+    """Magnify a kernel by `zoom`, which brings it to `level`, and improve it there."""
+    scale, margin = ZOOM**-level, strategy.margin
+    reach = max(2, round(longest * scale / 2)) if level else (longest - 1) // 2
+    kernel = support.resampled(kernel, zoom, margin, reach)
+    side = int(np.clip(6 * max(kernel.shape), *strategy.sides))
+    stage = _Stage(*picture.view(scale, side), kernel.shape, strategy)
+    # A cheaper edge would be fitted to the noise.
+    least_price = 2 * float(picture.noise.mean()) * (stage.gain * scale) ** 2
+    for index, price in enumerate(np.geomspace(strategy.dear, strategy.fair, strategy.rounds)):
+        fitted = stage.fit(kernel, max(price, least_price))
+        if fitted.sum() > 0:
+            fitted = fitted / fitted.sum()
+            if 0 < index < strategy.rounds - 1:
+                fitted = (fitted + strategy.momentum * (fitted - kernel)).clip(0)
+            kernel = support.centred(support.pruned(fitted, strategy.faintest, strategy.lightest))
+        kernel = support.resampled(kernel, 1, margin, reach)
     return support.resampled(support.centred(kernel), 1, 0, reach)
 
 
 class _Stage:
-    """One scale of the pyramid."""
+    """One level of the pyramid, on a canvas whose margin and clipped pixels are predicted."""
 
-    def __init__(self, image: Tensor, clipped: Tensor, kernel: np.ndarray) -> None:
-        self.canvas = Canvas.around(image.shape, [n + 2 * _MARGIN for n in kernel.shape])
-        self.cartoonist = Cartoonist(self.canvas.shape, image)
-        self.seen = self.canvas.embed(torch.ones_like(image)) > 0
-        self.usable = self.seen
-        if clipped.any():
-            near = _widened(clipped, [n // 4 for n in kernel.shape])
-            # On white paper everything is near a clipped pixel, and the edges there are sound.
-            if clipped.float().mean() < 0.15:
-                self.usable = self.canvas.embed(~near)
-        self.blurred = self.canvas.extend(_CONTRAST * (image - image.mean()))
-        self.settled = False
-        turn = torch.atan2(*fourier.angular_frequencies(self.canvas.shape, image)) / torch.pi
+    def __init__(
+        self, light: Tensor, clipped: Tensor, sides: tuple[int, ...], strategy: Strategy
+    ) -> None:
+        self.strategy = strategy
+        self.canvas = canvas = Canvas.around(light.shape, [n + 2 * strategy.margin for n in sides])
+        spread = float(light.std().clamp_min(1e-6))
+        slope = float(light.diff(dim=0).square().mean() + light.diff(dim=1).square().mean()) ** 0.5
+        relative = max(slope / spread / _USUAL_SLOPE, 0.05)
+        self.gain = _CONTRAST / spread / relative**strategy.levelling
+        image = self.gain * (light - light.mean())
+        self.bounds = float(image.min()), float(image.max()) if strategy.capped else None
+        self.blurred = canvas.extend(image)
+        self.seen = canvas.embed(torch.ones_like(image))
+        # What the camera saw is a lower bound where it clipped, and no bound outside the frame.
+        self.floor = torch.where(self.seen > 0, self.blurred, -torch.inf)
+        self.ceiling = torch.where(canvas.embed(~clipped), self.blurred, torch.inf)
+        self.roughness = fourier.gradient_power(canvas.shape, (1.0, 1.0), image)
+        self.emphasis = (self.roughness + 0.05) ** strategy.emphasis
+        turn = torch.atan2(*fourier.angular_frequencies(canvas.shape, image)) / torch.pi
         self.sector = (turn * _SECTORS).round().long() % _SECTORS
-        self.band = (self.cartoonist.roughness > 0.05) & (self.cartoonist.roughness < 2)
-        self.band_sizes = torch.bincount(self.sector[self.band], minlength=_SECTORS).clamp_min(1)
+        self.band = ((self.roughness > 0.05) & (self.roughness < 2)).flatten().nonzero()[::3, 0]
+        self.band_sector = self.sector.flatten()[self.band]
+        self.band_sizes = torch.bincount(self.band_sector, minlength=_SECTORS).clamp_min(1)
+        self.settled = False
 
-    def refine(self, kernel: np.ndarray, price: float, sparsity: float) -> np.ndarray:
-        shape, roughness = self.canvas.shape, self.cartoonist.roughness
-        start = torch.from_numpy(kernel).to(self.blurred.dtype).to(self.blurred.device)
+    def fit(self, kernel: np.ndarray, price: float) -> np.ndarray:
+        shape, strategy = self.canvas.shape, self.strategy
+        start = torch.from_numpy(kernel).to(self.blurred)
         symbol = fourier.kernel_symbol(start, shape)
         gain = fourier.power(symbol)
+        passed = gain / (gain + 0.02 * self.roughness)
         for _ in range(1 if self.settled else 3):
-            self._predict_margin(
-                fourier.to_spectrum(self.blurred, 2) * (gain / (gain + 0.02 * roughness))
-            )
+            self._predict(torch.fft.rfft2(self.blurred) * passed)
         self.settled = True
-        cartoon = self.cartoonist(self.blurred, symbol, price)
-        self._predict_margin(cartoon * symbol)
+        latent = latent_image(
+            self.blurred, symbol, self.roughness, price, self.bounds, strategy.stiffest
+        )
+        self._predict(torch.fft.rfft2(latent) * symbol)
 
-        down, right = differences.gradient(fourier.from_spectrum(cartoon, shape), PLANE)
-        salient = (down * down + right * right > _LEAST_EDGE**2) & self.usable
-        edges = fourier.to_spectrum(torch.stack([down, right]) * salient, 2)
-        slopes = fourier.to_spectrum(torch.stack(differences.gradient(self.blurred, PLANE)), 2)
+        down, right = forward_differences(latent)
+        salient = (down * down + right * right > strategy.least_edge**2) * self.seen
+        edges = torch.fft.rfft2(torch.stack([down, right]) * salient)
+        slopes = torch.fft.rfft2(torch.stack(forward_differences(self.blurred)))
         energy = fourier.power(edges).sum(0)
-        say = self._say_by_direction(energy)
-        gram = fourier.from_spectrum((energy * say).to(edges.dtype), shape)
-        gram[0, 0] += _RIDGE
-        cross = fourier.from_spectrum((edges.conj() * slopes).sum(0) * say, shape)
-        cross = cross - sparsity * cross.max()
+        weights = self._weight_by_direction(energy) * self.emphasis
+        gram = fourier.from_spectrum((energy * weights).to(edges.dtype), shape)
+        gram[0, 0] += strategy.ridge
+        cross = fourier.from_spectrum((edges.conj() * slopes).sum(0) * weights, shape)
+        cross = fourier.centred(cross, kernel.shape)
+        # A price that falls where the trail already is, as in reweighted L1, keeps the trail thin.
+        near = ndimage.gaussian_filter(kernel, 0.8, mode="constant")
+        away = torch.from_numpy(0.1 / (0.1 + near / support.typical(near))).to(cross)
+        cross = cross - cross.max() * (strategy.sparsity + strategy.thinning * away)
         lags = [2 * n - 1 for n in kernel.shape]
-        fitted = _nonnegative_fit(
-            fourier.centred(gram, lags), fourier.centred(cross, kernel.shape), start
-        )
-        return fitted.cpu().double().numpy()
+        return _nonnegative_fit(fourier.centred(gram, lags), cross, start).double().numpy()
 
-    def _say_by_direction(self, energy: Tensor) -> Tensor:
+    def _weight_by_direction(self, energy: Tensor) -> Tensor:
         """Give rare directions more weight, or the kernel would smear along the commonest edges."""
-        sums = torch.bincount(
-            self.sector.flatten(), (energy.sqrt() * self.band).flatten(), _SECTORS
-        )
+        sums = torch.bincount(self.band_sector, energy.flatten()[self.band].sqrt(), _SECTORS)
         means = (sums / self.band_sizes) ** 2 + 1e-9
-        return ((means.mean() / (means + 0.05 * means.mean())) ** 0.5)[self.sector]
+        return ((means.mean() / (means + 0.05 * means.mean())) ** self.strategy.balance)[
+            self.sector
+        ]
 
-    def _predict_margin(self, spectrum: Tensor) -> None:
-        """Outside the frame, take the model's word for what the camera would have seen."""
+    def _predict(self, spectrum: Tensor) -> None:
         predicted = fourier.from_spectrum(spectrum, self.canvas.shape)
-        self.blurred = torch.where(self.seen, self.blurred, predicted)
+        self.blurred = predicted.clamp_(self.floor, self.ceiling)
 
 
 def _nonnegative_fit(gram: Tensor, cross: Tensor, kernel: Tensor, steps: int = 40) -> Tensor:
@@ -150,20 +162,9 @@ def _nonnegative_fit(gram: Tensor, cross: Tensor, kernel: Tensor, steps: int = 4
     room = [fourier.fast_size(n) for n in gram.shape]
     symbol = fourier.kernel_symbol(gram, room).real
     top = symbol.abs().max()
-    keep, cross, ahead = 1 - symbol / top, cross / top, kernel
+    keep, cross, ahead = (1 - symbol / top).to(torch.complex64), cross / top, kernel
     for step in range(steps):
-        moved = torch.fft.irfft2(torch.fft.rfft2(ahead, room) * keep, room)
+        moved = torch.fft.irfft2(torch.fft.rfft2(ahead, room).mul_(keep), room)
         newer = (moved[: kernel.shape[0], : kernel.shape[1]] + cross).clamp_min_(0)
         ahead, kernel = torch.lerp(kernel, newer, 1 + step / (step + 3)), newer
     return kernel
-
-
-def _shrunk(image: Tensor, scale: float) -> Tensor:
-    if scale == 1:
-        return image
-    return interpolate(image[None, None], scale_factor=scale, mode="bicubic", antialias=True)[0, 0]
-
-
-def _widened(mask: Tensor, reach: list[int]) -> Tensor:
-    wide = max_pool2d(mask[None].float(), (2 * reach[0] + 1, 1), 1, (reach[0], 0))
-    return max_pool2d(wide, (1, 2 * reach[1] + 1), 1, (0, reach[1]))[0] > 0

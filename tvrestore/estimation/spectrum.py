@@ -142,13 +142,11 @@ def fit_cells(cells: Sequence[Tensor], white: bool) -> Parts:
     return Parts(share * usable, radius, gain, scene, noise, parameters, (trust * error**2).sum(1))
 
 
-def predicted(parameters: Tensor, radius: Tensor, gain: Tensor) -> Tensor:
-    """The power that one row of fitted parameters predicts at each frequency."""
+def predicted(parameters: Tensor, radius: Tensor) -> Tensor:
+    """The sharp scene's power at each frequency, by one row of fitted parameters."""
     log = radius.clamp_min(_LOWEST_RADIUS / 2).log()
-    level, slope, bend, white, low_pass, width, leak, leak_slope = parameters
-    scene = (level + (slope + _SCENE_SLOPE) * log + bend * log * log).exp()
-    noise = (low_pass - 0.25 * width * radius**2).exp() + (leak + (leak_slope - 2) * log).exp()
-    return scene * gain + white.exp() + noise
+    level, slope, bend = parameters[:3]
+    return (level + (slope + _SCENE_SLOPE) * log + bend * log * log).exp()
 
 
 def _design(radius: Tensor, gain: Tensor) -> tuple[Tensor, Tensor]:

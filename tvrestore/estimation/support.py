@@ -3,7 +3,7 @@
 import math
 
 import numpy as np
-from scipy import ndimage
+from scipy import ndimage, signal
 
 
 def resampled(kernel: np.ndarray, zoom: float, margin: int, reach: int) -> np.ndarray:
@@ -16,13 +16,19 @@ def resampled(kernel: np.ndarray, zoom: float, margin: int, reach: int) -> np.nd
     return _unit(ndimage.map_coordinates(kernel, grid, order=1, mode="grid-constant"))
 
 
-def shrunk(kernel: np.ndarray, factor: int) -> np.ndarray:
+def magnified(kernel: np.ndarray, zoom: float, longest: int) -> np.ndarray:
+    """From a reduced copy to the picture itself, without the skirt that interpolation adds."""
+    kernel = resampled(kernel, zoom, math.ceil(zoom), (longest - 1) // 2)
+    return tight(pruned(kernel, 0.05, 0))
+
+
+def shrunk(kernel: np.ndarray, factor: float) -> np.ndarray:
     """The same blur as it acts on a picture `factor` times smaller: its low frequencies."""
-    if factor == 1:
+    if math.isclose(factor, 1):
         return kernel
     down, across = (
         np.sinc(
-            np.arange(-(n // factor // 2) - 3, n // factor // 2 + 4)[:, None]
+            np.arange(-int(n / factor / 2) - 3, int(n / factor / 2) + 4)[:, None]
             - (np.arange(n) - n // 2) / factor
         )
         for n in kernel.shape
@@ -30,9 +36,14 @@ def shrunk(kernel: np.ndarray, factor: int) -> np.ndarray:
     return _unit(down @ kernel @ across.T)
 
 
+def typical(kernel: np.ndarray) -> float:
+    """Like the peak, but not set by the one place where the camera paused."""
+    return float(2 * (kernel**2).sum() / kernel.sum())
+
+
 def pruned(kernel: np.ndarray, faintest: float, lightest: float) -> np.ndarray:
-    """Drop values below `faintest` of the peak, and islands below `lightest` of the total."""
-    kernel = np.where(kernel >= faintest * kernel.max(), kernel, 0)
+    """Drop values below `faintest` of the typical one, and islands below `lightest` of the sum."""
+    kernel = np.where(kernel >= faintest * typical(kernel), kernel, 0)
     islands, _ = ndimage.label(kernel > 0, np.ones((3, 3)))
     masses = np.bincount(islands.ravel(), kernel.ravel()) / kernel.sum()
     return _unit(np.where((masses >= min(lightest, masses.max()))[islands], kernel, 0))
@@ -44,6 +55,13 @@ def cohesion(kernel: np.ndarray) -> float:
     return float(np.bincount(trails.ravel(), kernel.ravel()).max() / kernel.sum())
 
 
+def likeness(one: np.ndarray, other: np.ndarray) -> float:
+    """The correlation of two kernels at their best shift, from 0 to 1."""
+    one, other = (ndimage.gaussian_filter(np.pad(k, 2), 0.6) for k in (one, other))
+    overlap = signal.fftconvolve(one, other[::-1, ::-1]).max()
+    return float(overlap / np.linalg.norm(one) / np.linalg.norm(other))
+
+
 def offset(kernel: np.ndarray) -> np.ndarray:
     """The centre of mass, from the frame's centre."""
     return np.array(ndimage.center_of_mass(kernel)) - np.array(kernel.shape) // 2
@@ -51,8 +69,14 @@ def offset(kernel: np.ndarray) -> np.ndarray:
 
 def centred(kernel: np.ndarray) -> np.ndarray:
     """Pad the frame so that its centre is the pixel nearest the centre of mass."""
+    kernel = np.pad(kernel, [(0, 1 - n % 2) for n in kernel.shape])
     shifts = offset(kernel).round().astype(int)
     return np.pad(kernel, [(max(-2 * shift, 0), max(2 * shift, 0)) for shift in shifts])
+
+
+def tight(kernel: np.ndarray) -> np.ndarray:
+    """Centred, in the smallest frame that holds it."""
+    return resampled(centred(kernel), 1, 0, max(kernel.shape))
 
 
 def spread(kernel: np.ndarray) -> np.ndarray:

@@ -45,6 +45,8 @@ def read(path: Path, name: str, admission: Admission, scratch: Scratch | None) -
         native |= {"durations": durations, "loop": info.get("loop", 0)}
     if name == "JPEG":
         native["iptc"] = next((body for app, body in image.applist if app == "APP13"), None)
+        if image.quantization:  # The first component, which is luma, names its table last.
+            native["quantisation"] = image.quantization.get(image.layer[0][-1])
     block = exif.prefixed(info.get("exif"))
     dpi = tuple(map(float, info.get("dpi", (0, 0))))
     metadata = Metadata(

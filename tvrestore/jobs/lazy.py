@@ -1,5 +1,6 @@
 """A Dask array in, and a lazy Dask array out, with the same tiles as in one process."""
 
+import dataclasses
 from typing import Any
 
 import dask
@@ -13,6 +14,7 @@ from tvrestore.restoring import applying, blurs, tiling, units
 from tvrestore.restoring.arrays import ChannelLayout, deblur_array
 from tvrestore.restoring.recipe import Recipe
 from tvrestore.restoring.restorer import Restorer
+from tvrestore.restoring.sampling import Sample, Sampling
 from tvrestore.restoring.survey import Piece, Survey
 
 
@@ -29,7 +31,9 @@ def deblur_lazily(array: Any, restorer: Restorer, channel_axis: int | None) -> A
         return dask.array.from_delayed(whole, array.shape, array.dtype)
 
     windows = [batch[:, :, *window] for window in tiling.survey_windows(shape[2:])]
-    recipe = dask.delayed(_settle)(restorer, shape, windows, batch.min(), batch.max())
+    sampling = restorer._sampling(shape[2:])
+    sample = sampling and _sample(batch, sampling)
+    recipe = dask.delayed(_settle)(restorer, shape, windows, batch.min(), batch.max(), sample)
     counts = [len({tile.core[axis].start for tile in tiles}) for axis in range(len(shape) - 2)]
     grid = np.empty(counts, dtype=object)
     for index, tile in enumerate(tiles):
@@ -45,7 +49,7 @@ def deblur_lazily(array: Any, restorer: Restorer, channel_axis: int | None) -> A
 
 def _tiles(restorer: Restorer, shape: tuple[int, ...]) -> list[tiling.Tile]:
     options, psf = restorer._options, restorer.psf
-    estimated = psf is None or restorer._caution is not None
+    estimated = psf is None or restorer._provenance is not None
     if blurs.is_operator(psf):
         return tiling.cut(shape[1:], (1, 1), None)
     if isinstance(psf, torch.Tensor):
@@ -65,13 +69,31 @@ def _window(batch: Any, window: tiling.Region) -> Any:
     return batch
 
 
+def _sample(batch: Any, sampling: Sampling) -> Any:
+    def values(region: tiling.Region) -> Any:
+        return dask.delayed(_working)(batch[:, :, *region])
+
+    strips = [dask.delayed(sampling.reduced)(values(strip)) for strip in sampling.strips]
+    return dask.delayed(sampling.sample)(strips, [values(w) for w in sampling.windows])
+
+
+def _working(array: np.ndarray) -> torch.Tensor:
+    return units.to_working(units.from_numpy(array))
+
+
 @torch.no_grad()
 def _settle(
-    restorer: Restorer, shape: tuple[int, ...], windows: list[np.ndarray], least: Any, most: Any
+    restorer: Restorer,
+    shape: tuple[int, ...],
+    windows: list[np.ndarray],
+    least: Any,
+    most: Any,
+    sample: Sample | None,
 ) -> Recipe:
-    ends = units.to_working(units.from_numpy(np.array([[least], [most]])))
+    ends = _working(np.array([[least], [most]]))
     pieces = [Piece(units.from_numpy(window)) for window in windows]
-    return restorer._settle(Survey.from_parts(shape, pieces, ends[None]))
+    survey = Survey.from_parts(shape, pieces, ends[None])
+    return restorer._settle(dataclasses.replace(survey, sample=sample))
 
 
 @torch.no_grad()

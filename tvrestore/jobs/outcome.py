@@ -3,25 +3,27 @@
 import errno
 from dataclasses import dataclass, field
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from tvrestore.jobs.planning import Item
+
+if TYPE_CHECKING:
+    from tvrestore.estimation import BlurEstimate
 
 
 @dataclass(frozen=True)
 class Report:
     """One restored plane or volume."""
 
-    blur: str | None  # None when the PSF was given
-    doubtful: bool
+    estimate: "BlurEstimate | None"  # None when the PSF was given
+    gamma: float  # of the tone curve that was undone, or 1
     weight: float
     iterations: int
     converged: bool
     tiles: int
     history: dict[str, np.ndarray]
-    kernel: np.ndarray | None  # the estimate, and the caution that goes with it
-    caution: float
 
 
 @dataclass

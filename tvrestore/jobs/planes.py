@@ -9,9 +9,11 @@ from dataclasses import dataclass
 import numpy as np
 import torch
 
+from tvrestore.camera import jpeg
 from tvrestore.files.document import Series, upright
 from tvrestore.files.storage import Pixels, mapped
 from tvrestore.restoring import units
+from tvrestore.restoring.sampling import Sampling
 from tvrestore.restoring.survey import Piece, Survey
 from tvrestore.restoring.tiling import Region
 
@@ -92,8 +94,15 @@ class Planes:
             colours = _scaled(colours, 1 / np.where(alpha > 0, _opacity(alpha), 1))
         return Piece(units.from_numpy(colours)[None], torch.from_numpy(alpha > 0)[None])
 
-    def survey(self, index: int) -> Survey:
-        return Survey.of(functools.partial(self.read, index), (1, *self.shape))
+    @property
+    def table_step(self) -> float:
+        """The step of the file's JPEG table, or 0 if it has none."""
+        table = self.series.metadata.native.get("quantisation")
+        return jpeg.step_from_table(table) if table else 0.0
+
+    def survey(self, index: int, sampling: Sampling | None = None) -> Survey:
+        survey = Survey.of(functools.partial(self.read, index), (1, *self.shape), sampling)
+        return dataclasses.replace(survey, table_steps=(self.table_step,))
 
     def _samples(self, index: int, region: Region) -> np.ndarray:
         return np.asarray(self._image(mapped(self.series.pixels), index)[:, *region])

@@ -21,19 +21,20 @@ from tvrestore.restoring import blurs, units
 from tvrestore.restoring.options import Options
 from tvrestore.restoring.recipe import estimates_for
 from tvrestore.restoring.restorer import Restorer, on_unit_scale
+from tvrestore.restoring.sampling import Sampling
 
 _SSIM_WINDOW = 7
 
 
 def estimate_file(
-    source: Path, options: Options, axes: str | None
-) -> tuple[list[BlurEstimate], np.ndarray]:
-    """An estimate for each plane, and their kernels as one array."""
-    estimates = [
-        estimates_for(planes.survey(index), options)[0] for planes, index in _images(source, axes)
-    ]
-    kernels = blurs.stacked([estimate.kernel for estimate in estimates]).numpy()
-    return estimates, kernels[0, 0] if len(kernels) == 1 else kernels
+    source: Path, family: str, options: Options, axes: str | None
+) -> list[BlurEstimate]:
+    """An estimate for each plane."""
+    surveys = (
+        planes.survey(index, Sampling.of(planes.shape[1:], options.region))
+        for planes, index in _images(source, axes)
+    )
+    return [estimates_for(survey, family, options)[0] for survey in surveys]
 
 
 def blur_file(

@@ -9,6 +9,8 @@ from typing import Any
 import numpy as np
 import torch
 
+from tvrestore.estimation import BlurEstimate
+from tvrestore.files.psfs import StoredPsf
 from tvrestore.jobs.devices import pick_device
 from tvrestore.jobs.outcome import Report
 from tvrestore.jobs.planes import Planes, joined
@@ -81,8 +83,7 @@ def restorer_for(image: Image, restorer: Restorer) -> Restorer:
     if row is not None:
         kernels = restorer.psf[row[0]]  # type: ignore[index]
         chosen.psf = kernels[None] if row[1] < 0 else kernels[row[1]]
-        if restorer._caution is not None:
-            chosen._caution = restorer._caution[row[0] % len(restorer._caution)]
+        chosen._provenance = restorer._provenance and restorer._provenance.rows(row[:1])
     return chosen
 
 
@@ -95,7 +96,8 @@ def restore_batch(
         [image.planes.read(image.index) for image in images], pick_device(settings.device)
     )
     shape = piece.pixels.shape
-    survey = applying.survey_of(piece)
+    survey = applying.survey_of(piece, settings.restorer._sampling(shape[2:]))
+    survey = dataclasses.replace(survey, table_steps=tuple(i.planes.table_step for i in images))
     recipe = restorer_for(images[0], settings.restorer)._settle(survey)
     pixels, course = applying.restore(piece, recipe, _watch(settings, images, (), recipe))
     return [
@@ -107,7 +109,7 @@ def restore_batch(
 @torch.no_grad()
 def settle_recipe(settings: Settings, image: Image) -> Recipe:
     """For an image that is read piece by piece. The survey is small, so it stays on the CPU."""
-    survey = image.planes.survey(image.index)
+    survey = image.planes.survey(image.index, settings.restorer._sampling(image.planes.shape[1:]))
     return restorer_for(image, settings.restorer)._settle(survey)
 
 
@@ -142,8 +144,8 @@ def report(recipe: Recipe, row: int, course: Course, shape: Sequence[int]) -> Re
     iterations = int(course.iterations[row])
     history = course.history(int(np.prod(shape[1:])))
     return Report(
-        blur=estimate.description if estimate else None,
-        doubtful=bool(estimate and estimate.doubtful),
+        estimate=estimate,
+        gamma=recipe.curves[row].gamma,
         weight=float(f"{float(recipe.weight[row]):.6g}"),
         iterations=iterations,
         converged=bool(course.converged[row]),
@@ -151,19 +153,23 @@ def report(recipe: Recipe, row: int, course: Course, shape: Sequence[int]) -> Re
         history={
             name: curve[: max(iterations, 1), row].cpu().numpy() for name, curve in history.items()
         },
-        kernel=estimate.kernel.numpy() if estimate else None,
-        caution=estimate.caution if estimate else 0.0,
     )
 
 
-def used_kernels(
-    restorer: Restorer, reports: Sequence[Report]
-) -> tuple[np.ndarray, list[float] | None]:
-    """The PSF of a file, with the caution of each image, as `--save-psf` stores it."""
+def used_psf(restorer: Restorer, reports: Sequence[Report]) -> StoredPsf:
+    """The PSF of a file, as `--save-psf` stores it."""
     if isinstance(restorer.psf, torch.Tensor):
-        return (
-            restorer.psf.numpy(),
-            None if restorer._caution is None else restorer._caution.tolist(),
-        )
-    kernels = blurs.stacked([torch.from_numpy(report.kernel) for report in reports]).numpy()
-    return kernels[0, 0] if len(kernels) == 1 else kernels, [report.caution for report in reports]
+        return _stored(restorer.psf.numpy(), restorer._provenance)
+    return stored_estimates([report.estimate for report in reports if report.estimate])
+
+
+def stored_estimates(estimates: Sequence[BlurEstimate]) -> StoredPsf:
+    kernels = blurs.stacked([estimate.kernel for estimate in estimates]).numpy()
+    return _stored(kernels[0, 0] if len(kernels) == 1 else kernels, blurs.Provenance.of(estimates))
+
+
+def _stored(kernel: np.ndarray, provenance: blurs.Provenance | None) -> StoredPsf:
+    if provenance is None:
+        return StoredPsf(kernel)
+    curves = [(curve.gamma, curve.offset) for curve in provenance.curves]
+    return StoredPsf(kernel, list(provenance.cautions), curves=curves)

@@ -56,6 +56,7 @@ class Observation:
     observed: Tensor | None = None  # False where a pixel says nothing
     saturated: Tensor | None = None  # True where it gives only a lower bound
     guess: Tensor | None = None  # a stand-in for `image` at the start, free of outliers
+    precision: Tensor | None = None  # how much each pixel counts in the data term; by default 1
 
 
 class Posed:
@@ -101,8 +102,8 @@ class Posed:
         metric = metric + (_BOX_SCALE**2 if boxed else _LEAST_PENALTY)
 
         # A periodic Gaussian term is diagonal on the spectrum. In g it costs no transform.
-        whole = seen.observed is None and seen.saturated is None and model.boundary == "periodic"
-        in_g = whole and is_psf and model.noise == "gaussian"
+        alike = seen.observed is None and seen.saturated is None and seen.precision is None
+        in_g = alike and is_psf and model.boundary == "periodic" and model.noise == "gaussian"
         span = span if canvas.seams and ndim == 2 else 0
         wide = min(max((span - _NARROW) / (_WIDE - _NARROW), 0), 1)
         blur_scale = (_DATA_PENALTY[model.noise] / _WIDE_SOFTENING**wide / penalty).sqrt()
@@ -175,6 +176,8 @@ class Posed:
         if seen.observed is not None:
             counted = counted * seen.observed
         over = None if seen.saturated is None else self.canvas.embed(counted * ~seen.saturated)
+        if seen.precision is not None:
+            weight = weight * self.canvas.extend(seen.precision)
         extra = [data] if self.model.noise == "poisson" else []
         return TERMS[self.model.noise](weight, self.canvas.embed(counted), over, *extra)
 

@@ -16,6 +16,7 @@ from tvrestore.optim.blocks import per_row, total
 from tvrestore.restoring import blurs, units
 from tvrestore.restoring.course import Course, over_images, over_tiles
 from tvrestore.restoring.recipe import Recipe, pick
+from tvrestore.restoring.sampling import Sampling
 from tvrestore.restoring.survey import FAR, Piece, Reader, Survey
 from tvrestore.restoring.tiling import Region, Tile
 
@@ -63,8 +64,8 @@ def crop(piece: Piece, region: Region) -> Piece:
     return Piece(*(None if t is None else t[..., *region] for t in piece))  # type: ignore[arg-type]
 
 
-def survey_of(piece: Piece) -> Survey:
-    return Survey.of(functools.partial(crop, piece), piece.pixels.shape)
+def survey_of(piece: Piece, sampling: Sampling | None) -> Survey:
+    return Survey.of(functools.partial(crop, piece), piece.pixels.shape, sampling)
 
 
 def restore_tile(
@@ -110,8 +111,7 @@ def _solve(piece: Piece, tile: Tile, recipe: Recipe, watch: Watch | None) -> tup
     posed = _pose(piece, recipe)
 
     def picture(canvas: Tensor) -> Tensor:
-        image = canvas[..., *tile.inner]
-        image = units.to_srgb(image) if recipe.linear_light else image
+        image = recipe.curves[0].to_values(canvas[..., *tile.inner])
         if recipe.saturation is not None and recipe.high is not None:
             image = torch.minimum(image, per_row(recipe.high, image))
         return image
@@ -145,11 +145,11 @@ def _pose(piece: Piece, recipe: Recipe) -> Posed:
         saturated = image >= per_row(recipe.saturation, image)
         if not image.is_meta and not saturated.any():
             saturated = None
-    if recipe.linear_light:
-        image = units.to_linear(image)
-        low, high = (
-            e if e is None else units.to_linear(e.clamp_max(FAR**0.4)) for e in (low, high)
-        )
+    curve, precision = recipe.curves[0], None
+    if not curve.is_straight:
+        precision = curve.precision(image) if recipe.estimated else None
+        image = curve.to_light(image)
+        low, high = (e if e is None else curve.to_light(e.clamp_max(FAR**0.4)) for e in (low, high))
     noise = recipe.model.noise
     seen = Observation(
         image=image.clamp_min(0) if noise == "poisson" else image,
@@ -159,6 +159,7 @@ def _pose(piece: Piece, recipe: Recipe) -> Posed:
         observed=piece.visible,
         saturated=saturated,
         guess=units.without_outliers(image) if noise == "impulse" else None,
+        precision=precision,
     )
     if blurs.is_operator(recipe.blur):
         blur = blurs.as_operator(recipe.blur, image)

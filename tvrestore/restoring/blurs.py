@@ -1,6 +1,8 @@
 """Whatever a user passes as `psf`, as a checked kernel or a linear operator."""
 
 import os
+from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -8,9 +10,29 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from tvrestore.camera.tone import STRAIGHT, ToneCurve
+from tvrestore.estimation import BlurEstimate
 from tvrestore.kernels import specs
 from tvrestore.limits import check_psf_shape
 from tvrestore.optim.linear import FunctionPair, as_linear_map
+
+
+@dataclass(frozen=True)
+class Provenance:
+    """What an estimated kernel carries with it. Each has one entry per image, or one for all."""
+
+    cautions: tuple[float, ...]
+    curves: tuple[ToneCurve, ...]
+
+    @classmethod
+    def of(cls, estimates: Sequence[BlurEstimate]) -> "Provenance":
+        return cls(tuple(e.caution for e in estimates), tuple(e.curve for e in estimates))
+
+    def rows(self, rows: Sequence[int]) -> "Provenance":
+        return Provenance(
+            tuple(self.cautions[row % len(self.cautions)] for row in rows),
+            tuple(self.curves[row % len(self.curves)] for row in rows),
+        )
 
 
 def is_operator(psf: Any) -> bool:
@@ -21,17 +43,22 @@ def is_operator(psf: Any) -> bool:
     return callable(psf) or hasattr(psf, "adjoint") or hasattr(psf, "tocoo")
 
 
-def as_kernel(psf: Any) -> tuple[Tensor, Tensor | None]:
-    """The kernel, not yet normalised, and the caution that a saved estimate carries with it."""
-    caution = None
+def as_kernel(psf: Any) -> tuple[Tensor, Provenance | None]:
+    """The kernel, not yet normalised, and its provenance if it was an estimate."""
+    provenance = None
     if isinstance(psf, str) and specs.looks_like_spec(psf) and not os.path.exists(psf):  # noqa: PTH110
         psf = specs.from_spec(psf)
     elif isinstance(psf, str | os.PathLike):
         from tvrestore.files.psfs import read_psf  # The codecs are slow to import.
 
         psf = read_psf(psf)
-    if hasattr(psf, "caution"):
-        psf, caution = psf.kernel, None if psf.caution is None else torch.tensor(psf.caution)
+    if isinstance(psf, BlurEstimate):
+        psf, provenance = psf.kernel, Provenance.of([psf])
+    elif hasattr(psf, "caution"):
+        if psf.caution is not None:
+            curves = tuple(ToneCurve(*pair) for pair in psf.curves or ()) or (STRAIGHT,)
+            provenance = Provenance(tuple(psf.caution), curves)
+        psf = psf.kernel
     if not isinstance(psf, Tensor):
         array = np.asarray(psf)
         if array.dtype.kind not in "biuf":
@@ -47,7 +74,7 @@ def as_kernel(psf: Any) -> tuple[Tensor, Tensor | None]:
     check_psf_shape(psf.shape, rank_of(psf))
     if not psf.is_meta:
         _check_values(psf.detach().cpu().double().flatten(-rank_of(psf)))
-    return psf, caution
+    return psf, provenance
 
 
 def _check_values(kernels: Tensor) -> None:

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from tvrestore.limits import MAX_ESTIMATED_SIDE
+from tvrestore.limits import MAX_ESTIMATED_SIDE, SMALLEST_ESTIMATED
 
 CHOICES = {
     "regularizer": ("auto", "tv", "tv2"),
@@ -33,7 +33,8 @@ class Options:
     psf_size: int | None = None
     spacing: Sequence[float] | None = None
     tile: int | str | None = "auto"
-    linear_light: bool = False
+    linear_light: bool | str = "auto"
+    region: Sequence[int] | None = None
 
     def __post_init__(self) -> None:
         for name, choices in CHOICES.items():
@@ -42,7 +43,10 @@ class Options:
         _require("max_iter", self.max_iter, _is_whole(self.max_iter, 1), "a whole number from 1")
         _require("tol", self.tol, _is_number(self.tol) and self.tol >= 0, "a number from 0")
         _require("compile", self.compile, self.compile in ("auto", True, False), "auto or a bool")
-        _require("linear_light", self.linear_light, self.linear_light in (True, False), "a bool")
+        valid = self.linear_light in ("auto", True, False)
+        _require("linear_light", self.linear_light, valid, "auto or a bool")
+        if not isinstance(self.linear_light, str):
+            object.__setattr__(self, "linear_light", bool(self.linear_light))
         _require(
             "tile",
             self.tile,
@@ -51,11 +55,22 @@ class Options:
         )
         check_psf_size(self.psf_size)
         self._check_bounds()
+        self._check_region()
         if self.spacing is not None:
             steps = _as_tuple(self.spacing)
             valid = len(steps) in (2, 3) and all(_is_number(s) and s > 0 for s in steps)
             _require("spacing", self.spacing, valid, "a positive number for each axis")
             object.__setattr__(self, "spacing", tuple(map(float, steps)))
+
+    def _check_region(self) -> None:
+        if self.region is None:
+            return
+        box = _as_tuple(self.region)
+        valid = len(box) == 4 and all(_is_number(n) and n >= 0 and n == int(n) for n in box)
+        _require("region", self.region, valid, "x, y, width and height, as whole pixels from 0")
+        large = min(box[2:]) >= SMALLEST_ESTIMATED
+        _require("region", self.region, large, f"at least {SMALLEST_ESTIMATED} pixels a side")
+        object.__setattr__(self, "region", tuple(map(int, box)))
 
     def _check_bounds(self) -> None:
         if isinstance(self.bounds, str) and self.bounds == "auto":

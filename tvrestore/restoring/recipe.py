@@ -9,7 +9,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from tvrestore.estimation import BlurEstimate, choose_weight, estimate_blur
+from tvrestore.camera.tone import SRGB, STRAIGHT, ToneCurve
+from tvrestore.estimation import BlurEstimate, Photograph, choose_weight, estimate_blur
 from tvrestore.model.posing import Model
 from tvrestore.model.solving import Effort
 from tvrestore.optim.blocks import per_row, safe_sqrt
@@ -20,6 +21,7 @@ from tvrestore.restoring.survey import Survey
 # Compiling takes about 30 s the first time, which a call wins back from this many samples on.
 _WORTH_COMPILING = 100_000_000
 _FAINT = 0.05
+_JPEG_WHITE = 0.95  # JPEG's ripples take a clipped area this far below white
 
 
 @dataclass(frozen=True)
@@ -41,7 +43,7 @@ class Recipe:
     model: Model
     effort: Effort
     tile: int | str | None
-    linear_light: bool
+    curves: tuple[ToneCurve, ...]  # undone before each image is solved
 
     def rows(self, rows: Sequence[int]) -> "Recipe":
         """The recipe for some images of the batch."""
@@ -70,7 +72,9 @@ class Recipe:
     def groups(self) -> list[list[int]]:
         """The images that can be solved together."""
         groups: dict[Any, list[int]] = {}
-        for row, key in enumerate(zip(self.sides, self.spans, self.untouched, strict=True)):
+        for row, key in enumerate(
+            zip(self.sides, self.spans, self.untouched, self.curves, strict=True)
+        ):
             groups.setdefault(key, []).append(row)
         return list(groups.values())
 
@@ -83,21 +87,27 @@ def pick(batch: Tensor, rows: Sequence[int]) -> Tensor:
 
 
 def settle(
-    survey: Survey, psf: Any, caution: Tensor | None, weight: Any, options: Options
+    survey: Survey, psf: Any, provenance: blurs.Provenance | None, weight: Any, options: Options
 ) -> Recipe:
-    """Fill in whatever is "auto". `psf` is None for that, a checked kernel or an operator."""
+    """Fill in whatever is "auto". `psf` is a family to estimate, a checked kernel or an operator."""
     count, ndim = survey.shape[0], len(survey.shape) - 2
     scale, low, high = survey.scale_and_range()
     encoded = survey.windows / per_row(scale, survey.windows)
-    windows = units.to_linear(encoded) if options.linear_light else encoded
     model = _model(options, ndim)
     is_operator = blurs.is_operator(psf)
 
     estimates = None
-    if psf is None:
-        estimates = estimates_for(survey, options)
+    if isinstance(psf, str):
+        estimates = estimates_for(survey, psf, options)
         psf = blurs.stacked([estimate.kernel for estimate in estimates])
-        caution = torch.tensor([estimate.caution for estimate in estimates])
+        provenance = blurs.Provenance.of(estimates)
+    provenance = provenance and provenance.rows(range(count))
+    curves = (SRGB if options.linear_light is True else STRAIGHT,) * count
+    if provenance and options.linear_light == "auto":
+        curves = provenance.curves
+    windows = encoded
+    if not all(curve.is_straight for curve in curves):
+        windows = torch.stack([c.to_light(one) for c, one in zip(curves, encoded, strict=True)])
     if is_operator:
         blur, sides, spans = psf, [(1,) * ndim] * count, [1] * count
     else:
@@ -109,7 +119,7 @@ def settle(
 
     if isinstance(weight, str):
         kernels = blurs.central_response(psf, survey.shape, windows) if is_operator else blur
-        cautions = [0.0] * count if caution is None else _per_image(caution, count).tolist()
+        cautions = provenance.cautions if provenance else (0.0,) * count
         # An image found to be sharp is left alone, unless its noise was named as the trouble.
         idle = [
             p and c > 0 and model.noise == "gaussian"
@@ -138,7 +148,7 @@ def settle(
         blur=blur,
         sides=tuple(sides),
         spans=tuple(spans),
-        estimated=caution is not None,
+        estimated=provenance is not None,
         untouched=tuple(flag and automatic and options.tol > 0 for flag in idle),
         estimates=estimates,
         weight=weights,
@@ -150,22 +160,35 @@ def settle(
         model=model,
         effort=_effort(options, survey, is_operator),
         tile=None if is_operator else options.tile,
-        linear_light=options.linear_light,
+        curves=curves,
     )
 
 
-def estimates_for(survey: Survey, options: Options) -> tuple[BlurEstimate, ...]:
-    """The blur of each surveyed image."""
-    windows = (survey.windows / per_row(survey.scale_and_range()[0], survey.windows)).detach()
-    if options.noise == "impulse":
-        windows = units.without_outliers(windows)
-    clipped = windows >= per_row(survey.saturation_level(), windows)
-    if options.linear_light:
-        windows = units.to_linear(windows)
-    return tuple(
-        estimate_blur(image.mean(1), unsure.any(1), options.psf_size)
-        for image, unsure in zip(windows, clipped, strict=True)
-    )
+def estimates_for(survey: Survey, family: str, options: Options) -> tuple[BlurEstimate, ...]:
+    """The blur of each image of a survey that has a sample."""
+    sample, (scale, low, high) = survey.sample, survey.scale_and_range()
+    assert sample is not None
+
+    def prepared(values: Tensor, row: int) -> Tensor:
+        values = (values[row] / scale[row].detach()).float().cpu()
+        return units.without_outliers(values) if options.noise == "impulse" else values
+
+    curve = {"auto": None, True: SRGB, False: STRAIGHT}[options.linear_light]
+    estimates = []
+    for row, (step, level) in enumerate(
+        zip(survey.jpeg_steps(), survey.saturation_level().tolist(), strict=True)
+    ):
+        photograph = Photograph(
+            overview=prepared(sample.overview, row),
+            factor=sample.factor,
+            details=None if sample.details is None else prepared(sample.details, row),
+            white=min(level, _JPEG_WHITE) if step and level < 1 else level,
+            jpeg_step=step,
+            may_have_curve=bool(low[row] == 0 and high[row] == 1)
+            and (survey.shape[1] == 3 or step > 0),
+        )
+        estimates.append(estimate_blur(photograph, family, options.psf_size, curve))
+    return tuple(estimates)
 
 
 def _per_image(values: Tensor, count: int) -> Tensor:

@@ -12,11 +12,13 @@ import torch
 from torch import Tensor, nn
 
 from tvrestore.estimation import BlurEstimate
+from tvrestore.kernels import specs
 from tvrestore.optim.blocks import per_row
 from tvrestore.restoring import applying, blurs, units
 from tvrestore.restoring.options import DEFAULT_MAX_ITER, DEFAULT_TOL, Options
 from tvrestore.restoring.recipe import Recipe, estimates_for, settle
 from tvrestore.restoring.result import History, Result
+from tvrestore.restoring.sampling import Sampling
 from tvrestore.restoring.survey import Piece, Survey
 
 
@@ -24,9 +26,10 @@ class Restorer(nn.Module):
     """Deblurs images by total variation.
 
     Args:
-        psf: `"auto"` to estimate it; `"gaussian:S"`, `"disk:R"` or `"motion:L,A"`; a path; a
-            tensor or array `(h, w)`, `(d, h, w)`, or either with `(B or 1, C or 1)` in front; or
-            a linear operator on `(B, C, H, W)`.
+        psf: `"auto"` to estimate it; `"shake"` or `"defocus"` for the best estimate of that
+            family, however weak; `"gaussian:S"`, `"disk:R"` or `"motion:L,A"`; a path; a tensor
+            or array `(h, w)`, `(d, h, w)`, or either with `(B or 1, C or 1)` in front; or a
+            linear operator on `(B, C, H, W)`.
         weight: `"auto"`, a number, or a tensor with one value per image. Larger is smoother.
         regularizer: `"tv"` is isotropic TV. `"tv2"`, which `"auto"` means, adds second-order TV.
         noise: `"gaussian"`, `"poisson"` or `"impulse"`.
@@ -40,7 +43,9 @@ class Restorer(nn.Module):
         psf_size: The longest side that an estimated PSF may have. By default it is found.
         spacing: The distance between samples along each axis of the PSF, in any one unit.
         tile: The side of a tile, `"auto"` to tile large images, or None never to tile.
-        linear_light: Undo the sRGB curve before deblurring, and put it back after.
+        linear_light: True undoes the sRGB curve before deblurring, and puts it back after. With
+            `"auto"`, an estimate brings its own curve, and any other PSF has none.
+        region: `(x, y, width, height)` in pixels: where to estimate the blur.
     """
 
     def __init__(
@@ -59,19 +64,22 @@ class Restorer(nn.Module):
         psf_size: int | None = None,
         spacing: Sequence[float] | None = None,
         tile: int | str | None = "auto",
-        linear_light: bool = False,
+        linear_light: bool | str = "auto",
+        region: Sequence[int] | None = None,
     ) -> None:
         super().__init__()
         given = locals()
         self._options = Options(**{f.name: given[f.name] for f in dataclasses.fields(Options)})
-        self._caution: Tensor | None = None
+        self._family, self._provenance = specs.family_of(psf), None
         kernel: Any
-        if isinstance(psf, str) and psf.strip().lower() == "auto":
+        if self._family:
             kernel = None
+        elif region is not None:
+            raise ValueError("region says where to estimate the blur, but psf gives one")
         elif blurs.is_operator(psf):
             kernel = psf
         else:
-            kernel, self._caution = blurs.as_kernel(psf)
+            kernel, self._provenance = blurs.as_kernel(psf)
         # The user's own tensors follow `.to()`. What we built stays in double on the host.
         self._keep("psf", kernel, follows=isinstance(psf, Tensor))
         self._keep("weight", _checked_weight(weight), follows=isinstance(weight, Tensor))
@@ -88,8 +96,12 @@ class Restorer(nn.Module):
         is_kernel = isinstance(self.psf, Tensor) and not blurs.is_operator(self.psf)
         return blurs.rank_of(self.psf) if is_kernel else 2  # type: ignore[arg-type]
 
+    def _sampling(self, frame: Sequence[int]) -> Sampling | None:
+        return Sampling.of(frame, self._options.region) if self.psf is None else None
+
     def _settle(self, survey: Survey) -> Recipe:
-        return settle(survey, self.psf, self._caution, self.weight, self._options)
+        psf = (self._family or "auto") if self.psf is None else self.psf
+        return settle(survey, psf, self._provenance, self.weight, self._options)
 
     def forward(
         self, images: Tensor, reference: Tensor | None = None, *, mask: Tensor | None = None
@@ -104,7 +116,7 @@ class Restorer(nn.Module):
         piece = Piece(batch, None if mask is None else _visible(mask, images, batch))
         reference = None if reference is None else _reference_for(batch, reference)
         with _full_precision(batch.device):
-            recipe = self._settle(applying.survey_of(piece))
+            recipe = self._settle(applying.survey_of(piece, self._sampling(batch.shape[2:])))
             history: Any
             if reference is None:
                 image, course = applying.restore(piece, recipe)
@@ -128,15 +140,26 @@ class Restorer(nn.Module):
 
 
 def estimate_psf(
-    images: Tensor | np.ndarray, *, psf_size: int | None = None, linear_light: bool = False
+    images: Tensor | np.ndarray,
+    *,
+    psf: str = "auto",
+    psf_size: int | None = None,
+    linear_light: bool | str = "auto",
+    region: Sequence[int] | None = None,
 ) -> tuple[BlurEstimate, ...]:
-    """Estimate the blur of each image in `(H, W)`, `(C, H, W)` or `(B, C, H, W)`."""
-    options = Options(psf_size=psf_size, linear_light=linear_light)
+    """Estimate the blur of each image in `(H, W)`, `(C, H, W)` or `(B, C, H, W)`.
+
+    The arguments are those of `Restorer`, with `psf` one of `"auto"`, `"shake"` and `"defocus"`.
+    """
+    options = Options(psf_size=psf_size, linear_light=linear_light, region=region)
+    if not isinstance(psf, str) or psf not in specs.FAMILIES:
+        raise ValueError(f"psf must be one of {', '.join(specs.FAMILIES)}; got {psf!r:.60}")
     if isinstance(images, np.ndarray):
         images = units.from_numpy(images)
     batch = _as_batch(images, 2, "images")
     with _full_precision(batch.device):
-        return estimates_for(applying.survey_of(Piece(batch)), options)
+        sampling = Sampling.of(batch.shape[2:], options.region)
+        return estimates_for(applying.survey_of(Piece(batch), sampling), psf, options)
 
 
 def on_unit_scale(reference: Tensor, images_are_float: bool, scale: Tensor) -> Tensor:

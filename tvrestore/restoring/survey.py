@@ -1,5 +1,6 @@
 """A bounded sample of an image, from which everything that must hold for all of it is decided."""
 
+import dataclasses
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -8,7 +9,9 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
+from tvrestore.camera import jpeg
 from tvrestore.restoring import tiling, units
+from tvrestore.restoring.sampling import Sample, Sampling
 
 # An absent bound, where others in the batch have one. Infinity would make gradients NaN.
 FAR = 1e6
@@ -38,9 +41,11 @@ class Survey:
     visible_share: Tensor
     least: Tensor
     most: Tensor
+    sample: Sample | None = None  # only when the blur is to be estimated
+    table_steps: tuple[float, ...] = ()  # of each image's JPEG table, if the images are files
 
     @classmethod
-    def of(cls, read: Reader, shape: Sequence[int]) -> "Survey":
+    def of(cls, read: Reader, shape: Sequence[int], sampling: Sampling | None = None) -> "Survey":
         """Look over an image of `shape`, holding no more than a tile of it at a time."""
         tiles = tiling.cut(shape[1:], [1] * len(shape[2:]), "auto")
         # One table, filled in place. A small tensor kept for each tile would lodge between the
@@ -49,7 +54,14 @@ class Survey:
         extremes = first.new_empty(len(tiles), *first.shape)
         for index, tile in enumerate(tiles):
             extremes[index] = extremes_of(read(tile.core)) if index else first
-        return cls.from_parts(shape, [read(w) for w in tiling.survey_windows(shape[2:])], extremes)
+        survey = cls.from_parts(
+            shape, [read(w) for w in tiling.survey_windows(shape[2:])], extremes
+        )
+        if sampling is None:
+            return survey
+        strips = [sampling.reduced(read(strip).filled()) for strip in sampling.strips]
+        windows = [read(window).filled() for window in sampling.windows]
+        return dataclasses.replace(survey, sample=sampling.sample(strips, windows))
 
     @classmethod
     def from_parts(cls, shape: Sequence[int], windows: Sequence[Piece], ends: Tensor) -> "Survey":
@@ -92,6 +104,17 @@ class Survey:
             for bits in (10, 12, 14, 16):  # A camera's converter, in a wider integer.
                 level = torch.where(self.most == 2**bits - 1, torch.minimum(level, top), level)
         return level
+
+    def jpeg_steps(self) -> list[float]:
+        """How coarsely each image was quantised, or 0. A file saved twice shows it in its pixels."""
+        steps = list(self.table_steps or [0.0] * self.shape[0])
+        eight_bits = self.dtype == torch.uint8 or self.dtype.is_floating_point
+        if eight_bits and len(self.shape) == 4 and not self.windows.is_meta:
+            middles = self.windows.detach()[:, self.windows.shape[1] // 2]
+            scales = self.scale_and_range()[0].tolist()
+            for row, (window, scale) in enumerate(zip(middles, scales, strict=True)):
+                steps[row] = max(steps[row], jpeg.step_from_pixels(window.cpu().numpy() / scale))
+        return steps
 
     def _lies_in_unit_range(self) -> Tensor:
         """Single pixels may stray from [0, 1] by noise, but whole patches may not."""

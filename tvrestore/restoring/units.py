@@ -45,17 +45,6 @@ def to_dtype(values: Tensor, dtype: torch.dtype) -> Tensor:
     return values.round().clamp(float(low), float(top)).to(dtype)
 
 
-def to_linear(encoded: Tensor) -> Tensor:
-    """Undo the sRGB curve."""
-    curved = ((encoded.clamp_min(0.04045) + 0.055) / 1.055) ** 2.4
-    return torch.where(encoded <= 0.04045, encoded / 12.92, curved)
-
-
-def to_srgb(linear: Tensor) -> Tensor:
-    curved = 1.055 * linear.clamp_min(0.0031308) ** (1 / 2.4) - 0.055
-    return torch.where(linear <= 0.0031308, linear * 12.92, curved)
-
-
 def fill_hidden(image: Tensor, visible: Tensor) -> Tensor:
     """Replace hidden pixels by a smooth spread of the visible ones, so they cannot bleed in."""
     shape = image.shape

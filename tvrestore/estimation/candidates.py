@@ -1,0 +1,129 @@
+"""The best kernel of each kind for one picture, with the evidence for it."""
+
+import dataclasses
+import functools
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from tvrestore.estimation import shapes, support, trails
+from tvrestore.estimation.evidence import Judge
+from tvrestore.estimation.picture import Picture, resized
+from tvrestore.estimation.shake import ZOOM
+from tvrestore.estimation.spectrum import Periodogram
+from tvrestore.kernels import specs
+
+_JUDGED_SIDE, _CLOSE_SIDE = 800, 448
+_WIDEST_DISK, _WIDE_SCALE = 64, 0.35  # a wider disk's zeros show only in a reduced copy
+
+
+@dataclass(frozen=True)
+class Candidate:
+    """A kernel, sampled at `scale` times the picture's size, and its lead over no blur."""
+
+    kind: str
+    kernel: np.ndarray
+    lead: float
+    numbers: tuple[float, ...] = ()  # of its spec, for a named shape
+    scale: float = 1.0
+
+    @property
+    def length(self) -> float:
+        """The standard deviation along it, in the picture's pixels."""
+        return float(support.spread(self.kernel)[1]) / self.scale
+
+    def __str__(self) -> str:
+        size = self.numbers[0] if self.numbers else self.length
+        return f"{self.kind} {size:.1f} leads by {self.lead:.4f}"
+
+
+class Examination:
+    """One picture, under each of the tone curves that it may have."""
+
+    def __init__(self, pictures: Sequence[Picture], longest: int, jpeg_step: float) -> None:
+        """The likeliest curve comes last."""
+        self.pictures, self.longest, self.jpeg_step = pictures, longest, jpeg_step
+        self.level = trails.trial_level(pictures[0].shape)
+        self.scale = ZOOM**-self.level
+        place = pictures[0].edges.best(_JUDGED_SIDE)[1]
+        self.parts = [picture.part(place) for picture in pictures]
+
+    @functools.cached_property
+    def judges(self) -> list[Judge]:
+        return [Judge(part, self.scale, self.longest) for part in self.parts]
+
+    @functools.cached_property
+    def round_fit(self) -> shapes.RoundFit:
+        return shapes.round_blurs(self._periodogram(1.0), min(self.longest, _WIDEST_DISK))
+
+    def _periodogram(self, scale: float) -> Periodogram:
+        """With the noise that JPEG took out, or its empty bands would pass for a blur's."""
+        part = self.parts[-1]
+        bare = Periodogram.of(resized(part.light, scale)[None, None, None], 256, 9)
+        floor = float(part.noise.mean()) * (1 + (0.5 * self.jpeg_step / part.grain) ** 2) * scale**2
+        return dataclasses.replace(bare, power=bare.power + (floor if self.jpeg_step else 0))
+
+    def lead(self, kernel: np.ndarray, scale: float = 1.0) -> float:
+        """Under the curve that suits the kernel best."""
+        return max(judge.lead(kernel, scale) for judge in self.judges)
+
+    def named(self, kind: str, *numbers: float) -> Candidate:
+        kernel = specs.SHAPES[kind](*numbers)
+        return Candidate(kind, kernel, self.lead(kernel), numbers)
+
+    def disk(self) -> tuple[Candidate, float]:
+        """And how far it misses the picture's spectrum, as a share of the best Gaussian's miss."""
+        fit = self.round_fit
+        found = self.named("disk", fit.radius), fit.disk_misfit
+        if self.longest > _WIDEST_DISK and fit.disk_misfit > 0.3:
+            wide = shapes.round_blurs(
+                self._periodogram(_WIDE_SCALE), int(self.longest * _WIDE_SCALE)
+            )
+            other = self.named("disk", wide.radius / _WIDE_SCALE), wide.disk_misfit
+            if other[0].lead > max(found[0].lead, 0) and other[1] < 1:
+                return other
+        return found
+
+    def line(self) -> Candidate:
+        """A pattern search from the cepstrum's guesses, of which the shorter is the safer."""
+        # A longer line has so little of the picture to be judged on that its lead means nothing.
+        longest = min(self.longest, min(self.parts[0].shape) // 6)
+        guesses = shapes.line_blurs(self._periodogram(1.0), longest)
+        short, long = (self.named("motion", *guess) for guess in guesses)
+        best = long if long.lead > max(2 * short.lead, 0) else short
+        for step in (0.6, 0.25) if best.lead > 0.005 else ():
+            for along, turn in ((step, 0.0), (0.0, math.degrees(step / best.numbers[0]))):
+                length, angle = best.numbers
+                moves = (
+                    self.named("motion", max(length + way * along, 2), (angle + way * turn) % 180)
+                    for way in (-1, 1)
+                )
+                best = max(best, *moves, key=lambda line: line.lead)
+        return best
+
+    def trail(self, starts: int, patience: int) -> Candidate:
+        found = trails.find_trail(self.pictures, self.judges, self.longest, starts, patience)
+        return Candidate("shake", found.kernel, found.merit, scale=self.scale)
+
+    def at_full_size(self, trail: Candidate) -> Candidate:
+        """Refined level by level. Fine detail that the reduced copy disowns is left out."""
+        leads = [judge.lead(trail.kernel, trail.scale) for judge in self.judges]
+        picture, judge = self.pictures[np.argmax(leads)], self.judges[np.argmax(leads)]
+        kernel = trails.at_full_size(picture, trail.kernel, self.level, self.longest)
+        if judge.lead(kernel) < 0.5 * max(leads) - 0.002:
+            kernel = support.magnified(trail.kernel, 1 / trail.scale, self.longest)
+        return dataclasses.replace(trail, kernel=support.tight(kernel), scale=1.0)
+
+    def agreement(self, picture: Picture, kernel: np.ndarray) -> list[float]:
+        """The kernel's lead in each quarter of the picture that has edges to judge by."""
+        halves = [(slice(0, n // 2), slice(n // 2, n)) for n in picture.shape]
+        quarters = [picture.part((rows, columns)) for rows in halves[0] for columns in halves[1]]
+        scores = [quarter.edges.best(_CLOSE_SIDE) for quarter in quarters]
+        least = 0.3 * max(score for score, _ in scores)
+        return [
+            Judge(quarter.part(place), self.scale, max(kernel.shape)).lead(kernel)
+            for quarter, (score, place) in zip(quarters, scores, strict=True)
+            if score >= least
+        ]
