@@ -2,15 +2,16 @@
 
 import contextlib
 import dataclasses
+import logging
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
 from tvrestore.camera.tone import STRAIGHT, ToneCurve
-from tvrestore.estimation import support, trails
+from tvrestore.estimation import ringing, trails
 from tvrestore.estimation.candidates import Candidate
 from tvrestore.estimation.estimate import BlurEstimate, without_kernel
 from tvrestore.estimation.evidence import Judge
@@ -21,11 +22,15 @@ from tvrestore.kernels import specs
 from tvrestore.limits import MAX_ESTIMATED_SIDE, SMALLEST_ESTIMATED
 from tvrestore.model.memory import reused_buffers
 
+_log = logging.getLogger(__name__)
+
 _LONGEST = 161  # in the picture that is searched, which may be a reduced copy
 _GRAIN = 0.004  # of the range of values: about one count in 255
 _USUAL_CURVE = ToneCurve.power(2.2)
 _SEEN_IN_OVERVIEW = 2.0  # the length from which a reduced copy shows a blur well
+_UNSEEN_SIDE = 15  # and the side of a kernel that it may miss
 _DETAIL_SIDE = 512
+_RESTRAINT = 10.0
 
 
 @dataclass(frozen=True)
@@ -43,6 +48,9 @@ class Photograph:
         grain = _GRAIN * min(float(self.overview.max() - self.overview.min()), 1)
         return Picture(values, (values >= self.white).any(0), curve, grain)
 
+    def richest(self, windows: Tensor) -> Tensor:
+        return max(windows, key=lambda one: self.picture(one, STRAIGHT).edges.best(_DETAIL_SIDE)[0])
+
 
 def largest_side(longest: int | None) -> int:
     """No estimate's frame is larger. A named shape has a rim beyond its nominal size."""
@@ -53,7 +61,7 @@ def largest_side(longest: int | None) -> int:
 def estimate_blur(
     photograph: Photograph, family: str, longest: int | None, curve: ToneCurve | None
 ) -> BlurEstimate:
-    """`longest` and `curve` are found when they are None.
+    """`family` is one of `specs.FAMILIES`. `longest` and `curve` are found when they are None.
 
     It runs on the CPU: its many small steps branch on their results, which would idle a GPU.
     """
@@ -65,58 +73,73 @@ def estimate_blur(
         return without_kernel("sharp")
     curves = [curve or STRAIGHT]
     if curve is None and photograph.may_have_curve:
-        curves.insert(photograph.jpeg_step > 0, _USUAL_CURVE)
+        curves = [STRAIGHT, _USUAL_CURVE] if photograph.jpeg_step else [_USUAL_CURVE, STRAIGHT]
     with reused_buffers(), _one_thread():
-        finding = _find(photograph, family, longest, curves)
-    if finding.candidate is None:
-        return without_kernel("not_found" if finding.blurred else "sharp")
-    return _estimate(finding.candidate, finding)
+        search = _Search(photograph, family, longest, curves)
+        if photograph.details is None:
+            return search.checked(overview, search.inquire(overview, 1))
+        return search.at_two_sizes(photograph.richest(photograph.details))
 
 
-def _find(
-    photograph: Photograph, family: str, longest: int | None, curves: list[ToneCurve]
-) -> Finding:
-    def inquire(values: Tensor, limit: int, jpeg_step: float) -> Finding:
-        side = min(values.shape[1:])
-        limit = min(limit, _LONGEST, side // 3) if longest is None else min(limit, side // 2)
-        pictures = [photograph.picture(values, curve) for curve in curves]
-        return Inquiry(pictures, max(limit, 3), jpeg_step).finding(family)
+@dataclass(frozen=True)
+class _Search:
+    photograph: Photograph
+    family: str
+    longest: int | None
+    curves: Sequence[ToneCurve]  # the likeliest comes last
 
-    factor, limit = photograph.factor, longest or MAX_ESTIMATED_SIDE
-    if photograph.details is None:
-        return inquire(photograph.overview, limit, photograph.jpeg_step)
-    detail = max(
-        photograph.details,
-        key=lambda window: photograph.picture(window, STRAIGHT).edges.best(_DETAIL_SIDE)[0],
-    )
-    coarse = inquire(photograph.overview, limit // factor, photograph.jpeg_step / factor**2)
-    if coarse.candidate is None or coarse.candidate.length < _SEEN_IN_OVERVIEW:
-        fine = inquire(detail, min(limit, 15 * factor), photograph.jpeg_step)
-        if fine.candidate or not coarse.candidate:
-            return dataclasses.replace(fine, blurred=fine.blurred or coarse.blurred)
-    return dataclasses.replace(coarse, candidate=_enlarged(photograph, detail, coarse, limit))
+    def inquire(self, values: Tensor, factor: int, most: int = MAX_ESTIMATED_SIDE) -> Finding:
+        """For values that are `factor` times smaller than the image."""
+        side, limit = min(values.shape[1:]), min(self.longest or most, most) // factor
+        limit = min(limit, side // 2) if self.longest else min(limit, _LONGEST, side // 3)
+        pictures = [self.photograph.picture(values, curve) for curve in self.curves]
+        step = self.photograph.jpeg_step / factor**2
+        return Inquiry(pictures, max(limit, 3), step).finding(self.family)
+
+    def at_two_sizes(self, detail: Tensor) -> BlurEstimate:
+        """A long blur shows in the overview, and a short one only in a full-size window."""
+        overview, factor = self.photograph.overview, self.photograph.factor
+        coarse = self.inquire(overview, factor)
+        if coarse.candidate is None or coarse.candidate.length < _SEEN_IN_OVERVIEW:
+            fine = self.inquire(detail, 1, _UNSEEN_SIDE * factor)
+            if fine.candidate or not coarse.candidate:
+                blurred = fine.blurred or coarse.blurred
+                return self.checked(detail, dataclasses.replace(fine, blurred=blurred))
+        return self.checked(
+            overview, coarse, self._enlarged(coarse.candidate, coarse.curve, detail)
+        )
+
+    def _enlarged(self, found: Candidate, curve: ToneCurve, detail: Tensor) -> Candidate:
+        """The overview's kernel at full size. A window refines it, if the overview still agrees."""
+        photograph, factor = self.photograph, self.photograph.factor
+        if found.numbers:
+            numbers = (found.numbers[0] * factor, *found.numbers[1:])
+            return dataclasses.replace(found, numbers=numbers)
+        window, whole = (photograph.picture(v, curve) for v in (detail, photograph.overview))
+        level, longest = math.log(factor, ZOOM), self.longest or MAX_ESTIMATED_SIDE
+        kernels = list(trails.refinements(window, found.kernel, level, longest))
+        far = Judge(whole.part(whole.edges.best(_DETAIL_SIDE)[1]), 1.0, max(found.kernel.shape))
+        least = far.lead(kernels[0], factor) - 0.2 * abs(found.lead)
+        holding = kernels[:1] + [k for k in kernels[1:] if far.lead(k, factor) > least]
+        close = Judge(window, 1.0, max(max(kernel.shape) for kernel in holding))
+        return dataclasses.replace(found, kernel=max(holding, key=close.lead))
+
+    def checked(
+        self, values: Tensor, finding: Finding, enlarged: Candidate | None = None
+    ) -> BlurEstimate:
+        """Try the finding on the values that it came from, before trusting it."""
+        if finding.candidate is None:
+            return without_kernel("not_found" if finding.blurred else "sharp")
+        picture = self.photograph.picture(values, finding.curve)
+        ripple = ringing.ringing(picture, finding.candidate.kernel)
+        _log.debug("ringing %.3f", ripple)
+        if ripple > ringing.RUINOUS and self.family == "auto":
+            return without_kernel("rings")
+        restraint = _RESTRAINT ** sum(ripple > bar for bar in (ringing.NOTICEABLE, ringing.RUINOUS))
+        return _described(enlarged or finding.candidate, finding, restraint)
 
 
-def _enlarged(photograph: Photograph, detail: Tensor, coarse: Finding, longest: int) -> Candidate:
-    """The overview's kernel at full size. A window refines it, if the overview still agrees."""
-    found, factor = coarse.candidate, photograph.factor
-    assert found is not None
-    if found.numbers:
-        numbers = (found.numbers[0] * factor, *found.numbers[1:])
-        return dataclasses.replace(found, numbers=numbers)
-    kernel = support.magnified(found.kernel, factor, longest)
-    window, whole = (photograph.picture(v, coarse.curve) for v in (detail, photograph.overview))
-    level = math.log(factor, ZOOM)
-    refined = trails.at_full_size(window, found.kernel, level, longest)
-    close = Judge(window, 1.0, max(*kernel.shape, *refined.shape))
-    far = Judge(whole.part(whole.edges.best(_DETAIL_SIDE)[1]), 1.0, max(found.kernel.shape))
-    holds = far.lead(refined, factor) > far.lead(found.kernel) - 0.2 * abs(found.lead)
-    if holds and close.lead(refined) > close.lead(kernel):
-        kernel = refined
-    return dataclasses.replace(found, kernel=support.tight(kernel))
-
-
-def _estimate(candidate: Candidate, finding: Finding) -> BlurEstimate:
+def _described(candidate: Candidate, finding: Finding, restraint: float) -> BlurEstimate:
     kernel = candidate.kernel
     description = f"camera shake, {kernel.shape[1]} x {kernel.shape[0]} px"
     if candidate.numbers:
@@ -124,7 +147,13 @@ def _estimate(candidate: Candidate, finding: Finding) -> BlurEstimate:
         description = f"{candidate.kind}:{numbers}"
         kernel = specs.from_spec(description)
     return BlurEstimate(
-        torch.from_numpy(kernel), candidate.kind, description, finding.doubtful, curve=finding.curve
+        torch.from_numpy(kernel),
+        candidate.kind,
+        description,
+        finding.doubtful,
+        curve=finding.curve,
+        glare=finding.glare,
+        restraint=restraint,
     )
 
 

@@ -2,20 +2,23 @@
 
 import dataclasses
 import functools
+import itertools
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
+from tvrestore.camera.tone import ToneCurve
 from tvrestore.estimation import shapes, support, trails
 from tvrestore.estimation.evidence import Judge
 from tvrestore.estimation.picture import Picture, resized
-from tvrestore.estimation.shake import ZOOM
+from tvrestore.estimation.shake import ZOOM, Strategy
 from tvrestore.estimation.spectrum import Periodogram
 from tvrestore.kernels import specs
 
-_JUDGED_SIDE, _CLOSE_SIDE = 800, 448
+_JUDGED_SIDE, _QUARTER_SIDE = 800, 448
+_TIE = 0.002  # a smaller difference in lead means nothing
 _WIDEST_DISK, _WIDE_SCALE = 64, 0.35  # a wider disk's zeros show only in a reduced copy
 
 
@@ -28,6 +31,7 @@ class Candidate:
     lead: float
     numbers: tuple[float, ...] = ()  # of its spec, for a named shape
     scale: float = 1.0
+    confirmed: bool = False  # two starts of the search led to it
 
     @property
     def length(self) -> float:
@@ -103,27 +107,53 @@ class Examination:
                 best = max(best, *moves, key=lambda line: line.lead)
         return best
 
-    def trail(self, starts: int, patience: int) -> Candidate:
+    def trail(self, starts: Sequence[Strategy], patience: int) -> Candidate:
         found = trails.find_trail(self.pictures, self.judges, self.longest, starts, patience)
-        return Candidate("shake", found.kernel, found.merit, scale=self.scale)
+        return Candidate("shake", found.kernel, found.merit, (), self.scale, found.confirmed)
+
+    def _suited(self, kernel: np.ndarray, scale: float) -> tuple[int, float]:
+        """Which curve suits a kernel best, and its lead there."""
+        leads = [judge.lead(kernel, scale) for judge in self.judges]
+        return int(np.argmax(leads)), max(leads)
 
     def at_full_size(self, trail: Candidate) -> Candidate:
         """Refined level by level. Fine detail that the reduced copy disowns is left out."""
-        leads = [judge.lead(trail.kernel, trail.scale) for judge in self.judges]
-        picture, judge = self.pictures[np.argmax(leads)], self.judges[np.argmax(leads)]
-        kernel = trails.at_full_size(picture, trail.kernel, self.level, self.longest)
-        if judge.lead(kernel) < 0.5 * max(leads) - 0.002:
-            kernel = support.magnified(trail.kernel, 1 / trail.scale, self.longest)
-        return dataclasses.replace(trail, kernel=support.tight(kernel), scale=1.0)
+        index, lead = self._suited(trail.kernel, trail.scale)
+        picture, judge = self.pictures[index], self.judges[index]
+        kernel, *finer = trails.refinements(picture, trail.kernel, self.level, self.longest)
+        kernel = next((k for k in finer[::-1] if judge.lead(k) > 0.7 * lead - 0.001), kernel)
+        return dataclasses.replace(trail, kernel=kernel, scale=1.0)
 
-    def agreement(self, picture: Picture, kernel: np.ndarray) -> list[float]:
-        """The kernel's lead in each quarter of the picture that has edges to judge by."""
+    def by_quarter(self, kernel: np.ndarray) -> list[float]:
+        """The kernel's lead in each quarter of the picture that has the room and edges to tell."""
+        picture = self.pictures[self._suited(kernel, 1.0)[0]]
+        if min(picture.shape) < max(6 * max(kernel.shape), 96):
+            return []
         halves = [(slice(0, n // 2), slice(n // 2, n)) for n in picture.shape]
-        quarters = [picture.part((rows, columns)) for rows in halves[0] for columns in halves[1]]
-        scores = [quarter.edges.best(_CLOSE_SIDE) for quarter in quarters]
+        quarters = [picture.part(place) for place in itertools.product(*halves)]
+        scores = [quarter.edges.best(_QUARTER_SIDE) for quarter in quarters]
         least = 0.3 * max(score for score, _ in scores)
         return [
             Judge(quarter.part(place), self.scale, max(kernel.shape)).lead(kernel)
             for quarter, (score, place) in zip(quarters, scores, strict=True)
-            if score >= least
+            if score > least
         ]
+
+    def curve_for(self, kernel: np.ndarray) -> ToneCurve:
+        """The likelier curve, unless the other, or one between them, does clearly better."""
+        curves = [picture.curve for picture in self.pictures]
+        if len(curves) == 1:
+            return curves[0]
+        leads = [judge.lead(kernel) for judge in self.judges]
+        between = ToneCurve.power(round((curves[0].gamma + curves[1].gamma) / 2, 1))
+        if max(leads) < -_TIE:  # Lamps have spoilt the comparison.
+            return curves[-1] if self.jpeg_step else between
+        part = self.parts[0]
+        third = Picture(part.values, part.clipped, between, part.grain)
+        slack = _TIE + 0.15 * abs(max(leads))
+        scores = {
+            curves[-1]: leads[-1] + slack,
+            curves[0]: leads[0],
+            between: Judge(third, self.scale, self.longest).lead(kernel),
+        }
+        return max(scores, key=scores.__getitem__)

@@ -25,7 +25,8 @@ class BlurEstimate:
         verdict: `"found"`, or why the kind is `"none"`: the image looks `"sharp"`; it looks
             blurred but the blur was `"not_found"`; or the best kernel `"rings"` too much to use.
         curve: The tone curve under which the blur acts; `curve.gamma` is 1 if there is none.
-        restraint: How many times more gently than usual to restore, because a trial rang.
+        glare: The kernel is not exact enough for the lamps, so they are restored gently.
+        restraint: Above 1 if a trial restoration rang, so that an automatic weight is larger.
     """
 
     kernel: Tensor
@@ -34,6 +35,7 @@ class BlurEstimate:
     doubtful: bool = False
     verdict: str = "found"
     curve: ToneCurve = STRAIGHT
+    glare: bool = False
     restraint: float = 1.0
 
     @property

@@ -10,6 +10,7 @@ from tvrestore.estimation.picture import Picture, luminance
 
 _THICKEST = 9  # pixels
 _FAINTEST = 0.12  # above its surroundings, on the scale of the stored values
+_LAMP_SIGMA = 1.1  # a lamp is no point, and clipping widens it
 _SHORTEST = 7
 _LEAST_ISOLATION = 0.6
 _ALIKE = 0.75
@@ -35,7 +36,9 @@ def light_streaks(picture: Picture, longest: int, most: int) -> list[Streak]:
     streaks: list[Streak] = []
     while len(streaks) < most and merit.max() > 0:
         best = merit.argmax()
-        streaks.append(Streak(marks[best][0], int(alike[best].sum()) - 1))
+        streaks.append(
+            Streak(support.narrowed(marks[best][0], _LAMP_SIGMA), int(alike[best].sum()) - 1)
+        )
         merit[alike[best]] = 0
     return streaks
 

@@ -22,6 +22,15 @@ def magnified(kernel: np.ndarray, zoom: float, longest: int) -> np.ndarray:
     return tight(pruned(kernel, 0.05, 0))
 
 
+def narrowed(kernel: np.ndarray, sigma: float) -> np.ndarray:
+    """With a Gaussian of `sigma` taken out, by Richardson-Lucy, which keeps it non-negative."""
+    kernel = narrow = np.pad(kernel, 3)
+    for _ in range(30):
+        ratio = kernel / (ndimage.gaussian_filter(narrow, sigma, mode="constant") + 1e-12)
+        narrow = narrow * ndimage.gaussian_filter(ratio, sigma, mode="constant")
+    return tight(pruned(narrow, 0.01, 0))
+
+
 def shrunk(kernel: np.ndarray, factor: float) -> np.ndarray:
     """The same blur as it acts on a picture `factor` times smaller: its low frequencies."""
     if math.isclose(factor, 1):

@@ -1,9 +1,8 @@
 """The search for a camera's trail: several starts on a reduced copy, a climb, then full size."""
 
-import dataclasses
 import math
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -12,64 +11,37 @@ from tvrestore.estimation.evidence import Judge
 from tvrestore.estimation.picture import Picture
 from tvrestore.estimation.shake import ZOOM, Strategy, refine, search
 
-# Of about ninety strategies, each of these in turn found the most that those before it missed.
-_PLAIN = Strategy(0.01, levelling=1, ridge=0.05, sparsity=0, thinning=0, momentum=0.8, margin=5)
+# A free kernel can grow a faint tail, and a thin one keeps clear of print and brickwork.
+_FREE = Strategy(0.01, levelling=1, ridge=0.05, sparsity=0, thinning=0, momentum=0.8, margin=5)
 _THIN = Strategy(0.01, capped=True, balance=1, emphasis=0.6, momentum=0.5, lightest=0.1)
-_STARTS = (
-    dataclasses.replace(_PLAIN, capped=True, balance=1, lightest=0.1, first_side=19),
-    dataclasses.replace(_THIN, thinning=0.02, first_side=27),
-    dataclasses.replace(
-        _PLAIN,
-        dear=0.04,
-        fair=0.006,
-        rounds=8,
-        stiffest=30,
-        least_edge=0.04,
-        emphasis=0.6,
-        ridge=2,
-        lightest=0.05,
-    ),
-    dataclasses.replace(_PLAIN, capped=True, balance=1, first_side=19),
-    dataclasses.replace(_THIN, ridge=0.03),
-    dataclasses.replace(_PLAIN, rounds=7, faintest=0.06, first_side=9),
+_SLOW = replace(_FREE, dear=0.04, fair=0.006, rounds=8, stiffest=30, least_edge=0.04, ridge=2)
+# Of about ninety strategies, each of these in turn found the most that those before it missed.
+STARTS = (
+    replace(_FREE, capped=True, balance=1, lightest=0.1, first_side=19),
+    replace(_THIN, thinning=0.02, first_side=27),
+    replace(_SLOW, emphasis=0.6, lightest=0.05),
+    replace(_FREE, capped=True, balance=1, first_side=19),
+    replace(_THIN, ridge=0.03),
+    replace(_FREE, rounds=7, faintest=0.06, first_side=9),
 )
-_POLISH = Strategy(
-    0.004,
-    0.0007,
-    stiffest=30,
-    least_edge=0.04,
-    ridge=0.5,
-    sparsity=0.003,
-    thinning=0.005,
-    momentum=0.5,
-    faintest=0.03,
-    lightest=0.01,
-    sides=(420, 640),
+_FINE = Strategy(0.004, 0.0007, stiffest=30, least_edge=0.04, ridge=0.5, momentum=0.5)
+_CLIMBS = (replace(_FINE, sparsity=0.003, thinning=0.005, faintest=0.03), *STARTS[:2])
+_POLISH = replace(
+    _FINE, fair=3e-4, levelling=0.85, sparsity=0, thinning=0.003, faintest=0.035, sides=(800, 800)
 )
-_CLIMBS = (dataclasses.replace(_POLISH, sides=(300, 420)), _STARTS[0], _STARTS[1])
 _SAME = 0.9  # the likeness of two kernels that are one trail
-_CLEAR_LEAD = 0.012
+CLEAR_LEAD = 0.012
 # In nats. Each value of a kernel has to be coded too, or a cloud of them could fit the scene.
 _PRICE = 1.0
 
 
 @dataclass(frozen=True)
 class Trail:
-    """A kernel at a level of the pyramid, and its lead there."""
+    """A kernel at the trial level. It is `confirmed` if two starts led to it."""
 
     kernel: np.ndarray
-    level: int
-    lead: float
-
-    @property
-    def merit(self) -> float:
-        """A camera cannot jump, so a trail in pieces gets less credit for its lead."""
-        return self.lead - 0.5 * abs(self.lead) * (1 - support.cohesion(self.kernel))
-
-    @property
-    def length(self) -> float:
-        """The standard deviation along it, in pixels of the whole picture."""
-        return float(support.spread(self.kernel)[1]) * ZOOM**self.level
+    merit: float
+    confirmed: bool = False
 
 
 def trial_level(shape: Sequence[int]) -> int:
@@ -78,48 +50,70 @@ def trial_level(shape: Sequence[int]) -> int:
     return 0 if side <= 320 else 1 if side <= 450 else 2
 
 
+def merit(kernel: np.ndarray, judges: Sequence[Judge]) -> float:
+    """The lead of a kernel at the judges' scale, less what it lacks of being one thin path."""
+    lead = max(judge.lead(kernel, judge.scale) for judge in judges)
+    lead -= _PRICE * np.count_nonzero(kernel) / judges[0].pixels
+    return lead - 0.5 * abs(lead) * (1 - support.cohesion(kernel))
+
+
 def find_trail(
-    pictures: Sequence[Picture], judges: Sequence[Judge], longest: int, starts: int, patience: int
+    pictures: Sequence[Picture],
+    judges: Sequence[Judge],
+    longest: int,
+    starts: Sequence[Strategy],
+    patience: int,
 ) -> Trail:
-    """The best trail in any of `pictures`, which are one picture under several tone curves.
+    """The best trail in one picture under any of its tone curves, the likeliest of which is last.
 
     It gives up after `patience` starts if none of them has a lead.
     """
     level = trial_level(pictures[0].shape)
 
     def scored(kernel: np.ndarray) -> Trail:
-        lead = max(judge.lead(kernel, ZOOM**-level) for judge in judges)
-        return Trail(kernel, level, lead - _PRICE * np.count_nonzero(kernel) / judges[0].pixels)
+        return Trail(kernel, merit(kernel, judges))
 
-    trails = [scored(search(picture, _STARTS[0], longest, level)) for picture in pictures]
-    order = sorted(range(len(pictures)), key=lambda index: -trails[index].merit)
-    for count, strategy in enumerate(_STARTS[1:starts], 1):
-        best, *others = sorted(trails, key=lambda trail: -trail.merit)
-        agreed = any(support.likeness(best.kernel, other.kernel) > _SAME for other in others)
-        if count > 1 and agreed and best.lead > _CLEAR_LEAD:
-            break
-        if count >= patience and best.lead < _CLEAR_LEAD / 3:
-            return best
-        # Until one curve has shown a trail, they take turns.
-        picture = pictures[order[0 if best.lead > _CLEAR_LEAD else count % len(order)]]
+    def suited_to(trail: Trail) -> Picture:
+        return pictures[int(np.argmax([j.lead(trail.kernel, j.scale) for j in judges]))]
+
+    trails: list[Trail] = []
+    picture = pictures[-1]
+    for count, strategy in enumerate(starts, 1):
         trails.append(scored(search(picture, strategy, longest, level)))
-    best = max(trails, key=lambda trail: trail.merit)
-    leads = [judge.lead(best.kernel, ZOOM**-level) for judge in judges]
-    picture = pictures[int(np.argmax(leads))]
-    for strategy in _CLIMBS if best.lead > 0 else ():
+        best, *others = sorted(trails, key=lambda trail: -trail.merit)
+        confirmed = any(support.likeness(best.kernel, other.kernel) > _SAME for other in others)
+        if confirmed and best.merit > CLEAR_LEAD:
+            break
+        if count >= patience and best.merit < CLEAR_LEAD / 4:
+            break
+        # Until a trail has shown which curve suits it, the other curve gets one start in three.
+        picture = (
+            suited_to(best) if best.merit > CLEAR_LEAD else pictures[0 if count % 3 == 1 else -1]
+        )
+    if best.merit <= 0:
+        return best
+    picture = suited_to(best)
+    for strategy in _CLIMBS:
         for _ in range(3):
             moved = scored(refine(picture, best.kernel, 1, strategy, longest, level))
             rising = moved.merit > 1.05 * best.merit
             best = max(best, moved, key=lambda trail: trail.merit)
             if not rising:
                 break
-    return best
+    # Letters that repeat along a line leave a faint copy of themselves beside the trail.
+    bare = scored(support.tight(support.pruned(best.kernel, 0.12, 0.2)))
+    if np.count_nonzero(bare.kernel) < np.count_nonzero(best.kernel) / 2.5:
+        best = bare if bare.merit > 0.8 * best.merit else best
+    return Trail(best.kernel, best.merit, confirmed)
 
 
-def at_full_size(picture: Picture, kernel: np.ndarray, level: float, longest: int) -> np.ndarray:
-    """A kernel from `level`, magnified and refined a level at a time."""
+def refinements(
+    picture: Picture, kernel: np.ndarray, level: float, longest: int
+) -> Iterator[np.ndarray]:
+    """A kernel from `level` at full size: only magnified, then refined on each finer level."""
     steps = max(round(level), 1)
+    yield support.magnified(kernel, ZOOM**level, longest)
     for step in range(steps - 1, -1, -1):
-        zoom = ZOOM ** (level / steps)
-        kernel = refine(picture, kernel, zoom, _POLISH, longest, level * step / steps)
-    return kernel
+        at = level * step / steps
+        kernel = refine(picture, kernel, ZOOM ** (level / steps), _POLISH, longest, at)
+        yield support.magnified(kernel, ZOOM**at, longest) if step else support.tight(kernel)

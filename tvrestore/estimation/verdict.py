@@ -1,13 +1,14 @@
 """The choice among the candidates for one picture: a kernel, or the reason for having none."""
 
+import functools
 import logging
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from tvrestore.camera.tone import ToneCurve
-from tvrestore.estimation import lamps
+from tvrestore.camera.tone import STRAIGHT, ToneCurve
+from tvrestore.estimation import lamps, support, trails
 from tvrestore.estimation.candidates import Candidate, Examination
 from tvrestore.estimation.picture import Picture, luminance
 from tvrestore.estimation.sharpness import edge_widths
@@ -15,16 +16,18 @@ from tvrestore.estimation.streaks import light_streaks
 
 _log = logging.getLogger(__name__)
 
-# Edge widths. A good lens gives up to the first, and a soft one up to the second.
+# Edge widths, in pixels. A good lens gives up to the first, and a soft one up to the second.
 _CRISP, _SOFT = 0.5, 0.92
 # Sharp photographs read as Gaussians of 0.3 to 0.75 pixels, from their lens and their sampling.
 _LEAST_SIGMA, _LEAST_RADIUS, _LEAST_LENGTH = 0.85, 1.5, 1.35
 _COMPACT = 3.0  # a shorter trail is much like a Gaussian, which the judge cannot see
 # Leads, in nats per pixel.
-_FAINT, _FAIR, _CLEAR = 0.002, 0.005, 0.012
+_FAINT, _FAIR, _CLEAR = 0.002, 0.005, trails.CLEAR_LEAD
 _SURE_MISFIT, _MOST_MISFIT = 0.35, 0.8
-_LEAST_COPIES, _WORST_STREAK = 7, -0.015
+_LEAST_COPIES, _WORST_STREAK = 7, -0.008
+_LEAST_COHESION = 0.85
 _LAMPS = 2e-4  # the share of clipped pixels from which a picture has lamps
+_NIGHT = 0.4  # the brightest mean value of a night scene
 
 
 @dataclass(frozen=True)
@@ -33,8 +36,9 @@ class Finding:
 
     candidate: Candidate | None
     blurred: bool = True
-    curve: ToneCurve | None = None
+    curve: ToneCurve = STRAIGHT
     doubtful: bool = False
+    glare: bool = False
 
 
 class Inquiry:
@@ -45,8 +49,16 @@ class Inquiry:
         self.picture = picture = pictures[0]
         self.widths = edge_widths(luminance(picture.values).numpy(), picture.clipped.numpy())
         self.is_soft = self.widths.usual >= _SOFT
+        self.is_all_soft = self.widths.narrow > _CRISP  # not a sharp subject on a soft ground
+        # A straight trail leaves the edges along it sharp.
+        self.softness = max(self.widths.usual, (self.widths.usual + self.widths.widest_way) / 2)
         self.has_lamps = float(picture.clipped.float().mean()) > _LAMPS
+        self.is_night = self.has_lamps and float(picture.values.mean()) < _NIGHT
         _log.debug("%s", self.widths)
+
+    @functools.cached_property
+    def levelled(self) -> Examination:
+        return Examination([lamps.levelled(self.picture)], self.plain.longest, 0)
 
     def finding(self, family: str) -> Finding:
         if family == "defocus":
@@ -56,87 +68,91 @@ class Inquiry:
         disk, misfit = self.plain.disk()
         _log.debug("%s, misfit %.2f; %s", disk, misfit, self.plain.round_fit)
         fits = misfit < _SURE_MISFIT or (misfit < _MOST_MISFIT and disk.lead > _FAIR)
-        is_disk = fits and disk.numbers[0] >= _LEAST_RADIUS and self.widths.usual > _CRISP
-        if is_disk and misfit < _SURE_MISFIT and disk.lead > _FAINT:
-            return self._found(disk)
-        sigma = self.plain.round_fit.sigma
-        round_blur = disk if is_disk else None
-        if not is_disk and sigma >= _LEAST_SIGMA and self.is_soft:
-            round_blur = self.plain.named("gaussian", sigma)
-        shake = self._shake(rival=round_blur)
-        if shake or round_blur:
-            return shake or self._found(round_blur)
-        return Finding(None, blurred=self.is_soft or self.widths.widest_way > 1.1)
+        rival = None
+        if fits and disk.numbers[0] >= _LEAST_RADIUS and self.widths.usual > _CRISP:
+            if misfit < _SURE_MISFIT and disk.lead > _FAINT:
+                return self._found(disk)
+            rival = disk
+        elif self.plain.round_fit.sigma >= _LEAST_SIGMA and self.is_soft and self.is_all_soft:
+            rival = self.plain.named("gaussian", self.plain.round_fit.sigma)
+        if shake := self._shake(rival):
+            return shake
+        return self._found(rival) if rival else Finding(None, self.softness >= _SOFT)
 
     def _defocus(self) -> Finding:
         disk, misfit = self.plain.disk()
+        if misfit < _MOST_MISFIT or disk.lead > _FAIR:
+            return self._found(disk)
         sigma = self.plain.round_fit.sigma
-        if misfit < 1 or disk.lead > _FAIR:
-            return self._found(disk, doubtful=misfit >= _MOST_MISFIT)
-        sigma = max(sigma, 0.8 * self.widths.narrow, 0.5)
-        return self._found(self.plain.named("gaussian", sigma), doubtful=sigma < _LEAST_SIGMA)
+        # Noise and clipping can hide a blur from the spectrum, but not from the edges.
+        gaussian = self.plain.named("gaussian", max(sigma, 0.8 * self.widths.narrow, 0.5))
+        return self._found(gaussian, doubtful=sigma < _LEAST_SIGMA)
 
     def _shake(self, rival: Candidate | None = None, insist: bool = False) -> Finding | None:
         """The best line or trail, if it beats no blur and the `rival` by enough."""
-        is_crisp = self.widths.usual < _CRISP and self.widths.widest_way < _SOFT
-        patience = 6 if insist else 1 if is_crisp else 3 if rival or not self.is_soft else 6
-        source = self.plain
-        trail, line = source.trail(6, patience), source.line()
+        is_crisp = self.softness < _CRISP and not insist
+        patience = 1 if is_crisp else 6 if insist or (self.is_soft and not rival) else 2
+        source, line = self.plain, self.plain.line()
+        trail = source.trail(trails.STARTS, patience)
         _log.debug("%s; %s", trail, line)
-        if (
-            max(trail.lead, line.lead) < _CLEAR
-            and (not is_crisp or insist)
-            and (self.has_lamps or not rival)
-        ):
-            night = self._levelled()
-            other = night.trail(2, 2)
+        settled = max(trail.lead, line.lead) > (1 if trail.confirmed else 2) * _CLEAR
+        if not settled and not is_crisp and (self.has_lamps or not rival):
+            other = self.levelled.trail(trails.STARTS[:2], 2)
             _log.debug("levelled: %s", other)
-            if other.lead > max(trail.lead, 0) + _FAINT or (
-                other.lead > _FAINT and other.length > 1.3 * trail.length and trail.lead < _FAIR
-            ):
-                source, trail = night, other
-        # The softer the edges, the less it takes to believe in a blur.
-        least = _FAINT if self.is_soft else _FAIR if self.widths.usual > _CRISP else _CLEAR
-        if rival:
-            least = max(rival.lead, 0) + (_FAIR if rival.kind == "disk" else 1.5 * _FAINT)
-        elif self.widths.usual > 1.1 and trail.length < _COMPACT:
-            least = 0
+            if self._is_better(other, trail):
+                source, trail = self.levelled, other
+        least = self._least_lead(trail, rival)
         # A free-form kernel has hundreds of values to fit with, so a line wins ties.
-        if line.lead > max(least, _CLEAR, 0.9 * trail.lead):
+        if line.lead > max(least, _FAIR, 0.85 * trail.lead) and line.length > _LEAST_LENGTH:
             return self._found(line)
-        if trail.lead > least and trail.length > _LEAST_LENGTH:
-            return self._found(source.at_full_size(trail), source)
-        if self.has_lamps and not rival and (streak := self._streak()):
-            return Finding(streak, curve=self.plain.pictures[-1].curve, doubtful=True)
-        return self._found(source.at_full_size(trail), source, doubtful=True) if insist else None
+        is_whole = trail.lead > _CLEAR or support.cohesion(trail.kernel) > _LEAST_COHESION
+        if trail.lead > least and trail.length > _LEAST_LENGTH and is_whole:
+            finding = self._trail_found(trail, source, unanimous=is_crisp)
+            return None if is_crisp and finding.doubtful else finding
+        if self.is_night and not rival and (streak := self._streak()):
+            return self._found(streak, doubtful=True)
+        return replace(self._trail_found(trail, source), doubtful=True) if insist else None
 
-    def _levelled(self) -> Examination:
-        return Examination([lamps.levelled(self.picture)], self.plain.longest, 0)
+    def _least_lead(self, trail: Candidate, rival: Candidate | None) -> float:
+        if rival and rival.kind == "disk":
+            return 2 * max(rival.lead, 0) + _FAIR
+        if rival:
+            return max(rival.lead, 0) + 1.5 * _FAINT
+        # The softer the edges, the less it takes to believe in a blur.
+        leads = [_CLEAR, _FAIR, 1.5 * _FAINT, 0 if trail.length < _COMPACT else _FAINT]
+        leads = leads if self.is_all_soft else [max(lead, 1.5 * _FAINT) for lead in leads]
+        return float(np.interp(self.softness, [_CRISP, 0.8, 1.0, 1.3], leads))
+
+    def _is_better(self, other: Candidate, trail: Candidate) -> bool:
+        """Lamps mislead the plain judge, so it decides only when it has a clear case."""
+        if trail.lead > _CLEAR:
+            return trails.merit(other.kernel, self.plain.judges) > trail.lead
+        return other.lead > max(trails.merit(trail.kernel, self.levelled.judges), 0.7 * trail.lead)
 
     def _streak(self) -> Candidate | None:
         """A mark that many lamps have drawn alike, and that the rest of the picture allows."""
-        streaks = light_streaks(self.plain.pictures[-1], self.plain.longest, 2)
-        repeated = [streak.kernel for streak in streaks if streak.copies >= _LEAST_COPIES]
-        if not repeated:
-            return None
-        night = self._levelled()
-        best = max((Candidate("shake", k, night.lead(k)) for k in repeated), key=lambda c: c.lead)
-        _log.debug("streak: %s", best)
-        return best if best.lead > _WORST_STREAK and best.length > _COMPACT else None
+        marks = [
+            Candidate("shake", streak.kernel, self.levelled.lead(streak.kernel))
+            for streak in light_streaks(self.plain.pictures[-1], self.plain.longest, 2)
+            if streak.copies >= _LEAST_COPIES
+        ]
+        _log.debug("streaks: %s", ", ".join(map(str, marks)))
+        allowed = [mark for mark in marks if mark.lead > _WORST_STREAK and mark.length > _COMPACT]
+        return max(allowed, key=lambda mark: mark.lead, default=None)
 
-    def _found(
-        self, candidate: Candidate, source: Examination | None = None, doubtful: bool = False
+    def _trail_found(
+        self, trail: Candidate, source: Examination, unanimous: bool = False
     ) -> Finding:
-        """Choose the curve, and let the picture's quarters vote on the kernel."""
-        plain, source = self.plain, source or self.plain
-        leads = [judge.lead(candidate.kernel) for judge in plain.judges]
-        # The likelier curve keeps its place unless the other does clearly better.
-        slack = 0.002 + 0.15 * abs(max(leads))
-        index = len(leads) - 1 if leads[-1] + slack >= leads[0] else 0
-        _log.debug("by curve: %s", np.round(leads, 4))
-        if candidate.kind == "shake" and min(self.picture.shape) >= 6 * max(candidate.kernel.shape):
-            votes = source.agreement(
-                source.pictures[min(index, len(source.pictures) - 1)], candidate.kernel
-            )
-            _log.debug("by quarter: %s", np.round(votes, 4))
-        return Finding(candidate, True, plain.pictures[index].curve, doubtful)
+        full = source.at_full_size(trail)
+        if full.lead < _FAIR and full.length < _COMPACT:
+            # The judge has not vouched for the round part of a blob, and some of it is the lens.
+            kernel = support.narrowed(full.kernel, 0.9 * float(support.spread(full.kernel)[0]))
+            return self._found(replace(full, kernel=kernel), doubtful=True)
+        votes = source.by_quarter(full.kernel)
+        _log.debug("by quarter: %s", np.round(votes, 4))
+        share = np.mean([lead > 0 for lead in votes] or [full.lead > _CLEAR])
+        return self._found(full, doubtful=bool(share < 1 if unanimous else share <= 0.5))
+
+    def _found(self, candidate: Candidate, doubtful: bool = False) -> Finding:
+        glare = self.has_lamps and (doubtful or self.plain.lead(candidate.kernel) < 0.6 * _CLEAR)
+        return Finding(candidate, True, self.plain.curve_for(candidate.kernel), doubtful, glare)

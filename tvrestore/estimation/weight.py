@@ -19,6 +19,9 @@ _PATCHES = 4
 # With a real camera and a measured PSF, the data miss the model by about this share of the
 # contrast, however clean they look.
 _USUAL_MISFIT = 0.018
+_ESTIMATE_MISFIT = 1.35  # times that, for an estimated PSF
+_CLEAN_ALLOWANCE, _NOISE_ALLOWANCE, _MOST_ALLOWANCE = 0.8, 0.3, 1.6  # in octaves of weight
+_CAUTION_POWER = 0.3
 _POISSON_FACTOR, _IMPULSE_FACTOR = 1.4, 0.33
 _IMPULSE_FLOOR = {"tv": 0.7, "tv2": 0.35}
 
@@ -63,16 +66,19 @@ def choose_weight(
 def _balanced(parts: Parts, caution: Tensor) -> Tensor:
     """The weight for an image of unit contrast."""
     white = parts.white_noise.expand_as(parts.noise)
-    misfit = (_USUAL_MISFIT * (1.5 * caution).clamp_min(1))[:, None] ** 2
+    misfit = (_USUAL_MISFIT * torch.where(caution > 0, _ESTIMATE_MISFIT, 1))[:, None] ** 2
     for_white, for_all, for_usual = _log_weights(
         parts, torch.stack([white, parts.noise, white + misfit])
     )
     # Noise that is not white is measured only to within a factor of two or so. A little of it is
     # taken for a fault of the fit, and a lot as proof of real data, with their usual misfit.
     real = ((for_all - for_white) / 1.5 - 1).clamp(0, 1)
-    least = torch.lerp(for_white, for_usual, torch.maximum(real, caution).clamp_max(1))
-    allowance = torch.where(caution > 0, real * (1 + caution.clamp_min(1).log2()), -1)
-    log_weight = torch.maximum(least, for_all + allowance)
+    if_given = torch.maximum(torch.lerp(for_white, for_usual, real), for_all - 1)
+    # The sharp rims of clipped lamps read as noise too, so an estimate heeds it only so far.
+    least, most = for_usual - _CLEAN_ALLOWANCE * (1 - real), for_usual + _MOST_ALLOWANCE
+    if_estimated = (for_all + _NOISE_ALLOWANCE * real).clamp(least, most)
+    if_estimated = if_estimated + _CAUTION_POWER * caution.clamp_min(1).log2()
+    log_weight = torch.where(caution > 0, if_estimated, if_given)
     # An image of a few pixels has no spectrum to go by.
     return torch.where(parts.share.count_nonzero(1) >= 8, log_weight.exp2().clamp_max(1), 1e-3)
 

@@ -1,13 +1,14 @@
 """PSF files: any image, .mat, or a table of text.
 
 A PSF that tvrestore saved carries a stamp, `tvrestore-psf {"version": 2, ...}`, in a place that
-other programs pass over. It holds the array's shape and an estimate's caution and tone curve, and
+other programs pass over. It holds the array's shape and an estimate's caution and camera, and
 it marks the values as final, so that the file gives the very result that it came from.
 """
 
 import json
 import os
 import re
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -28,10 +29,12 @@ from tvrestore.files.writing import write_image
 from tvrestore.kernels.measured import without_background
 
 _STAMP = re.compile(rb"tvrestore-psf (\{[^{}]*\})")
-_VERSION = 2  # which added the curve. A stamp without one is written as version 1
+_VERSION = 2  # which added the camera. A stamp without one is written as version 1
 _STAMP_REACH = 2**20  # a stamp lies within this many bytes of a file's start or end
 _LARGEST_TEXT = 2**28
 _MAT_NAMES = ("psf", "kernel", "k", "h", "f")
+
+Camera = tuple[float, float, bool]  # the tone curve's gamma and offset, and whether lamps glare
 
 
 @dataclass(frozen=True)
@@ -39,7 +42,7 @@ class StoredPsf:
     kernel: np.ndarray  # in one of the shapes that `Restorer` takes
     caution: list[float] | None = None  # for each image, if the kernel was an estimate
     notes: tuple[str, ...] = ()
-    curves: list[tuple[float, float]] | None = None  # each image's gamma and offset, if any has one
+    cameras: Sequence[Camera] = ()  # for each image, if any has a tone curve or glare
 
 
 def read_psf(path: str | os.PathLike[str]) -> StoredPsf:
@@ -77,21 +80,21 @@ def _read(path: Path) -> StoredPsf:
     if not kernel.any():
         raise ValueError("it is all zero")
     if stamp is not None and kernel.size == np.prod(stamp["shape"]):
-        return StoredPsf(kernel.reshape(stamp["shape"]), stamp["caution"], (), _curves(stamp))
+        return StoredPsf(kernel.reshape(stamp["shape"]), stamp["caution"], (), _cameras(stamp))
     cleaned = [without_background(one) for one in kernel.reshape(-1, *kernel.shape[-rank:])]
     notes += [note for _, remarks in cleaned for note in remarks]
     kernel = np.stack([one for one, _ in cleaned]).reshape(kernel.shape)
     return StoredPsf(kernel, None, tuple(dict.fromkeys(notes)))
 
 
-def _curves(stamp: dict) -> list[tuple[float, float]] | None:
+def _cameras(stamp: dict) -> list[Camera]:
     try:
-        curves = [(float(gamma), float(offset)) for gamma, offset in stamp.get("curve", ())]
-        if all(gamma == 1 or (1 < gamma < 10 and 0 < offset < 1) for gamma, offset in curves):
-            return curves or None
+        cameras = [(float(a), float(b), bool(glare)) for a, b, glare in stamp.get("camera", ())]
+        if all(gamma == 1 or (1 < gamma < 10 and 0 < offset < 1) for gamma, offset, _ in cameras):
+            return cameras
     except (TypeError, ValueError):
         pass
-    raise ValueError(f"the tone curve in its stamp is damaged: {stamp['curve']!r:.60}")
+    raise ValueError(f"the camera in its stamp is damaged: {stamp['camera']!r:.60}")
 
 
 def _stamp_in(path: Path) -> dict | None:
@@ -165,8 +168,8 @@ def write_psf(psf: StoredPsf, suffix: str, path: Path) -> list[str]:
     """Write in the format of `suffix`, or as TIFF. Returns what was lost, for the user."""
     kernel, suffix = psf.kernel.astype(np.float32), suffix.lower()
     facts = {"version": 1, "shape": kernel.shape, "caution": psf.caution}
-    if psf.curves and any(gamma != 1 for gamma, _ in psf.curves):
-        facts |= {"version": _VERSION, "curve": psf.curves}
+    if any(gamma != 1 or glare for gamma, _, glare in psf.cameras):
+        facts |= {"version": _VERSION, "camera": psf.cameras}
     stamp = f"tvrestore-psf {json.dumps(facts, separators=(',', ':'))}"
     table = kernel.reshape(-1, kernel.shape[-1])  # The stamp's shape undoes this.
     if suffix in (".txt", ".csv"):

@@ -49,7 +49,7 @@ def deblur_lazily(array: Any, restorer: Restorer, channel_axis: int | None) -> A
 
 def _tiles(restorer: Restorer, shape: tuple[int, ...]) -> list[tiling.Tile]:
     options, psf = restorer._options, restorer.psf
-    estimated = psf is None or restorer._provenance is not None
+    estimated = psf is None or bool(restorer._provenance)
     if blurs.is_operator(psf):
         return tiling.cut(shape[1:], (1, 1), None)
     if isinstance(psf, torch.Tensor):

@@ -83,7 +83,8 @@ def restorer_for(image: Image, restorer: Restorer) -> Restorer:
     if row is not None:
         kernels = restorer.psf[row[0]]  # type: ignore[index]
         chosen.psf = kernels[None] if row[1] < 0 else kernels[row[1]]
-        chosen._provenance = restorer._provenance and restorer._provenance.rows(row[:1])
+        if provenance := restorer._provenance:
+            chosen._provenance = (provenance[row[0] % len(provenance)],)
     return chosen
 
 
@@ -165,11 +166,11 @@ def used_psf(restorer: Restorer, reports: Sequence[Report]) -> StoredPsf:
 
 def stored_estimates(estimates: Sequence[BlurEstimate]) -> StoredPsf:
     kernels = blurs.stacked([estimate.kernel for estimate in estimates]).numpy()
-    return _stored(kernels[0, 0] if len(kernels) == 1 else kernels, blurs.Provenance.of(estimates))
+    return _stored(
+        kernels[0, 0] if len(kernels) == 1 else kernels, [blurs.Provenance.of(e) for e in estimates]
+    )
 
 
-def _stored(kernel: np.ndarray, provenance: blurs.Provenance | None) -> StoredPsf:
-    if provenance is None:
-        return StoredPsf(kernel)
-    curves = [(curve.gamma, curve.offset) for curve in provenance.curves]
-    return StoredPsf(kernel, list(provenance.cautions), curves=curves)
+def _stored(kernel: np.ndarray, provenance: Sequence[blurs.Provenance]) -> StoredPsf:
+    cameras = [(one.curve.gamma, one.curve.offset, one.glare) for one in provenance]
+    return StoredPsf(kernel, [one.caution for one in provenance] or None, cameras=cameras)

@@ -15,6 +15,7 @@ from tvrestore.optim import State
 from tvrestore.optim.blocks import per_row, total
 from tvrestore.restoring import blurs, units
 from tvrestore.restoring.course import Course, over_images, over_tiles
+from tvrestore.restoring.highlights import Lamps
 from tvrestore.restoring.recipe import Recipe, pick
 from tvrestore.restoring.sampling import Sampling
 from tvrestore.restoring.survey import FAR, Piece, Reader, Survey
@@ -108,13 +109,17 @@ def restore_tile(
 
 
 def _solve(piece: Piece, tile: Tile, recipe: Recipe, watch: Watch | None) -> tuple[Tensor, Course]:
-    posed = _pose(piece, recipe)
+    values = piece.filled() / per_row(recipe.scale, piece.pixels)
+    saturated, lamps = _saturated(values, recipe), None
+    if saturated is not None and recipe.estimated and values.ndim == 4:
+        lamps = Lamps.of(values, saturated, recipe.spans[0])
+    posed = _pose(values, piece.visible, saturated, lamps, recipe)
 
     def picture(canvas: Tensor) -> Tensor:
-        image = recipe.curves[0].to_values(canvas[..., *tile.inner])
+        image = recipe.curves[0].to_values(canvas[..., *posed.canvas.frame])
         if recipe.saturation is not None and recipe.high is not None:
             image = torch.minimum(image, per_row(recipe.high, image))
-        return image
+        return (lamps.without_halos(image) if lamps else image)[..., *tile.inner]
 
     def record(state: State) -> dict[str, Tensor]:
         canvas = posed.image(state.x)
@@ -135,19 +140,26 @@ def _solve(piece: Piece, tile: Tile, recipe: Recipe, watch: Watch | None) -> tup
     return image.contiguous(), course
 
 
-def _pose(piece: Piece, recipe: Recipe) -> Posed:
-    image = piece.filled()
-    image = image / per_row(recipe.scale, image)
-    low, high, saturated = recipe.low, recipe.high, None
-    if recipe.saturation is not None:
-        # A highlight was brighter than white before it was blurred. Holding it down would ring.
-        high = None
-        saturated = image >= per_row(recipe.saturation, image)
-        if not image.is_meta and not saturated.any():
-            saturated = None
-    curve, precision = recipe.curves[0], None
+def _saturated(values: Tensor, recipe: Recipe) -> Tensor | None:
+    if recipe.saturation is None:
+        return None
+    saturated = values >= per_row(recipe.saturation, values)
+    return saturated if values.is_meta or saturated.any() else None
+
+
+def _pose(
+    image: Tensor,
+    visible: Tensor | None,
+    saturated: Tensor | None,
+    lamps: Lamps | None,
+    recipe: Recipe,
+) -> Posed:
+    # A highlight was brighter than white before it was blurred. Holding it down would ring.
+    low, high = recipe.low, recipe.high if recipe.saturation is None else None
+    curve, precision = recipe.curves[0], lamps.precision if lamps and recipe.glare[0] else None
     if not curve.is_straight:
-        precision = curve.precision(image) if recipe.estimated else None
+        if recipe.estimated:
+            precision = curve.precision(image) * (1 if precision is None else precision)
         image = curve.to_light(image)
         low, high = (e if e is None else curve.to_light(e.clamp_max(FAR**0.4)) for e in (low, high))
     noise = recipe.model.noise
@@ -156,7 +168,7 @@ def _pose(piece: Piece, recipe: Recipe) -> Posed:
         contrast=recipe.contrast,
         low=low,
         high=high,
-        observed=piece.visible,
+        observed=visible,
         saturated=saturated,
         guess=units.without_outliers(image) if noise == "impulse" else None,
         precision=precision,

@@ -1,7 +1,7 @@
 """Whatever a user passes as `psf`, as a checked kernel or a linear operator."""
 
+import itertools
 import os
-from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -19,20 +19,15 @@ from tvrestore.optim.linear import FunctionPair, as_linear_map
 
 @dataclass(frozen=True)
 class Provenance:
-    """What an estimated kernel carries with it. Each has one entry per image, or one for all."""
+    """What an estimated kernel carries with it. See `BlurEstimate` for the fields."""
 
-    cautions: tuple[float, ...]
-    curves: tuple[ToneCurve, ...]
+    caution: float
+    curve: ToneCurve = STRAIGHT
+    glare: bool = False
 
     @classmethod
-    def of(cls, estimates: Sequence[BlurEstimate]) -> "Provenance":
-        return cls(tuple(e.caution for e in estimates), tuple(e.curve for e in estimates))
-
-    def rows(self, rows: Sequence[int]) -> "Provenance":
-        return Provenance(
-            tuple(self.cautions[row % len(self.cautions)] for row in rows),
-            tuple(self.curves[row % len(self.curves)] for row in rows),
-        )
+    def of(cls, estimate: BlurEstimate) -> "Provenance":
+        return cls(estimate.caution, estimate.curve, estimate.glare)
 
 
 def is_operator(psf: Any) -> bool:
@@ -43,9 +38,9 @@ def is_operator(psf: Any) -> bool:
     return callable(psf) or hasattr(psf, "adjoint") or hasattr(psf, "tocoo")
 
 
-def as_kernel(psf: Any) -> tuple[Tensor, Provenance | None]:
-    """The kernel, not yet normalised, and its provenance if it was an estimate."""
-    provenance = None
+def as_kernel(psf: Any) -> tuple[Tensor, tuple[Provenance, ...]]:
+    """The kernel, not yet normalised, and its provenance for each image if it was an estimate."""
+    provenance: tuple[Provenance, ...] = ()
     if isinstance(psf, str) and specs.looks_like_spec(psf) and not os.path.exists(psf):  # noqa: PTH110
         psf = specs.from_spec(psf)
     elif isinstance(psf, str | os.PathLike):
@@ -53,11 +48,13 @@ def as_kernel(psf: Any) -> tuple[Tensor, Provenance | None]:
 
         psf = read_psf(psf)
     if isinstance(psf, BlurEstimate):
-        psf, provenance = psf.kernel, Provenance.of([psf])
+        psf, provenance = psf.kernel, (Provenance.of(psf),)
     elif hasattr(psf, "caution"):
-        if psf.caution is not None:
-            curves = tuple(ToneCurve(*pair) for pair in psf.curves or ()) or (STRAIGHT,)
-            provenance = Provenance(tuple(psf.caution), curves)
+        cameras = psf.cameras or itertools.repeat((1.0, 0.0, False))
+        provenance = tuple(
+            Provenance(caution, ToneCurve(gamma, offset), glare)
+            for caution, (gamma, offset, glare) in zip(psf.caution or (), cameras, strict=False)
+        )
         psf = psf.kernel
     if not isinstance(psf, Tensor):
         array = np.asarray(psf)

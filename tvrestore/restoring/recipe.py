@@ -44,6 +44,7 @@ class Recipe:
     effort: Effort
     tile: int | str | None
     curves: tuple[ToneCurve, ...]  # undone before each image is solved
+    glare: tuple[bool, ...]  # its lamps are to be restored gently
 
     def rows(self, rows: Sequence[int]) -> "Recipe":
         """The recipe for some images of the batch."""
@@ -73,7 +74,7 @@ class Recipe:
         """The images that can be solved together."""
         groups: dict[Any, list[int]] = {}
         for row, key in enumerate(
-            zip(self.sides, self.spans, self.untouched, self.curves, strict=True)
+            zip(self.sides, self.spans, self.untouched, self.curves, self.glare, strict=True)
         ):
             groups.setdefault(key, []).append(row)
         return list(groups.values())
@@ -87,9 +88,9 @@ def pick(batch: Tensor, rows: Sequence[int]) -> Tensor:
 
 
 def settle(
-    survey: Survey, psf: Any, provenance: blurs.Provenance | None, weight: Any, options: Options
+    survey: Survey, psf: Any, provenance: Sequence[blurs.Provenance], weight: Any, options: Options
 ) -> Recipe:
-    """Fill in whatever is "auto". `psf` is a family to estimate, a checked kernel or an operator."""
+    """Fill in whatever is "auto". `psf` is a family to estimate, a kernel or an operator."""
     count, ndim = survey.shape[0], len(survey.shape) - 2
     scale, low, high = survey.scale_and_range()
     encoded = survey.windows / per_row(scale, survey.windows)
@@ -100,11 +101,12 @@ def settle(
     if isinstance(psf, str):
         estimates = estimates_for(survey, psf, options)
         psf = blurs.stacked([estimate.kernel for estimate in estimates])
-        provenance = blurs.Provenance.of(estimates)
-    provenance = provenance and provenance.rows(range(count))
+        provenance = [blurs.Provenance.of(estimate) for estimate in estimates]
+    provenance = [provenance[row % len(provenance)] for row in range(count if provenance else 0)]
     curves = (SRGB if options.linear_light is True else STRAIGHT,) * count
     if provenance and options.linear_light == "auto":
-        curves = provenance.curves
+        curves = tuple(one.curve for one in provenance)
+    steps = survey.jpeg_steps if provenance else [0.0] * count
     windows = encoded
     if not all(curve.is_straight for curve in curves):
         windows = torch.stack([c.to_light(one) for c, one in zip(curves, encoded, strict=True)])
@@ -119,7 +121,7 @@ def settle(
 
     if isinstance(weight, str):
         kernels = blurs.central_response(psf, survey.shape, windows) if is_operator else blur
-        cautions = provenance.cautions if provenance else (0.0,) * count
+        cautions = [one.caution for one in provenance] or [0.0] * count
         # An image found to be sharp is left alone, unless its noise was named as the trouble.
         idle = [
             p and c > 0 and model.noise == "gaussian"
@@ -143,12 +145,13 @@ def settle(
         ends = [None if end is None else float(end) / scale for end in options.bounds]
     elif model.noise == "poisson":
         ends[0] = torch.zeros_like(low)
+    white = _white(survey, steps)
     clips = automatic and model.regularizer != "tv" and model.boundary == "unknown"
     return Recipe(
         blur=blur,
         sides=tuple(sides),
         spans=tuple(spans),
-        estimated=provenance is not None,
+        estimated=bool(provenance),
         untouched=tuple(flag and automatic and options.tol > 0 for flag in idle),
         estimates=estimates,
         weight=weights,
@@ -156,11 +159,12 @@ def settle(
         contrast=_contrast(windows, survey.peak / scale),
         low=ends[0],
         high=ends[1],
-        saturation=survey.saturation_level() if clips and model.noise != "impulse" else None,
+        saturation=white if clips and model.noise != "impulse" else None,
         model=model,
         effort=_effort(options, survey, is_operator),
         tile=None if is_operator else options.tile,
         curves=curves,
+        glare=tuple(one.glare for one in provenance) or (False,) * count,
     )
 
 
@@ -176,19 +180,26 @@ def estimates_for(survey: Survey, family: str, options: Options) -> tuple[BlurEs
     curve = {"auto": None, True: SRGB, False: STRAIGHT}[options.linear_light]
     estimates = []
     for row, (step, level) in enumerate(
-        zip(survey.jpeg_steps(), survey.saturation_level().tolist(), strict=True)
+        zip(survey.jpeg_steps, _white(survey, survey.jpeg_steps).tolist(), strict=True)
     ):
         photograph = Photograph(
             overview=prepared(sample.overview, row),
             factor=sample.factor,
             details=None if sample.details is None else prepared(sample.details, row),
-            white=min(level, _JPEG_WHITE) if step and level < 1 else level,
+            white=level,
             jpeg_step=step,
             may_have_curve=bool(low[row] == 0 and high[row] == 1)
             and (survey.shape[1] == 3 or step > 0),
         )
         estimates.append(estimate_blur(photograph, family, options.psf_size, curve))
     return tuple(estimates)
+
+
+def _white(survey: Survey, jpeg_steps: Sequence[float]) -> Tensor:
+    """The value from which a pixel may have been clipped."""
+    level = survey.saturation_level()
+    is_jpeg = level.new_tensor(jpeg_steps) > 0
+    return torch.where(is_jpeg & (level < 1), level.clamp_max(_JPEG_WHITE), level)
 
 
 def _per_image(values: Tensor, count: int) -> Tensor:

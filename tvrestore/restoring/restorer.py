@@ -70,7 +70,8 @@ class Restorer(nn.Module):
         super().__init__()
         given = locals()
         self._options = Options(**{f.name: given[f.name] for f in dataclasses.fields(Options)})
-        self._family, self._provenance = specs.family_of(psf), None
+        self._family = specs.family_of(psf)
+        self._provenance: tuple[blurs.Provenance, ...] = ()
         kernel: Any
         if self._family:
             kernel = None

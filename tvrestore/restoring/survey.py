@@ -1,6 +1,7 @@
 """A bounded sample of an image, from which everything that must hold for all of it is decided."""
 
 import dataclasses
+import functools
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -105,8 +106,9 @@ class Survey:
                 level = torch.where(self.most == 2**bits - 1, torch.minimum(level, top), level)
         return level
 
+    @functools.cached_property
     def jpeg_steps(self) -> list[float]:
-        """How coarsely each image was quantised, or 0. A file saved twice shows it in its pixels."""
+        """How coarsely each image was quantised, or 0. Its pixels may show an earlier saving."""
         steps = list(self.table_steps or [0.0] * self.shape[0])
         eight_bits = self.dtype == torch.uint8 or self.dtype.is_floating_point
         if eight_bits and len(self.shape) == 4 and not self.windows.is_meta:

@@ -1,0 +1,42 @@
+"""A trial restoration, to see whether a kernel makes the picture ring."""
+
+import math
+
+import numpy as np
+import torch
+from scipy import ndimage
+
+from tvrestore.estimation import support, trails
+from tvrestore.estimation.picture import Picture
+from tvrestore.estimation.shake import ZOOM
+from tvrestore.model.posing import Model, Observation, Posed
+from tvrestore.model.solving import Effort, run
+
+# True kernels mostly score under the first, and those of other pictures over the second.
+NOTICEABLE, RUINOUS = 0.15, 0.33
+_SIDE = 360
+_WEIGHT = 0.002  # for a picture of unit contrast
+_EFFORT = Effort("relaxed", 30, 0.0)
+
+
+def ringing(picture: Picture, kernel: np.ndarray) -> float:
+    """How far a restoration overshoots the values nearby, as a share of the picture's contrast.
+
+    Restored detail overshoots too, but it gathers the slopes into edges, where ripples spread them.
+    """
+    scale = ZOOM ** -trails.trial_level(picture.shape)
+    light, clipped = picture.view(scale, _SIDE)
+    blur = torch.from_numpy(support.shrunk(kernel, 1 / scale)).to(light)[None, None]
+    seen = Observation(light[None, None], light.new_ones(1), saturated=clipped[None, None])
+    posed = Posed(seen, blur, light.new_full((1,), _WEIGHT), Model())
+    restored = posed.image(run(posed, _EFFORT).x)[0, 0][posed.canvas.frame]
+    before, after = light.numpy(), restored.clamp_max(light.max()).numpy()
+    side = int(4 * max(support.spread(kernel)[1] * scale, 1.5)) | 1
+    held = after.clip(ndimage.minimum_filter(before, side), ndimage.maximum_filter(before, side))
+    spreading = np.clip(_evenness(after) / _evenness(before) - 0.95, -0.15, 0.08)
+    return float(abs(after - held).mean()) * math.exp(4 * spreading)
+
+
+def _evenness(image: np.ndarray) -> float:
+    slopes = ndimage.gaussian_gradient_magnitude(image, 1) + 1e-9
+    return float(slopes.mean() / np.sqrt((slopes**2).mean()))
