@@ -17,7 +17,7 @@ from tvrestore.estimation.estimate import BlurEstimate, without_kernel
 from tvrestore.estimation.evidence import Judge
 from tvrestore.estimation.picture import Picture
 from tvrestore.estimation.shake import ZOOM
-from tvrestore.estimation.verdict import Finding, Inquiry
+from tvrestore.estimation.verdict import SOFT, Finding, Inquiry
 from tvrestore.kernels import specs
 from tvrestore.limits import MAX_ESTIMATED_SIDE, SMALLEST_ESTIMATED
 from tvrestore.model.memory import reused_buffers
@@ -31,6 +31,7 @@ _SEEN_IN_OVERVIEW = 2.0  # the length from which a reduced copy shows a blur wel
 _UNSEEN_SIDE = 15  # and the side of a kernel that it may miss
 _DETAIL_SIDE = 512
 _RESTRAINT = 10.0
+_GUARDING = 2.0
 
 
 @dataclass(frozen=True)
@@ -102,9 +103,11 @@ class _Search:
         coarse = self.inquire(overview, factor)
         if coarse.candidate is None or coarse.candidate.length < _SEEN_IN_OVERVIEW:
             fine = self.inquire(detail, 1, _UNSEEN_SIDE * factor)
-            if fine.candidate or not coarse.candidate:
-                blurred = fine.blurred or coarse.blurred
-                return self.checked(detail, dataclasses.replace(fine, blurred=blurred))
+            if fine.candidate or not coarse.candidate or coarse.doubtful:
+                # Noise makes a window's edges look sharp, and a soft background the overview's.
+                both = 0.9 * math.sqrt(fine.softness * coarse.softness)
+                softness = max(fine.softness, both)
+                return self.checked(detail, dataclasses.replace(fine, softness=softness))
         return self.checked(
             overview, coarse, self._enlarged(coarse.candidate, coarse.curve, detail)
         )
@@ -129,9 +132,11 @@ class _Search:
     ) -> BlurEstimate:
         """Try the finding on the values that it came from, before trusting it."""
         if finding.candidate is None:
-            return without_kernel("not_found" if finding.blurred else "sharp")
+            return without_kernel("not_found" if finding.softness >= SOFT else "sharp")
         picture = self.photograph.picture(values, finding.curve)
         ripple = ringing.ringing(picture, finding.candidate.kernel)
+        if finding.glare:  # The ripples of the lamps will be held down.
+            ripple /= _GUARDING
         _log.debug("ringing %.3f", ripple)
         if ripple > ringing.RUINOUS and self.family == "auto":
             return without_kernel("rings")

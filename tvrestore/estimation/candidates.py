@@ -38,6 +38,11 @@ class Candidate:
         """The standard deviation along it, in the picture's pixels."""
         return float(support.spread(self.kernel)[1]) / self.scale
 
+    @property
+    def width(self) -> float:
+        """And across it."""
+        return float(support.spread(self.kernel)[0]) / self.scale
+
     def __str__(self) -> str:
         size = self.numbers[0] if self.numbers else self.length
         return f"{self.kind} {size:.1f} leads by {self.lead:.4f}"

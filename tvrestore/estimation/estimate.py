@@ -44,7 +44,7 @@ class BlurEstimate:
         # The longer a real blur, the more it differs from one part of the frame to another.
         length = float(support.spread(self.kernel.numpy())[1]) / _TRUSTED_LENGTH
         idealised = _LINE_CAUTION if self.kind == "motion" else 1
-        doubt = _DOUBTFUL_CAUTION if self.doubtful else 1
+        doubt = _DOUBTFUL_CAUTION if self.doubtful or self.glare else 1
         return round(max(length * idealised, 1) * doubt * self.restraint, 2)
 
 

@@ -17,7 +17,7 @@ from tvrestore.estimation.streaks import light_streaks
 _log = logging.getLogger(__name__)
 
 # Edge widths, in pixels. A good lens gives up to the first, and a soft one up to the second.
-_CRISP, _SOFT = 0.5, 0.92
+_CRISP, SOFT = 0.5, 0.92
 # Sharp photographs read as Gaussians of 0.3 to 0.75 pixels, from their lens and their sampling.
 _LEAST_SIGMA, _LEAST_RADIUS, _LEAST_LENGTH = 0.85, 1.5, 1.35
 _COMPACT = 3.0  # a shorter trail is much like a Gaussian, which the judge cannot see
@@ -32,10 +32,10 @@ _NIGHT = 0.4  # the brightest mean value of a night scene
 
 @dataclass(frozen=True)
 class Finding:
-    """`candidate` is at full size. Without one, the picture is either sharp or `blurred`."""
+    """`candidate` is at full size. Without one, the `softness` of the edges tells why."""
 
     candidate: Candidate | None
-    blurred: bool = True
+    softness: float = 0.0
     curve: ToneCurve = STRAIGHT
     doubtful: bool = False
     glare: bool = False
@@ -48,8 +48,8 @@ class Inquiry:
         self.plain = Examination(pictures, longest, jpeg_step)
         self.picture = picture = pictures[0]
         self.widths = edge_widths(luminance(picture.values).numpy(), picture.clipped.numpy())
-        self.is_soft = self.widths.usual >= _SOFT
-        self.is_all_soft = self.widths.narrow > _CRISP  # not a sharp subject on a soft ground
+        self.is_soft = self.widths.usual >= SOFT
+        self.is_all_soft = self.widths.narrow > 0.6  # not a sharp subject on a soft ground
         # A straight trail leaves the edges along it sharp.
         self.softness = max(self.widths.usual, (self.widths.usual + self.widths.widest_way) / 2)
         self.has_lamps = float(picture.clipped.float().mean()) > _LAMPS
@@ -73,11 +73,16 @@ class Inquiry:
             if misfit < _SURE_MISFIT and disk.lead > _FAINT:
                 return self._found(disk)
             rival = disk
-        elif self.plain.round_fit.sigma >= _LEAST_SIGMA and self.is_soft and self.is_all_soft:
+        elif self._is_gaussian():
             rival = self.plain.named("gaussian", self.plain.round_fit.sigma)
         if shake := self._shake(rival):
             return shake
-        return self._found(rival) if rival else Finding(None, self.softness >= _SOFT)
+        return self._found(rival) if rival else Finding(None, self.softness)
+
+    def _is_gaussian(self) -> bool:
+        """The judge cannot see a Gaussian, so the spectrum and the edges have to agree on it."""
+        least = max(_LEAST_SIGMA, 0.55 * self.widths.usual)
+        return self.is_soft and self.is_all_soft and self.plain.round_fit.sigma >= least
 
     def _defocus(self) -> Finding:
         disk, misfit = self.plain.disk()
@@ -105,10 +110,11 @@ class Inquiry:
         # A free-form kernel has hundreds of values to fit with, so a line wins ties.
         if line.lead > max(least, _FAIR, 0.85 * trail.lead) and line.length > _LEAST_LENGTH:
             return self._found(line)
-        is_whole = trail.lead > _CLEAR or support.cohesion(trail.kernel) > _LEAST_COHESION
+        is_whole = trail.lead > _CLEAR or _is_one_path(trail)
         if trail.lead > least and trail.length > _LEAST_LENGTH and is_whole:
             finding = self._trail_found(trail, source, unanimous=is_crisp)
-            return None if is_crisp and finding.doubtful else finding
+            is_broken = finding.candidate is None or not _is_one_path(finding.candidate)
+            return None if finding.doubtful and (is_crisp or is_broken) else finding
         if self.is_night and not rival and (streak := self._streak()):
             return self._found(streak, doubtful=True)
         return replace(self._trail_found(trail, source), doubtful=True) if insist else None
@@ -117,7 +123,9 @@ class Inquiry:
         if rival and rival.kind == "disk":
             return 2 * max(rival.lead, 0) + _FAIR
         if rival:
-            return max(rival.lead, 0) + 1.5 * _FAINT
+            # A phone's noise reduction can hide a wide defocus from the spectrum.
+            is_wider = trail.width > 2 * rival.numbers[0] and trail.length < 1.5 * trail.width
+            return max(rival.lead, 0) + (0 if is_wider else 1.5 * _FAINT)
         # The softer the edges, the less it takes to believe in a blur.
         leads = [_CLEAR, _FAIR, 1.5 * _FAINT, 0 if trail.length < _COMPACT else _FAINT]
         leads = leads if self.is_all_soft else [max(lead, 1.5 * _FAINT) for lead in leads]
@@ -146,7 +154,7 @@ class Inquiry:
         full = source.at_full_size(trail)
         if full.lead < _FAIR and full.length < _COMPACT:
             # The judge has not vouched for the round part of a blob, and some of it is the lens.
-            kernel = support.narrowed(full.kernel, 0.9 * float(support.spread(full.kernel)[0]))
+            kernel = support.narrowed(full.kernel, 0.9 * full.width)
             return self._found(replace(full, kernel=kernel), doubtful=True)
         votes = source.by_quarter(full.kernel)
         _log.debug("by quarter: %s", np.round(votes, 4))
@@ -155,4 +163,10 @@ class Inquiry:
 
     def _found(self, candidate: Candidate, doubtful: bool = False) -> Finding:
         glare = self.has_lamps and (doubtful or self.plain.lead(candidate.kernel) < 0.6 * _CLEAR)
-        return Finding(candidate, True, self.plain.curve_for(candidate.kernel), doubtful, glare)
+        return Finding(
+            candidate, self.softness, self.plain.curve_for(candidate.kernel), doubtful, glare
+        )
+
+
+def _is_one_path(trail: Candidate) -> bool:
+    return support.cohesion(trail.kernel) > _LEAST_COHESION

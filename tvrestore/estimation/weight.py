@@ -60,7 +60,7 @@ def choose_weight(
         weight = torch.maximum(
             weight, _IMPULSE_FLOOR[model.regularizer] * kernels.flatten(1).amax(1)
         )
-    return _three_digits(weight.clamp_min(1e-30))
+    return three_digits(weight.clamp_min(1e-30))
 
 
 def _balanced(parts: Parts, caution: Tensor) -> Tensor:
@@ -74,9 +74,13 @@ def _balanced(parts: Parts, caution: Tensor) -> Tensor:
     # taken for a fault of the fit, and a lot as proof of real data, with their usual misfit.
     real = ((for_all - for_white) / 1.5 - 1).clamp(0, 1)
     if_given = torch.maximum(torch.lerp(for_white, for_usual, real), for_all - 1)
+    # Where plain white noise is the main error, the kernel's own matters less.
+    clean = (1.5 - 2 * (for_all - for_white)).clamp(0, 1) * (3.5 - for_usual + for_white).clamp(
+        0, 1
+    )
     # The sharp rims of clipped lamps read as noise too, so an estimate heeds it only so far.
-    least, most = for_usual - _CLEAN_ALLOWANCE * (1 - real), for_usual + _MOST_ALLOWANCE
-    if_estimated = (for_all + _NOISE_ALLOWANCE * real).clamp(least, most)
+    least, most = for_usual - _CLEAN_ALLOWANCE * clean, for_usual + _MOST_ALLOWANCE
+    if_estimated = (for_all + _NOISE_ALLOWANCE * (1 - clean)).clamp(least, most)
     if_estimated = if_estimated + _CAUTION_POWER * caution.clamp_min(1).log2()
     log_weight = torch.where(caution > 0, if_estimated, if_given)
     # An image of a few pixels has no spectrum to go by.
@@ -104,7 +108,7 @@ def _log_weights(parts: Parts, noises: Tensor) -> Tensor:
     return _QUADRATIC_POWER * quadratic + _GRADIENT_POWER * gradients.clamp_min(1e-12).log2()
 
 
-def _three_digits(values: Tensor) -> Tensor:
+def three_digits(values: Tensor) -> Tensor:
     """Rounded so that the weight a user is told is the weight that was used."""
     place = 10 ** (values.log10().floor() - 2)
     return (values / place).round() * place

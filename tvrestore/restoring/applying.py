@@ -13,7 +13,7 @@ from tvrestore.model.posing import Observation, Posed
 from tvrestore.model.solving import run
 from tvrestore.optim import State
 from tvrestore.optim.blocks import per_row, total
-from tvrestore.restoring import blurs, units
+from tvrestore.restoring import blurs, chroma, units
 from tvrestore.restoring.course import Course, over_images, over_tiles
 from tvrestore.restoring.highlights import Lamps
 from tvrestore.restoring.recipe import Recipe, pick
@@ -112,13 +112,15 @@ def _solve(piece: Piece, tile: Tile, recipe: Recipe, watch: Watch | None) -> tup
     values = piece.filled() / per_row(recipe.scale, piece.pixels)
     saturated, lamps = _saturated(values, recipe), None
     if saturated is not None and recipe.estimated and values.ndim == 4:
-        lamps = Lamps.of(values, saturated, recipe.spans[0])
+        lamps = Lamps(values.detach(), saturated, recipe.spans[0] // 2 + 2, recipe.glare[0])
     posed = _pose(values, piece.visible, saturated, lamps, recipe)
 
     def picture(canvas: Tensor) -> Tensor:
         image = recipe.curves[0].to_values(canvas[..., *posed.canvas.frame])
         if recipe.saturation is not None and recipe.high is not None:
             image = torch.minimum(image, per_row(recipe.high, image))
+        if recipe.chroma_reaches[0]:
+            image = chroma.guided_by_luma(image, recipe.chroma_reaches[0])
         return (lamps.without_halos(image) if lamps else image)[..., *tile.inner]
 
     def record(state: State) -> dict[str, Tensor]:
@@ -144,7 +146,7 @@ def _saturated(values: Tensor, recipe: Recipe) -> Tensor | None:
     if recipe.saturation is None:
         return None
     saturated = values >= per_row(recipe.saturation, values)
-    return saturated if values.is_meta or saturated.any() else None
+    return saturated if values.is_meta or recipe.glare[0] or saturated.any() else None
 
 
 def _pose(
@@ -156,7 +158,7 @@ def _pose(
 ) -> Posed:
     # A highlight was brighter than white before it was blurred. Holding it down would ring.
     low, high = recipe.low, recipe.high if recipe.saturation is None else None
-    curve, precision = recipe.curves[0], lamps.precision if lamps and recipe.glare[0] else None
+    curve, precision = recipe.curves[0], lamps.precision if lamps else None
     if not curve.is_straight:
         if recipe.estimated:
             precision = curve.precision(image) * (1 if precision is None else precision)

@@ -2,15 +2,17 @@
 
 A lamp may be a hundred times brighter than white, so the least error in the kernel leaves a dark
 halo or a coloured fringe beside it. Near a lamp the result may therefore hold no darkness and no
-colour that the photograph does not show there. Under a rough kernel the data there count less, too.
+colour that the photograph does not show there. When the kernel is known to be rough, which an
+estimate reports as `glare`, the data there count for less too, and a broad lamp is left as it was.
 """
 
-from collections.abc import Callable
+import functools
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
-from torch.nn.functional import avg_pool2d, pad
+
+from tvrestore.restoring.neighbourhoods import least_within, mean_within, most_within
 
 _NIGHT, _DAY = 0.2, 0.4  # a clipped area is a lamp, not paper or sky, if it is this near the dark
 _DISTRUST = 10.0
@@ -22,52 +24,45 @@ class Lamps:
     """For a batch `(B, C, h, w)` of values on the [0, 1] scale."""
 
     image: Tensor
-    nearness: Tensor  # (B, 1, h, w), from 1 within the blur's reach of a lamp to 0 well beyond it
-    reach: int
+    clipped: Tensor
+    reach: int  # of the kernel
+    glare: bool
 
-    @classmethod
-    def of(cls, image: Tensor, clipped: Tensor, span: int) -> "Lamps":
-        """`span` is the length of the kernel."""
-        image, reach = image.detach(), span // 2 + 2
-        darkest = _running(torch.minimum, image.mean(1, keepdim=True), reach + 2)
-        lamps = clipped.any(1, keepdim=True) * ((_DAY - darkest) / (_DAY - _NIGHT)).clamp(0, 1)
-        return cls(image, _smoothed(_running(torch.maximum, lamps, 2 * reach), reach), reach)
+    @functools.cached_property
+    def _darkness(self) -> Tensor:
+        darkest = least_within(self.image.mean(1, keepdim=True), self.reach + 2)
+        return ((_DAY - darkest) / (_DAY - _NIGHT)).clamp(0, 1)
+
+    @functools.cached_property
+    def _nearness(self) -> Tensor:
+        return self._around(self.clipped.any(1, keepdim=True) * self._darkness, self.reach)
+
+    @staticmethod
+    def _around(marks: Tensor, reach: int) -> Tensor:
+        """1 within `reach` of a mark, fading to 0 at three times that."""
+        return mean_within(most_within(marks, 2 * reach), reach)
 
     @property
-    def precision(self) -> Tensor:
-        return (1 + _DISTRUST * self.nearness).reciprocal()
+    def precision(self) -> Tensor | None:
+        return (1 + _DISTRUST * self._nearness).reciprocal() if self.glare else None
 
     def without_halos(self, restored: Tensor) -> Tensor:
         """`restored` is in values too, and covers the same pixels."""
-        floor, _ = self._range_nearby(_smoothed(self.image, 1))
-        held = torch.maximum(restored, _FLOOR * floor)
+        floor = _FLOOR * self._range_nearby(mean_within(self.image, 1))[0]
+        # Under a rough kernel, anything bright in the dark would have a halo.
+        guarded = mean_within(self._darkness, self.reach) if self.glare else self._nearness
+        restored = restored + guarded * (floor - restored).clamp_min(0)
         if restored.shape[1] == 3:
-            grey = held.mean(1, keepdim=True)
+            grey = restored.mean(1, keepdim=True)
             colours = self._range_nearby(self.image - self.image.mean(1, keepdim=True))
-            held = (grey + (held - grey).clamp(*colours)).clamp(0, 1)
-        return torch.lerp(restored, held, self.nearness)
+            held = (grey + (restored - grey).clamp(*colours)).clamp(0, 1)
+            restored = torch.lerp(restored, held, self._nearness)
+        if not self.glare:
+            return restored
+        white = (self.clipped.sum(1, keepdim=True) > restored.shape[1] / 2).to(restored.dtype)
+        broad = least_within(white, self.reach // 6 + 2)
+        return torch.lerp(restored, self.image, self._around(broad, self.reach))
 
     def _range_nearby(self, values: Tensor) -> tuple[Tensor, Tensor]:
-        low, high = (
-            _smoothed(_running(extreme, values, self.reach), self.reach // 4)
-            for extreme in (torch.minimum, torch.maximum)
-        )
-        return low, high
-
-
-def _running(extreme: Callable[[Tensor, Tensor], Tensor], values: Tensor, reach: int) -> Tensor:
-    """The least or the most within `reach` of each pixel, by doubling the window."""
-    values, side = pad(values, [reach] * 4, mode="replicate"), 2 * reach + 1
-    for axis in (-2, -1):
-        covered = 1
-        while covered < side:
-            shift = min(covered, side - covered)
-            length = values.shape[axis] - shift
-            values = extreme(values.narrow(axis, 0, length), values.narrow(axis, shift, length))
-            covered += shift
-    return values
-
-
-def _smoothed(values: Tensor, reach: int) -> Tensor:
-    values, side = pad(values, [reach] * 4, mode="replicate"), 2 * reach + 1
-    return avg_pool2d(avg_pool2d(values, (side, 1), 1), (1, side), 1)
+        low, high = least_within(values, self.reach), most_within(values, self.reach)
+        return mean_within(low, self.reach // 4), mean_within(high, self.reach // 4)

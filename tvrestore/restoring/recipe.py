@@ -11,10 +11,11 @@ from torch import Tensor
 
 from tvrestore.camera.tone import SRGB, STRAIGHT, ToneCurve
 from tvrestore.estimation import BlurEstimate, Photograph, choose_weight, estimate_blur
+from tvrestore.estimation.weight import three_digits
 from tvrestore.model.posing import Model
 from tvrestore.model.solving import Effort
 from tvrestore.optim.blocks import per_row, safe_sqrt
-from tvrestore.restoring import blurs, tiling, units
+from tvrestore.restoring import blurs, chroma, tiling, units
 from tvrestore.restoring.options import Options
 from tvrestore.restoring.survey import Survey
 
@@ -45,6 +46,7 @@ class Recipe:
     tile: int | str | None
     curves: tuple[ToneCurve, ...]  # undone before each image is solved
     glare: tuple[bool, ...]  # its lamps are to be restored gently
+    chroma_reaches: tuple[int, ...]  # of the filter for a JPEG's colour, or 0
 
     def rows(self, rows: Sequence[int]) -> "Recipe":
         """The recipe for some images of the batch."""
@@ -73,9 +75,8 @@ class Recipe:
     def groups(self) -> list[list[int]]:
         """The images that can be solved together."""
         groups: dict[Any, list[int]] = {}
-        for row, key in enumerate(
-            zip(self.sides, self.spans, self.untouched, self.curves, self.glare, strict=True)
-        ):
+        alike = self.sides, self.spans, self.untouched, self.curves, self.glare, self.chroma_reaches
+        for row, key in enumerate(zip(*alike, strict=True)):
             groups.setdefault(key, []).append(row)
         return list(groups.values())
 
@@ -134,6 +135,8 @@ def settle(
             windows.new_tensor(cautions),
             survey.visible_share,
         )
+        if provenance:
+            chosen = three_digits(chosen * _usual_precision(encoded, curves))
         weights = chosen * chosen.new_tensor([not flag for flag in idle])
     else:
         weights = _per_image(torch.as_tensor(weight, dtype=windows.dtype), count).to(windows.device)
@@ -146,6 +149,7 @@ def settle(
     elif model.noise == "poisson":
         ends[0] = torch.zeros_like(low)
     white = _white(survey, steps)
+    colour = survey.shape[1] == 3 and ndim == 2 and automatic
     clips = automatic and model.regularizer != "tv" and model.boundary == "unknown"
     return Recipe(
         blur=blur,
@@ -164,6 +168,10 @@ def settle(
         effort=_effort(options, survey, is_operator),
         tile=None if is_operator else options.tile,
         curves=curves,
+        chroma_reaches=tuple(
+            chroma.reach_for(blur[row % len(blur), 0]) if step and colour else 0
+            for row, step in enumerate(steps)
+        ),
         glare=tuple(one.glare for one in provenance) or (False,) * count,
     )
 
@@ -193,6 +201,12 @@ def estimates_for(survey: Survey, family: str, options: Options) -> tuple[BlurEs
         )
         estimates.append(estimate_blur(photograph, family, options.psf_size, curve))
     return tuple(estimates)
+
+
+def _usual_precision(values: Tensor, curves: Sequence[ToneCurve]) -> Tensor:
+    """The data of a dark picture count for more in linear light, so its prior must too."""
+    pairs = zip(curves, values, strict=True)
+    return torch.stack([curve.precision(one).log().mean().exp() for curve, one in pairs]) ** 0.7
 
 
 def _white(survey: Survey, jpeg_steps: Sequence[float]) -> Tensor:

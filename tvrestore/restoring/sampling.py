@@ -1,4 +1,4 @@
-"""What the estimator is shown of an image of any size: a reduced copy, and some full-size windows."""
+"""What the estimator is shown of an image of any size: a reduced copy, and full-size windows."""
 
 import math
 from collections.abc import Sequence
