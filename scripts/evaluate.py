@@ -3,6 +3,7 @@
 
 import argparse
 import sys
+from itertools import cycle, product
 from pathlib import Path
 
 import numpy as np
@@ -10,6 +11,7 @@ import tifffile
 import torch
 from PIL import Image
 from scipy import io, signal
+from simulation import as_jpeg, exposed, trail
 from skimage import data, metrics, restoration
 
 import tvrestore
@@ -17,6 +19,8 @@ from tvrestore.camera.tone import SRGB
 from tvrestore.kernels import specs
 
 RIM, REACH = 15, 5
+SAMPLES = """astronaut brick camera chelsea coffee coins grass gravel hubble_deep_field
+immunohistochemistry moon page rocket text"""
 
 
 def psnr(image, truth, peak=1.0):
@@ -125,6 +129,52 @@ def harmless(folder):
     return {"dB between input and output": [psnr(restored(p), p) for p in photographs(folder)]}
 
 
+def scenes(folder):
+    """Every sharp picture there is, as 8-bit RGB."""
+    for pattern in ("sharp/*.png", "lai16/sharp/*.png", "lfdof/sharp/*.png", "kohler/Ground*"):
+        for path in found(folder, pattern):
+            yield np.asarray(Image.open(path).convert("RGB"))
+    for name in SAMPLES.split():
+        yield np.asarray(Image.fromarray(getattr(data, name)()).convert("RGB"))
+
+
+def alarms(folder):
+    """Three crops of each sharp picture, saved as JPEG. None should be changed."""
+    random, qualities, verdicts = np.random.default_rng(1), cycle((60, 75, 85, 92, 95)), []
+    for scene, side in product(scenes(folder), (256, 384, 560)):
+        top, left = (random.integers(max(n - side, 0) + 1) for n in scene.shape[:2])
+        crop = as_jpeg(scene[top : top + side, left : left + side], next(qualities))
+        verdicts.append(tvrestore.estimate_psf(np.moveaxis(crop, -1, 0))[0].verdict)
+    return {
+        f"of {len(verdicts)} sharp crops, {verdict}": [verdicts.count(verdict)]
+        for verdict in ("sharp", "not_found", "rings", "found")
+    }
+
+
+def camera(folder):
+    """Simulated blur, through a tone curve and JPEG, with nothing known."""
+    pictures = [data.astronaut(), data.coffee(), data.chelsea(), data.rocket()]
+    pictures += [np.asarray(Image.open(path)) for path in found(folder, "sharp/kodim*.png")]
+    settings = zip(cycle((70, 80, 90, 95, 85)), cycle((2.2, 1.8, 2.4)))
+    gains = {}
+    for index, picture in enumerate(pictures):
+        kernels = {
+            "Gaussian": specs.gaussian(1.2 + 0.25 * index),
+            "defocus": specs.disk(3 + 1.5 * index),
+            "short shake": trail(9 + 2 * index, index),
+            "long shake": trail(30 + 4 * index, 10 + index),
+        }
+        for name, kernel in kernels.items():
+            quality, gamma = next(settings)
+            seen, truth = exposed((picture / 255) ** gamma, kernel, quality, gamma)
+            after, before = (
+                shifted_psnr(image.mean(2) / 255, truth.mean(2) / 255)
+                for image in (tvrestore.deblur(seen, channel_axis=-1), seen)
+            )
+            gains.setdefault(f"dB gained on {name}", []).append(after - before)
+    return gains
+
+
 def noise(folder):
     random, psf, rows = np.random.default_rng(0), specs.gaussian(1.5), []
     for sharp in photographs(folder):
@@ -187,7 +237,8 @@ def light(folder):
 
 
 def main() -> None:
-    suites = {s.__name__: s for s in (known, weight, blind, mild, harmless, noise, volume, light)}
+    every = known, weight, blind, mild, harmless, alarms, camera, noise, volume, light
+    suites = {suite.__name__: suite for suite in every}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("suites", nargs="*", metavar="SUITE", help=f"of {', '.join(suites)}")
     parser.add_argument("--data", type=Path, required=True, help="the folder with the data sets")

@@ -1,11 +1,9 @@
 """Finding the weight and the blur, and the noise models, against the known truth."""
 
-import io
-
 import numpy as np
 import pytest
+import simulation
 import torch
-from PIL import Image
 from samples import captured, noise, photo, psnr, shake, tensor
 from scipy import ndimage
 from skimage import data
@@ -18,9 +16,7 @@ SCENE = photo(220, 220)
 
 
 def as_jpeg(image):
-    file = io.BytesIO()
-    Image.fromarray((image * 255).round().astype(np.uint8)).save(file, "JPEG", quality=80)
-    return np.asarray(Image.open(file)) / 255
+    return simulation.as_jpeg((image * 255).round().astype(np.uint8), 80) / 255
 
 
 @pytest.mark.parametrize(

@@ -114,3 +114,11 @@ def test_version_one_of_the_stamp_still_opens(tmp_path):
     (tmp_path / "psf.txt").write_text(f"{stamp}\n0.5 0.5\n0.25 0.75\n")
     stored = read_psf(tmp_path / "psf.txt")
     assert (stored.kernel.tolist(), stored.caution) == ([[[[0.5, 0.5]]], [[[0.25, 0.75]]]], [1, 3])
+
+
+@pytest.mark.parametrize("camera", ["[[2.2,0,false]]", "[[0.5,0.1,true]]", "[2.2]", "3"])
+def test_a_damaged_camera_in_the_stamp_is_named(camera, tmp_path):
+    stamp = f'# tvrestore-psf {{"version":2,"shape":[1,2],"caution":[1],"camera":{camera}}}'
+    (tmp_path / "psf.txt").write_text(f"{stamp}\n0.5 0.5\n")
+    with pytest.raises(ValueError, match=r"psf\.txt: the camera in its stamp is damaged"):
+        read_psf(tmp_path / "psf.txt")

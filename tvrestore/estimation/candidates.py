@@ -45,7 +45,7 @@ class Candidate:
 
     def __str__(self) -> str:
         size = self.numbers[0] if self.numbers else self.length
-        return f"{self.kind} {size:.1f} leads by {self.lead:.4f}"
+        return f"{self.kind} {size:.1f} leads by {self.lead:.4f}" + " twice" * self.confirmed
 
 
 class Examination:
@@ -132,10 +132,10 @@ class Examination:
     def by_quarter(self, kernel: np.ndarray) -> list[float]:
         """The kernel's lead in each quarter of the picture that has the room and edges to tell."""
         picture = self.pictures[self._suited(kernel, 1.0)[0]]
-        if min(picture.shape) < max(6 * max(kernel.shape), 96):
+        if min(picture.shape) < max(4 * max(kernel.shape), 96):
             return []
         halves = [(slice(0, n // 2), slice(n // 2, n)) for n in picture.shape]
-        quarters = [picture.part(place) for place in itertools.product(*halves)]
+        quarters = [picture.part((rows, columns)) for rows, columns in itertools.product(*halves)]
         scores = [quarter.edges.best(_QUARTER_SIDE) for quarter in quarters]
         least = 0.3 * max(score for score, _ in scores)
         return [
@@ -144,14 +144,14 @@ class Examination:
             if score > least
         ]
 
-    def curve_for(self, kernel: np.ndarray) -> ToneCurve:
+    def curve_for(self, kernel: np.ndarray, glare: bool) -> ToneCurve:
         """The likelier curve, unless the other, or one between them, does clearly better."""
         curves = [picture.curve for picture in self.pictures]
         if len(curves) == 1:
             return curves[0]
         leads = [judge.lead(kernel) for judge in self.judges]
         between = ToneCurve.power(round((curves[0].gamma + curves[1].gamma) / 2, 1))
-        if max(leads) < -_TIE:  # Lamps have spoilt the comparison.
+        if glare and max(leads) < -_TIE:  # Lamps have spoilt the comparison.
             return curves[-1] if self.jpeg_step else between
         part = self.parts[0]
         third = Picture(part.values, part.clipped, between, part.grain)

@@ -112,8 +112,11 @@ def refinements(
 ) -> Iterator[np.ndarray]:
     """A kernel from `level` at full size: only magnified, then refined on each finer level."""
     steps = max(round(level), 1)
+    length = support.spread(kernel)[1] * ZOOM**level
     yield support.magnified(kernel, ZOOM**level, longest)
     for step in range(steps - 1, -1, -1):
         at = level * step / steps
         kernel = refine(picture, kernel, ZOOM ** (level / steps), _POLISH, longest, at)
+        if support.spread(kernel)[1] * ZOOM**at < 0.7 * length:
+            return  # Noise, or the camera's own sharpening, is drawing it towards no blur.
         yield support.magnified(kernel, ZOOM**at, longest) if step else support.tight(kernel)

@@ -25,9 +25,9 @@ _COMPACT = 3.0  # a shorter trail is much like a Gaussian, which the judge canno
 _FAINT, _FAIR, _CLEAR = 0.002, 0.005, trails.CLEAR_LEAD
 _SURE_MISFIT, _MOST_MISFIT = 0.35, 0.8
 _LEAST_COPIES, _WORST_STREAK = 7, -0.008
-_LEAST_COHESION = 0.85
+_LEAST_COHESION, _ALIKE = 0.85, 0.8
 _LAMPS = 2e-4  # the share of clipped pixels from which a picture has lamps
-_NIGHT = 0.4  # the brightest mean value of a night scene
+_NIGHT = 0.25  # the highest median value of a night scene
 
 
 @dataclass(frozen=True)
@@ -53,7 +53,7 @@ class Inquiry:
         # A straight trail leaves the edges along it sharp.
         self.softness = max(self.widths.usual, (self.widths.usual + self.widths.widest_way) / 2)
         self.has_lamps = float(picture.clipped.float().mean()) > _LAMPS
-        self.is_night = self.has_lamps and float(picture.values.mean()) < _NIGHT
+        self.is_night = self.has_lamps and float(luminance(picture.values).median()) < _NIGHT
         _log.debug("%s", self.widths)
 
     @functools.cached_property
@@ -67,13 +67,15 @@ class Inquiry:
             return self._shake(insist=True) or Finding(None)
         disk, misfit = self.plain.disk()
         _log.debug("%s, misfit %.2f; %s", disk, misfit, self.plain.round_fit)
-        fits = misfit < _SURE_MISFIT or (misfit < _MOST_MISFIT and disk.lead > _FAIR)
+        is_gaussian = self._is_gaussian()
+        is_round = is_gaussian or disk.lead > _FAIR
+        fits = misfit < (_MOST_MISFIT if is_round else _SURE_MISFIT)
         rival = None
         if fits and disk.numbers[0] >= _LEAST_RADIUS and self.widths.usual > _CRISP:
             if misfit < _SURE_MISFIT and disk.lead > _FAINT:
                 return self._found(disk)
             rival = disk
-        elif self._is_gaussian():
+        elif is_gaussian:
             rival = self.plain.named("gaussian", self.plain.round_fit.sigma)
         if shake := self._shake(rival):
             return shake
@@ -97,31 +99,54 @@ class Inquiry:
         """The best line or trail, if it beats no blur and the `rival` by enough."""
         is_crisp = self.softness < _CRISP and not insist
         patience = 1 if is_crisp else 6 if insist or (self.is_soft and not rival) else 2
-        source, line = self.plain, self.plain.line()
-        trail = source.trail(trails.STARTS, patience)
-        _log.debug("%s; %s", trail, line)
-        settled = max(trail.lead, line.lead) > (1 if trail.confirmed else 2) * _CLEAR
-        if not settled and not is_crisp and (self.has_lamps or not rival):
-            other = self.levelled.trail(trails.STARTS[:2], 2)
-            _log.debug("levelled: %s", other)
-            if self._is_better(other, trail):
-                source, trail = self.levelled, other
+        line = self.plain.line()
+        trail, source = self._trail(patience, not is_crisp and (self.has_lamps or not rival), line)
         least = self._least_lead(trail, rival)
+        # In a soft picture any long line gains a little, so the free search has to second it.
+        seconded = 0.7 < line.length / max(trail.length, 1) < 1.4
         # A free-form kernel has hundreds of values to fit with, so a line wins ties.
-        if line.lead > max(least, _FAIR, 0.85 * trail.lead) and line.length > _LEAST_LENGTH:
+        to_beat = max(least, _FAIR if seconded else 2 * _CLEAR, 0.85 * trail.lead)
+        if line.lead > to_beat and line.length > _LEAST_LENGTH:
             return self._found(line)
-        is_whole = trail.lead > _CLEAR or _is_one_path(trail)
-        if trail.lead > least and trail.length > _LEAST_LENGTH and is_whole:
+        is_safe = trail.lead > _CLEAR or self._is_safe(trail, source)
+        if trail.lead > least and trail.length > _LEAST_LENGTH and is_safe:
             finding = self._trail_found(trail, source, unanimous=is_crisp)
-            is_broken = finding.candidate is None or not _is_one_path(finding.candidate)
-            return None if finding.doubtful and (is_crisp or is_broken) else finding
+            is_safe = not is_crisp and self._is_safe(finding.candidate or trail, source)
+            if is_safe or not finding.doubtful:
+                return finding
         if self.is_night and not rival and (streak := self._streak()):
             return self._found(streak, doubtful=True)
         return replace(self._trail_found(trail, source), doubtful=True) if insist else None
 
+    def _trail(
+        self, patience: int, may_level: bool, line: Candidate
+    ) -> tuple[Candidate, Examination]:
+        """From the picture as it is or, if that leaves doubt, from a levelled copy."""
+        trail = self.plain.trail(trails.STARTS, patience)
+        _log.debug("%s; %s", trail, line)
+        if not may_level or max(trail.lead, line.lead) > (1 if trail.confirmed else 2) * _CLEAR:
+            return trail, self.plain
+        other = self.levelled.trail(trails.STARTS[:2], 2)
+        _log.debug("levelled: %s", other)
+        if support.likeness(trail.kernel, other.kernel) > _ALIKE:
+            trail, other = (replace(one, confirmed=True) for one in (trail, other))
+        # Lamps mislead the plain judge, so it decides only when it has a clear case.
+        if trail.lead > _CLEAR:
+            better = trails.merit(other.kernel, self.plain.judges) > trail.lead
+        else:
+            to_beat = max(trails.merit(trail.kernel, self.levelled.judges), 0.7 * trail.lead)
+            better = other.lead > to_beat
+        return (other, self.levelled) if better else (trail, self.plain)
+
+    def _is_safe(self, trail: Candidate, source: Examination) -> bool:
+        """Whether to use a trail on weak evidence. The longer it is, the more harm it could do."""
+        # At night the lamps spoil most starts, so a second one can hardly be asked for.
+        excused = trail.length < 2 * _COMPACT or (self.is_night and source is not self.plain)
+        return support.cohesion(trail.kernel) > _LEAST_COHESION and (trail.confirmed or excused)
+
     def _least_lead(self, trail: Candidate, rival: Candidate | None) -> float:
         if rival and rival.kind == "disk":
-            return 2 * max(rival.lead, 0) + _FAIR
+            return 2 * max(rival.lead, _FAINT) + _FAIR
         if rival:
             # A phone's noise reduction can hide a wide defocus from the spectrum.
             is_wider = trail.width > 2 * rival.numbers[0] and trail.length < 1.5 * trail.width
@@ -130,12 +155,6 @@ class Inquiry:
         leads = [_CLEAR, _FAIR, 1.5 * _FAINT, 0 if trail.length < _COMPACT else _FAINT]
         leads = leads if self.is_all_soft else [max(lead, 1.5 * _FAINT) for lead in leads]
         return float(np.interp(self.softness, [_CRISP, 0.8, 1.0, 1.3], leads))
-
-    def _is_better(self, other: Candidate, trail: Candidate) -> bool:
-        """Lamps mislead the plain judge, so it decides only when it has a clear case."""
-        if trail.lead > _CLEAR:
-            return trails.merit(other.kernel, self.plain.judges) > trail.lead
-        return other.lead > max(trails.merit(trail.kernel, self.levelled.judges), 0.7 * trail.lead)
 
     def _streak(self) -> Candidate | None:
         """A mark that many lamps have drawn alike, and that the rest of the picture allows."""
@@ -162,11 +181,9 @@ class Inquiry:
         return self._found(full, doubtful=bool(share < 1 if unanimous else share <= 0.5))
 
     def _found(self, candidate: Candidate, doubtful: bool = False) -> Finding:
-        glare = self.has_lamps and (doubtful or self.plain.lead(candidate.kernel) < 0.6 * _CLEAR)
+        # Only a trail's lead says how exact it is, since the judge cannot see a round blur well.
+        at_risk = self.is_night or (self.has_lamps and not candidate.numbers)
+        glare = at_risk and (doubtful or self.plain.lead(candidate.kernel) < 0.6 * _CLEAR)
         return Finding(
-            candidate, self.softness, self.plain.curve_for(candidate.kernel), doubtful, glare
+            candidate, self.softness, self.plain.curve_for(candidate.kernel, glare), doubtful, glare
         )
-
-
-def _is_one_path(trail: Candidate) -> bool:
-    return support.cohesion(trail.kernel) > _LEAST_COHESION

@@ -185,6 +185,10 @@ def estimates_for(survey: Survey, family: str, options: Options) -> tuple[BlurEs
         values = (values[row] / scale[row].detach()).float().cpu()
         return units.without_outliers(values) if options.noise == "impulse" else values
 
+    # One channel of wide integers comes from an instrument, which counts light as it is.
+    is_picture = (
+        survey.shape[1] == 3 or survey.dtype == torch.uint8 or survey.dtype.is_floating_point
+    )
     curve = {"auto": None, True: SRGB, False: STRAIGHT}[options.linear_light]
     estimates = []
     for row, (step, level) in enumerate(
@@ -196,8 +200,7 @@ def estimates_for(survey: Survey, family: str, options: Options) -> tuple[BlurEs
             details=None if sample.details is None else prepared(sample.details, row),
             white=level,
             jpeg_step=step,
-            may_have_curve=bool(low[row] == 0 and high[row] == 1)
-            and (survey.shape[1] == 3 or step > 0),
+            may_have_curve=is_picture and bool(low[row] == 0 and high[row] == 1),
         )
         estimates.append(estimate_blur(photograph, family, options.psf_size, curve))
     return tuple(estimates)

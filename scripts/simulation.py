@@ -1,0 +1,41 @@
+"""A simulated camera, for scores and tests. It uses none of the package's own code."""
+
+import io
+
+import numpy as np
+from PIL import Image
+from scipy import ndimage, signal
+
+
+def as_jpeg(pixels: np.ndarray, quality: int) -> np.ndarray:
+    file = io.BytesIO()
+    Image.fromarray(pixels).save(file, "JPEG", quality=quality)
+    return np.array(Image.open(file))
+
+
+def trail(length: int, seed: int) -> np.ndarray:
+    """A hand's path, `length` pixels from end to end: its heading drifts and its pace changes."""
+    turns, paces = np.random.default_rng(seed).normal(size=(2, 3000))
+    heading = seed + 0.035 * ndimage.gaussian_filter1d(turns, 60).cumsum()
+    pace = np.exp(8 * ndimage.gaussian_filter1d(paces, 200))
+    path = (pace * np.stack([np.sin(heading), np.cos(heading)])).cumsum(1)
+    path = (path - path.mean(1, keepdims=True)) * (length / np.ptp(path, axis=1).max())
+    reach = int(abs(path).max()) + 3
+    edges = np.arange(-reach - 0.5, reach + 1)
+    kernel = ndimage.gaussian_filter(np.histogram2d(*path, bins=(edges, edges))[0], 0.5)
+    return kernel / kernel.sum()
+
+
+def exposed(
+    light: np.ndarray, kernel: np.ndarray, quality: int | None = 85, gamma: float = 2.2
+) -> tuple[np.ndarray, np.ndarray]:
+    """The 8-bit photograph of a scene `(h, w, 3)` whose light may pass 1, and its sharp twin."""
+
+    def developed(values: np.ndarray) -> np.ndarray:
+        return (255 * values.clip(0, 1) ** (1 / gamma)).round().astype(np.uint8)
+
+    blurred = signal.fftconvolve(light, kernel[:, :, None], "valid", axes=(0, 1)).clip(0)
+    grain = np.random.default_rng(0).normal(size=blurred.shape) * np.sqrt(blurred / 6000 + 1e-7)
+    pixels, (top, left) = developed(blurred + grain), np.array(kernel.shape) // 2
+    twin = developed(light[top : top + pixels.shape[0], left : left + pixels.shape[1]])
+    return as_jpeg(pixels, quality) if quality else pixels, twin
