@@ -88,13 +88,20 @@ class Judge:
             means = self.sectors.means(share * power / (scene + noise)) / self.sectors.means(share)
             scene = scene * self.sectors.spread(means.nan_to_num(1).clamp(0.1, 10))
         expected = scene + noise
-        whitened = spectrum * (expected.rsqrt() * symbol.conj().sgn())
-        slopes = fourier.from_spectrum(whitened * self.directions, self.canvas.shape)
-        energy = slopes[:, *self.inner].square().sum(0)
+        whitened = spectrum * expected.rsqrt()
+        energy = self._slope_energy(whitened * symbol.conj().sgn())
+        # The phase must gather the energy. It earns nothing for pushing some out of the frame.
+        energy = energy * (
+            self._slope_energy(whitened).mean() / energy.mean().clamp_min(1e-20)
+        ).clamp_min(1)
         energy = energy + self.noise[self.inner] * expected.reciprocal().mean()
         energy = avg_pool2d(energy[None], 2, 1)
         code = (energy + _FLATTEST * energy.mean()).log().mean()
         return float(code + expected.log().mean()) / 2
+
+    def _slope_energy(self, spectrum: Tensor) -> Tensor:
+        slopes = fourier.from_spectrum(spectrum * self.directions, self.canvas.shape)
+        return slopes[:, *self.inner].square().sum(0)
 
     def _spectrum_with_margin(self, gain: Tensor) -> Tensor:
         """The margin is made to look blurred by this kernel, or it would fill in its zeros."""

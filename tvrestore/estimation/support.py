@@ -64,11 +64,14 @@ def cohesion(kernel: np.ndarray) -> float:
     return float(np.bincount(trails.ravel(), kernel.ravel()).max() / kernel.sum())
 
 
-def likeness(one: np.ndarray, other: np.ndarray) -> float:
-    """The correlation of two kernels at their best shift, from 0 to 1."""
+def are_alike(one: np.ndarray, other: np.ndarray, least: float) -> bool:
+    """Whether two kernels have about one length, and correlate by `least` at their best shift."""
+    short, long = sorted(spread(kernel)[1] for kernel in (one, other))
     one, other = (ndimage.gaussian_filter(np.pad(k, 2), 0.6) for k in (one, other))
     overlap = signal.fftconvolve(one, other[::-1, ::-1]).max()
-    return float(overlap / np.linalg.norm(one) / np.linalg.norm(other))
+    return bool(
+        long < 1.4 * short and overlap > least * np.linalg.norm(one) * np.linalg.norm(other)
+    )
 
 
 def offset(kernel: np.ndarray) -> np.ndarray:

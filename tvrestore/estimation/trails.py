@@ -29,7 +29,7 @@ _CLIMBS = (replace(_FINE, sparsity=0.003, thinning=0.005, faintest=0.03), *START
 _POLISH = replace(
     _FINE, fair=3e-4, levelling=0.85, sparsity=0, thinning=0.003, faintest=0.035, sides=(800, 800)
 )
-_SAME = 0.9  # the likeness of two kernels that are one trail
+_SAME = 0.9  # the correlation of two kernels that are one trail
 CLEAR_LEAD = 0.012
 # In nats. Each value of a kernel has to be coded too, or a cloud of them could fit the scene.
 _PRICE = 1.0
@@ -81,7 +81,7 @@ def find_trail(
     for count, strategy in enumerate(starts, 1):
         trails.append(scored(search(picture, strategy, longest, level)))
         best, *others = sorted(trails, key=lambda trail: -trail.merit)
-        confirmed = any(support.likeness(best.kernel, other.kernel) > _SAME for other in others)
+        confirmed = any(support.are_alike(best.kernel, other.kernel, _SAME) for other in others)
         if confirmed and best.merit > CLEAR_LEAD:
             break
         if count >= patience and best.merit < CLEAR_LEAD / 4:

@@ -18,6 +18,7 @@ _log = logging.getLogger(__name__)
 
 # Edge widths, in pixels. A good lens gives up to the first, and a soft one up to the second.
 _CRISP, SOFT = 0.5, 0.92
+_SOFT_AT_NIGHT = 0.75  # Light streaks are sharp, and bring the median down.
 # Sharp photographs read as Gaussians of 0.3 to 0.75 pixels, from their lens and their sampling.
 _LEAST_SIGMA, _LEAST_RADIUS, _LEAST_LENGTH = 0.85, 1.5, 1.35
 _COMPACT = 3.0  # a shorter trail is much like a Gaussian, which the judge cannot see
@@ -68,7 +69,7 @@ class Inquiry:
         disk, misfit = self.plain.disk()
         _log.debug("%s, misfit %.2f; %s", disk, misfit, self.plain.round_fit)
         is_gaussian = self._is_gaussian()
-        is_round = is_gaussian or disk.lead > _FAIR
+        is_round = is_gaussian or disk.lead > _FAINT
         fits = misfit < (_MOST_MISFIT if is_round else _SURE_MISFIT)
         rival = None
         if fits and disk.numbers[0] >= _LEAST_RADIUS and self.widths.usual > _CRISP:
@@ -100,7 +101,10 @@ class Inquiry:
         is_crisp = self.softness < _CRISP and not insist
         patience = 1 if is_crisp else 6 if insist or (self.is_soft and not rival) else 2
         line = self.plain.line()
-        trail, source = self._trail(patience, not is_crisp and (self.has_lamps or not rival), line)
+        # Levelling raises faint textures too, which in a sharp picture could pass for a blur.
+        is_soft = self.softness > (_SOFT_AT_NIGHT if self.is_night else SOFT)
+        may_level = insist or (is_soft and (self.has_lamps or not rival))
+        trail, source = self._trail(patience, may_level, line)
         least = self._least_lead(trail, rival)
         # In a soft picture any long line gains a little, so the free search has to second it.
         seconded = 0.7 < line.length / max(trail.length, 1) < 1.4
@@ -128,7 +132,7 @@ class Inquiry:
             return trail, self.plain
         other = self.levelled.trail(trails.STARTS[:2], 2)
         _log.debug("levelled: %s", other)
-        if support.likeness(trail.kernel, other.kernel) > _ALIKE:
+        if support.are_alike(trail.kernel, other.kernel, _ALIKE):
             trail, other = (replace(one, confirmed=True) for one in (trail, other))
         # Lamps mislead the plain judge, so it decides only when it has a clear case.
         if trail.lead > _CLEAR:
