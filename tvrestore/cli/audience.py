@@ -83,7 +83,7 @@ def _remarks(report: Report) -> Iterator[str]:
         return
     if estimate.verdict in ("not_found", "rings"):
         yield ("" if report.weight else "the picture is left as it was; ") + ADVICE
-    elif estimate.restraint > 1:
+    elif estimate.rang:
         yield "a trial restoration rang, so an automatic weight restores more gently"
     elif estimate.doubtful and estimate.verdict == "found":
         yield "the blur estimate is doubtful, so an automatic weight restores gently"

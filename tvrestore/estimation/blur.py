@@ -30,7 +30,7 @@ _USUAL_CURVE = ToneCurve.power(2.2)
 _SEEN_IN_OVERVIEW = 2.0  # the length from which a reduced copy shows a blur well
 _UNSEEN_SIDE = 15  # and the side of a kernel that it may miss
 _DETAIL_SIDE = 512
-_RESTRAINT = 10.0
+_RESTRAINT = 10.0  # which doubles the weight
 _GUARDING = 2.0
 
 
@@ -140,13 +140,17 @@ class _Search:
         _log.debug("ringing %.3f", ripple)
         if ripple > ringing.RUINOUS and self.family == "auto":
             return without_kernel("rings")
-        restraint = _RESTRAINT ** sum(ripple > bar for bar in (ringing.NOTICEABLE, ringing.RUINOUS))
-        return _described(enlarged or finding.candidate, finding, restraint)
+        bars = sum(ripple > bar for bar in (ringing.NOTICEABLE, ringing.RUINOUS))
+        estimate = _described(enlarged or finding.candidate, finding)
+        restraint = _RESTRAINT ** (bars + bool(enlarged))
+        return dataclasses.replace(estimate, rang=bars > 0, restraint=restraint)
 
 
-def _described(candidate: Candidate, finding: Finding, restraint: float) -> BlurEstimate:
+def _described(candidate: Candidate, finding: Finding) -> BlurEstimate:
     kernel = candidate.kernel
-    description = f"camera shake, {kernel.shape[1]} x {kernel.shape[0]} px"
+    is_solid = candidate.width > 3 and (kernel > 0).mean() > 0.5
+    name = "free-form defocus" if is_solid else "camera shake"
+    description = f"{name}, {kernel.shape[1]} x {kernel.shape[0]} px"
     if candidate.numbers:
         numbers = ",".join(f"{round(number, 2):.4g}" for number in candidate.numbers)
         description = f"{candidate.kind}:{numbers}"
@@ -158,7 +162,6 @@ def _described(candidate: Candidate, finding: Finding, restraint: float) -> Blur
         finding.doubtful,
         curve=finding.curve,
         glare=finding.glare,
-        restraint=restraint,
     )
 
 

@@ -26,7 +26,8 @@ class BlurEstimate:
             blurred but the blur was `"not_found"`; or the best kernel `"rings"` too much to use.
         curve: The tone curve under which the blur acts; `curve.gamma` is 1 if there is none.
         glare: The kernel is not exact enough for the lamps, so they are restored gently.
-        restraint: Above 1 if a trial restoration rang, so that an automatic weight is larger.
+        rang: A trial restoration rang, so an automatic weight restores more gently.
+        restraint: What `caution` is raised by, for that or for an estimate from a reduced copy.
     """
 
     kernel: Tensor
@@ -36,6 +37,7 @@ class BlurEstimate:
     verdict: str = "found"
     curve: ToneCurve = STRAIGHT
     glare: bool = False
+    rang: bool = False
     restraint: float = 1.0
 
     @property

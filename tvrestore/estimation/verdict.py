@@ -24,7 +24,8 @@ _LEAST_SIGMA, _LEAST_RADIUS, _LEAST_LENGTH = 0.85, 1.5, 1.35
 _COMPACT = 3.0  # a shorter trail is much like a Gaussian, which the judge cannot see
 # Leads, in nats per pixel.
 _FAINT, _FAIR, _CLEAR = 0.002, 0.005, trails.CLEAR_LEAD
-_SURE_MISFIT, _MOST_MISFIT = 0.35, 0.8
+_SURE_MISFIT, _GOOD_MISFIT, _MOST_MISFIT = 0.35, 0.5, 0.8
+_WORST_DISK = -0.02
 _LEAST_COPIES, _WORST_STREAK = 7, -0.008
 _LEAST_COHESION, _ALIKE = 0.85, 0.8
 _LAMPS = 2e-4  # the share of clipped pixels from which a picture has lamps
@@ -68,17 +69,20 @@ class Inquiry:
             return self._shake(insist=True) or Finding(None)
         disk, misfit = self.plain.disk()
         _log.debug("%s, misfit %.2f; %s", disk, misfit, self.plain.round_fit)
-        is_gaussian = self._is_gaussian()
-        is_round = is_gaussian or disk.lead > _FAINT
-        fits = misfit < (_MOST_MISFIT if is_round else _SURE_MISFIT)
-        rival = None
+        is_gaussian, rival, least = self._is_gaussian(), None, 0.0
+        fits = misfit < (_MOST_MISFIT if is_gaussian or disk.lead > _FAINT else _GOOD_MISFIT)
+        # The discs of a soft background fit the spectrum too, but they spoil the sharp subject.
+        fits = fits and disk.lead > _WORST_DISK
         if fits and disk.numbers[0] >= _LEAST_RADIUS and self.widths.usual > _CRISP:
             if misfit < _SURE_MISFIT and disk.lead > _FAINT:
                 return self._found(disk)
-            rival = disk
+            rival, least = disk, max(2 * disk.lead + _FAIR, _CLEAR)
+            if disk.lead < -_FAINT and misfit > _GOOD_MISFIT:
+                least = _FAINT  # It has the size, but the lens has another shape.
         elif is_gaussian:
             rival = self.plain.named("gaussian", self.plain.round_fit.sigma)
-        if shake := self._shake(rival):
+            least = max(rival.lead, 0) + 1.5 * _FAINT
+        if shake := self._shake(least):
             return shake
         return self._found(rival) if rival else Finding(None, self.softness)
 
@@ -93,11 +97,12 @@ class Inquiry:
             return self._found(disk)
         sigma = self.plain.round_fit.sigma
         # Noise and clipping can hide a blur from the spectrum, but not from the edges.
-        gaussian = self.plain.named("gaussian", max(sigma, 0.8 * self.widths.narrow, 0.5))
+        by_edges = min(0.8 * self.widths.narrow, self.plain.longest / 8)
+        gaussian = self.plain.named("gaussian", max(sigma, by_edges, 0.5))
         return self._found(gaussian, doubtful=sigma < _LEAST_SIGMA)
 
-    def _shake(self, rival: Candidate | None = None, insist: bool = False) -> Finding | None:
-        """The best line or trail, if it beats no blur and the `rival` by enough."""
+    def _shake(self, rival: float = 0.0, insist: bool = False) -> Finding | None:
+        """The best line or trail, if its lead is enough. A round blur sets a `rival` lead."""
         is_crisp = self.softness < _CRISP and not insist
         patience = 1 if is_crisp else 6 if insist or (self.is_soft and not rival) else 2
         line = self.plain.line()
@@ -105,7 +110,7 @@ class Inquiry:
         is_soft = self.softness > (_SOFT_AT_NIGHT if self.is_night else SOFT)
         may_level = insist or (is_soft and (self.has_lamps or not rival))
         trail, source = self._trail(patience, may_level, line)
-        least = self._least_lead(trail, rival)
+        least = rival or self._least_lead(trail)
         # In a soft picture any long line gains a little, so the free search has to second it.
         seconded = 0.7 < line.length / max(trail.length, 1) < 1.4
         # A free-form kernel has hundreds of values to fit with, so a line wins ties.
@@ -148,14 +153,8 @@ class Inquiry:
         excused = trail.length < 2 * _COMPACT or (self.is_night and source is not self.plain)
         return support.cohesion(trail.kernel) > _LEAST_COHESION and (trail.confirmed or excused)
 
-    def _least_lead(self, trail: Candidate, rival: Candidate | None) -> float:
-        if rival and rival.kind == "disk":
-            return 2 * max(rival.lead, _FAINT) + _FAIR
-        if rival:
-            # A phone's noise reduction can hide a wide defocus from the spectrum.
-            is_wider = trail.width > 2 * rival.numbers[0] and trail.length < 1.5 * trail.width
-            return max(rival.lead, 0) + (0 if is_wider else 1.5 * _FAINT)
-        # The softer the edges, the less it takes to believe in a blur.
+    def _least_lead(self, trail: Candidate) -> float:
+        """The softer the edges, the less it takes to believe in a blur."""
         leads = [_CLEAR, _FAIR, 1.5 * _FAINT, 0 if trail.length < _COMPACT else _FAINT]
         leads = leads if self.is_all_soft else [max(lead, 1.5 * _FAINT) for lead in leads]
         return float(np.interp(self.softness, [_CRISP, 0.8, 1.0, 1.3], leads))
@@ -165,7 +164,7 @@ class Inquiry:
         marks = [
             Candidate("shake", streak.kernel, self.levelled.lead(streak.kernel))
             for streak in light_streaks(self.plain.pictures[-1], self.plain.longest, 2)
-            if streak.copies >= _LEAST_COPIES
+            if streak.copies >= _LEAST_COPIES and max(streak.kernel.shape) <= self.plain.longest
         ]
         _log.debug("streaks: %s", ", ".join(map(str, marks)))
         allowed = [mark for mark in marks if mark.lead > _WORST_STREAK and mark.length > _COMPACT]

@@ -95,8 +95,6 @@ def advance(problem: Splitting, rule: Rule, state: State) -> State:
         y = each(lambda old, new: torch.lerp(old, new, rule.overshoot), state.y, y)
     share = rule.averaging * rule.overshoot
     u = x if share == 1 else each(lambda old, new: torch.lerp(old, new, share), state.u, x)
-    if rule.tightening != 1:
-        tau, sigma = tau / rule.tightening, sigma * rule.tightening
     return State(x, w, y, u, None if state.ax is None else ax, tau, sigma, count)
 
 

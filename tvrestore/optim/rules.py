@@ -24,7 +24,6 @@ class Rule:
     adaptive: ClassVar[bool] = False  # the step follows L_k, and the norm of A is never needed
     linearised: ClassVar[bool] = False  # the x-step sees the penalty, and x is not averaged
     divides_t: ClassVar[bool] = False  # T is scaled by 1 / sigma_k
-    tightening: ClassVar[float] = 1.0  # sigma grows by this each iteration, for a non-convex f
 
     @property
     def averaging(self) -> float:

@@ -185,10 +185,11 @@ def estimates_for(survey: Survey, family: str, options: Options) -> tuple[BlurEs
         values = (values[row] / scale[row].detach()).float().cpu()
         return units.without_outliers(values) if options.noise == "impulse" else values
 
-    # One channel of wide integers comes from an instrument, which counts light as it is.
-    is_picture = (
-        survey.shape[1] == 3 or survey.dtype == torch.uint8 or survey.dtype.is_floating_point
+    # Photon counts, and one channel of wide integers, come from an instrument with no tone curve.
+    is_grey = survey.shape[1] == 1 and (
+        survey.dtype == torch.uint8 or survey.dtype.is_floating_point
     )
+    is_picture = (is_grey or survey.shape[1] == 3) and options.noise != "poisson"
     curve = {"auto": None, True: SRGB, False: STRAIGHT}[options.linear_light]
     estimates = []
     for row, (step, level) in enumerate(
