@@ -13,7 +13,7 @@ from PIL import Image
 from samples import BRIEF, integers, photo
 
 from tvrestore.files import storage
-from tvrestore.jobs import work
+from tvrestore.jobs import tasks
 
 
 def save(name, pixels=None):
@@ -63,9 +63,9 @@ def test_a_sharp_picture_is_said_to_be_so(cli):
 
 
 def test_a_folder_is_batched_by_shape_and_bad_files_do_not_stop_it(cli, monkeypatch):
-    batches, restore = [], work.restore_batch
+    batches, restore = [], tasks.restore_batch
     monkeypatch.setattr(
-        work, "restore_batch", lambda s, images: batches.append(len(images)) or restore(s, images)
+        tasks, "restore_batch", lambda s, images: batches.append(len(images)) or restore(s, images)
     )
     for name in ("in/a.png", "in/c.png"):
         save(name)
@@ -116,7 +116,7 @@ def test_nothing_is_replaced_without_overwrite(cli, flags, monkeypatch):
     Path("taken.png").write_text("mine")
     before = [Path(name).read_bytes() for name in listing()]
     with monkeypatch.context() as patch:
-        patch.setattr(work, "restore_batch", None)  # The check comes before the work.
+        patch.setattr(tasks, "restore_batch", None)  # The check comes before the work.
         assert "--overwrite" in cli("deblur", "a.png", *flags, *BRIEF, status=1).stderr
     assert [Path(name).read_bytes() for name in listing()] == before
     cli("deblur", "a.png", *flags, *BRIEF, "--overwrite")

@@ -7,7 +7,9 @@ from samples import noise
 from scipy import ndimage
 
 from tvrestore.kernels import specs
-from tvrestore.model.posing import Model, Observation, Posed
+from tvrestore.model.fidelity import Observation
+from tvrestore.model.forward import ForwardModel
+from tvrestore.model.posing import Model, Posed
 from tvrestore.operators import Blur, Gradient
 from tvrestore.optim.blocks import each, leaves
 from tvrestore.optim.linear import operator_norm
@@ -40,7 +42,8 @@ def test_the_solvers_operator_has_an_exact_adjoint_and_norm_one(pairs, regulariz
     image, one = torch.tensor(noise((1, 2, *shape))), torch.ones(1, dtype=torch.float64)
     psf = torch.tensor(abs(noise((1, 1, *kernel_shape))))
     model = Model(regularizer, "gaussian", boundary, (0.5, 1.0, 1.0)[-len(shape) :])
-    posed = Posed(Observation(image, one, -one, one), psf / psf.sum(), one / 100, model)
+    blur = ForwardModel.of_kernel(psf / psf.sum(), model.canvas(shape, kernel_shape))
+    posed = Posed(Observation(image, one, -one, one), blur, one / 100, model)
     y = each(lambda t: torch.tensor(noise(t.shape, 3)), posed.stack.forward(posed.start))
     assert dot(posed.stack.forward(posed.start), y) == pytest.approx(
         dot(posed.start, posed.stack.adjoint(y))

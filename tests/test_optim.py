@@ -10,7 +10,7 @@ from samples import noise
 from scipy import sparse
 
 from tvrestore import optim
-from tvrestore.model import terms
+from tvrestore.model import functions
 
 MATRIX, TARGET = torch.tensor(noise((8, 12))), torch.tensor(noise(8, 1))
 START = torch.zeros(12, dtype=torch.float64)
@@ -101,10 +101,10 @@ FUNCTIONS = [
     optim.L1Norm(0.7),
     optim.SquaredDistance(2.0, 0.5),
     optim.GroupNorm(0.7),
-    terms.GaussianTerm(2 * ONE, ONE, None),
-    terms.GaussianTerm(2 * ONE, ONE, 0 * ONE),
-    terms.ImpulseTerm(0.7 * ONE, ONE, None),
-    terms.PoissonTerm(0.7 * ONE, ONE, None, 5 * ONE),
+    functions.GaussianTerm(2 * ONE, ONE, None),
+    functions.GaussianTerm(2 * ONE, ONE, 0 * ONE),
+    functions.ImpulseTerm(0.7 * ONE, ONE, None),
+    functions.PoissonTerm(0.7 * ONE, ONE, None, 5 * ONE),
 ]
 
 

@@ -139,14 +139,14 @@ def test_finished_images_leave_the_batch(monkeypatch):
 
 def test_a_batch_is_halved_when_memory_runs_out(monkeypatch):
     batch, restorer = torch.stack([IMAGE * s for s in (1, 0.8, 0.6, 0.4, 0.2)]), Restorer(LOPSIDED)
-    expected, solve, room = restorer(batch).image, applying._solve, [2]
+    expected, solve, room = restorer(batch).image, applying.solve, [2]
 
     def cramped(piece, *rest):
         if len(piece.pixels) > room[0]:
             raise torch.OutOfMemoryError("CUDA out of memory")
         return solve(piece, *rest)
 
-    monkeypatch.setattr(applying, "_solve", cramped)
+    monkeypatch.setattr(applying, "solve", cramped)
     torch.testing.assert_close(restorer(batch).image, expected, atol=1e-4, rtol=0)
     room[0] = 0
     with pytest.raises(MemoryError, match="smaller tile"):

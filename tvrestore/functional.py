@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from tvrestore.restoring.arrays import deblur_array
-from tvrestore.restoring.restorer import Restorer
+from tvrestore.restoring.restorer import Restorer, settings_of
 
 
 def deblur(
@@ -19,9 +19,9 @@ def deblur(
         psf, options: As for `Restorer`.
         channel_axis: The axis of the colour channels, or None for a grey image or volume.
     """
-    restorer = Restorer(psf, **options)
+    settings = settings_of(Restorer(psf, **options))
     if hasattr(array, "__dask_graph__") and hasattr(array, "numblocks"):
         from tvrestore.jobs.lazy import deblur_lazily
 
-        return deblur_lazily(array, restorer, channel_axis)
-    return deblur_array(np.asarray(array), restorer, channel_axis)
+        return deblur_lazily(array, settings, channel_axis)
+    return deblur_array(np.asarray(array), settings, channel_axis)

@@ -7,7 +7,7 @@ from PIL import Image
 from torchvision import tv_tensors
 from torchvision.transforms import v2
 
-from tvrestore.restoring.restorer import Restorer
+from tvrestore.restoring.restorer import Restorer, settings_of
 
 
 class Deblur(v2.Transform):
@@ -30,7 +30,7 @@ class Deblur(v2.Transform):
         return inpt
 
     def _tensor(self, images: torch.Tensor) -> torch.Tensor:
-        extra = images.ndim - self.restorer._rank - 2
+        extra = images.ndim - settings_of(self.restorer).source.rank - 2
         batch = images.flatten(0, extra) if extra > 0 else images
         return self.restorer(batch).image.reshape(images.shape)
 

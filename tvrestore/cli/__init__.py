@@ -8,7 +8,7 @@ from types import FrameType
 import typer
 
 from tvrestore import __version__
-from tvrestore.cli import deblur, tools
+from tvrestore.cli import deblur, small_commands
 
 app = typer.Typer(
     add_completion=False,
@@ -18,9 +18,9 @@ app = typer.Typer(
     context_settings={"help_option_names": ["-h", "--help"]},
 )
 app.command()(deblur.deblur)
-app.command()(tools.psf)
-app.command()(tools.blur)
-app.command()(tools.compare)
+app.command()(small_commands.psf)
+app.command()(small_commands.blur)
+app.command()(small_commands.compare)
 
 
 @app.callback(invoke_without_command=True)

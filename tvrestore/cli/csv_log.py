@@ -8,7 +8,7 @@ from pathlib import Path
 from tvrestore.cli.messages import printable
 from tvrestore.files.storage import atomically
 from tvrestore.jobs.outcome import Outcome
-from tvrestore.jobs.planning import Plan, obstacle_to
+from tvrestore.jobs.worklist import Worklist, obstacle_to
 
 _LEADING = ("file", "plane", "iteration")
 _CURVES = ("objective", "feasibility", "kkt", "step", "psnr")
@@ -17,15 +17,15 @@ _CURVES = ("objective", "feasibility", "kkt", "step", "psnr")
 class CsvLog:
     """Rows are added before their image is published, so a resumed job's log misses none."""
 
-    def __init__(self, path: Path, plan: Plan, overwrite: bool, resume: bool) -> None:
+    def __init__(self, path: Path, work: Worklist, overwrite: bool, resume: bool) -> None:
         if problem := obstacle_to(path, overwrite or resume):
             raise FileExistsError(problem)
         self.path, self.may_replace = path, overwrite or resume
-        scored = any(item.reference for item in plan.items)
+        scored = any(item.reference for item in work.items)
         self.columns = [*_LEADING, *(_CURVES if scored else _CURVES[:-1])]
         self.pending: list[dict[str, object]] | None = []  # None once the file is ours
         if resume and path.exists():
-            self._take_over({_cell(item.source) for item in plan.items})
+            self._take_over({_cell(item.source) for item in work.items})
 
     def _take_over(self, to_do: set[str]) -> None:
         text = self.path.read_text(encoding="utf-8", errors="replace")

@@ -67,9 +67,8 @@ def deblur(
 ) -> None:
     """Restore blurred images. With no flags, the blur and the weight are found from each image."""
     from tvrestore.cli import csv_log
-    from tvrestore.cli.audience import Audience
-    from tvrestore.jobs import planning, pools
-    from tvrestore.kernels import specs
+    from tvrestore.cli.reporter import Reporter
+    from tvrestore.jobs import pools, worklist
 
     with failing(BAD_USAGE):
         options = Options(
@@ -93,16 +92,16 @@ def deblur(
             )
         if workers or scheduler:
             pools.require_dask()
+        kernel, notes = flags.load_psf(psf)
         for flag, value in (("--psf-size", psf_size), ("--region", region)):
-            if value is not None and not specs.family_of(psf):
+            if value is not None and not isinstance(kernel, str):
                 raise ValueError(f"{flag} is for an estimated PSF, but --psf gives one")
         if reference is not None and not reference.exists():
             raise ValueError(f"--reference {reference}: no such file")
         flags.check_suffix("--plot", plot, (".png", ".pdf", ".svg", ".jpg", ".jpeg"))
         flags.check_suffix("--save-psf", save_psf, flags.PSF_SUFFIXES)
         sidecars = {kind: path for kind, path in (("plot", plot), ("psf", save_psf)) if path}
-        kernel, notes = flags.load_psf(psf)
-        plan = planning.plan(
+        work = worklist.list_work(
             inputs,
             output,
             reference=reference,
@@ -113,23 +112,23 @@ def deblur(
             resume=resume,
         )
         chosen_weight, file_axes = flags.auto_or_number("--weight", weight), flags.axes(axes)
-        audience = Audience(psf, json, quiet)
+        reporter = Reporter(psf, json, quiet)
     with failing(FAILED):
-        history = csv_log.CsvLog(log, plan, overwrite, resume) if log else None
-    audience.announce(plan, notes)
-    if not plan.items:
-        raise Exit(FAILED if plan.refused else 0)
+        history = csv_log.CsvLog(log, work, overwrite, resume) if log else None
+    reporter.announce(work, notes)
+    if not work.items:
+        raise Exit(FAILED if work.refused else 0)
 
     with failing(BAD_USAGE):
         from tvrestore.cli import session
-        from tvrestore.jobs import devices, work
-        from tvrestore.restoring.restorer import Restorer
+        from tvrestore.jobs import devices, tasks
+        from tvrestore.restoring.settings import Settings
 
         if device != "auto":
             # The machine that talks to a cluster need not have the workers' GPUs.
             (devices.parse_device if scheduler else devices.pick_device)(device)
-        restorer = Restorer(kernel, chosen_weight, **vars(options))
-        settings = work.Settings(restorer, device, file_axes, bool(log or plot), bool(plot))
+        settings = Settings.of(kernel, chosen_weight, options)
+        job = tasks.Job(settings, device, file_axes, bool(log or plot), bool(plot))
     with failing(FAILED), pools.open_pool(workers, scheduler) as pool:
-        failures = session.Session(settings, audience, history, overwrite, resume).run(plan, pool)
-    raise Exit(FAILED if failures or plan.refused else 0)
+        failures = session.Session(job, reporter, history, overwrite, resume).run(work, pool)
+    raise Exit(FAILED if failures or work.refused else 0)

@@ -98,18 +98,13 @@ def check_suffix(flag: str, path: Path | None, allowed: tuple[str, ...]) -> None
         raise ValueError(f"{flag} {path}: the extension must be one of {', '.join(allowed)}")
 
 
-def load_psf(text: str) -> tuple[Any, tuple[str, ...]]:
-    """What to hand `Restorer`, and notes for the user. A bad PSF fails before torch loads."""
-    from tvrestore.kernels import specs
-
-    if family := specs.family_of(text):
-        return family, ()
-    if specs.looks_like_spec(text) and not Path(text).exists():
-        return specs.from_spec(text), ()
-    from tvrestore.files.psfs import read_psf
+def load_psf(text: str) -> tuple[object, tuple[str, ...]]:
+    """What `--psf` stands for, and notes for the user. A bad PSF fails before torch loads."""
+    from tvrestore.kernels.arguments import resolve
+    from tvrestore.kernels.stored import StoredPsf
 
     try:
-        stored = read_psf(text)
+        psf = resolve(text)
     except FileNotFoundError as error:
-        raise ValueError(f"{error}, and not auto, shake, defocus, {specs.FORMS}") from None
-    return stored, stored.notes
+        raise ValueError(str(error)) from None
+    return psf, psf.notes if isinstance(psf, StoredPsf) else ()

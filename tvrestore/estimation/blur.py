@@ -17,7 +17,7 @@ from tvrestore.estimation.estimate import BlurEstimate, without_kernel
 from tvrestore.estimation.evidence import Judge
 from tvrestore.estimation.picture import Picture
 from tvrestore.estimation.shake import ZOOM
-from tvrestore.estimation.verdict import SOFT, Finding, Inquiry
+from tvrestore.estimation.verdict import SOFT, Finding, Selection
 from tvrestore.kernels import specs
 from tvrestore.limits import MAX_ESTIMATED_SIDE, SMALLEST_ESTIMATED
 from tvrestore.model.memory import reused_buffers
@@ -62,7 +62,7 @@ def largest_side(longest: int | None) -> int:
 def estimate_blur(
     photograph: Photograph, family: str, longest: int | None, curve: ToneCurve | None
 ) -> BlurEstimate:
-    """`family` is one of `specs.FAMILIES`. `longest` and `curve` are found when they are None.
+    """`family` is one of `arguments.FAMILIES`. `longest` and `curve` are found when they are None.
 
     It runs on the CPU: its many small steps branch on their results, which would idle a GPU.
     """
@@ -78,7 +78,7 @@ def estimate_blur(
     with reused_buffers(), _one_thread():
         search = _Search(photograph, family, longest, curves)
         if photograph.details is None:
-            return search.checked(overview, search.inquire(overview, 1))
+            return search.checked(overview, search.select(overview, 1))
         return search.at_two_sizes(photograph.richest(photograph.details))
 
 
@@ -89,20 +89,20 @@ class _Search:
     longest: int | None
     curves: Sequence[ToneCurve]  # the likeliest comes last
 
-    def inquire(self, values: Tensor, factor: int, most: int = MAX_ESTIMATED_SIDE) -> Finding:
+    def select(self, values: Tensor, factor: int, most: int = MAX_ESTIMATED_SIDE) -> Finding:
         """For values that are `factor` times smaller than the image."""
         side, limit = min(values.shape[1:]), min(self.longest or most, most) // factor
         limit = min(limit, side // 2) if self.longest else min(limit, _LONGEST, side // 3)
         pictures = [self.photograph.picture(values, curve) for curve in self.curves]
         step = self.photograph.jpeg_step / factor**2
-        return Inquiry(pictures, max(limit, 3), step).finding(self.family)
+        return Selection(pictures, max(limit, 3), step).finding(self.family)
 
     def at_two_sizes(self, detail: Tensor) -> BlurEstimate:
         """A long blur shows in the overview, and a short one only in a full-size window."""
         overview, factor = self.photograph.overview, self.photograph.factor
-        coarse = self.inquire(overview, factor)
+        coarse = self.select(overview, factor)
         if coarse.candidate is None or coarse.candidate.length < _SEEN_IN_OVERVIEW:
-            fine = self.inquire(detail, 1, _UNSEEN_SIDE * factor)
+            fine = self.select(detail, 1, _UNSEEN_SIDE * factor)
             if fine.candidate or not coarse.candidate or coarse.doubtful:
                 # Noise makes a window's edges look sharp, and a soft background the overview's.
                 both = 0.9 * math.sqrt(fine.softness * coarse.softness)

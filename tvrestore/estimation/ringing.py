@@ -9,7 +9,9 @@ from scipy import ndimage
 from tvrestore.estimation import support, trails
 from tvrestore.estimation.picture import Picture
 from tvrestore.estimation.shake import ZOOM
-from tvrestore.model.posing import Model, Observation, Posed
+from tvrestore.model.fidelity import Observation
+from tvrestore.model.forward import ForwardModel
+from tvrestore.model.posing import Model, Posed
 from tvrestore.model.solving import Effort, run
 
 # True kernels mostly score under the first, and those of other pictures over the second.
@@ -26,7 +28,8 @@ def ringing(picture: Picture, kernel: np.ndarray) -> float:
     """
     scale = ZOOM ** -trails.trial_level(picture.shape)
     light, clipped = picture.view(scale, _SIDE)
-    blur = torch.from_numpy(support.shrunk(kernel, 1 / scale)).to(light)[None, None]
+    reduced = torch.from_numpy(support.shrunk(kernel, 1 / scale)).to(light)
+    blur = ForwardModel.of_kernel(reduced[None, None], Model().canvas(light.shape, reduced.shape))
     seen = Observation(light[None, None], light.new_ones(1), saturated=clipped[None, None])
     posed = Posed(seen, blur, light.new_full((1,), _WEIGHT), Model())
     restored = posed.image(run(posed, _EFFORT).x)[0, 0][posed.canvas.frame]

@@ -43,7 +43,7 @@ class Finding:
     glare: bool = False
 
 
-class Inquiry:
+class Selection:
     """Weighs the kinds of blur against one another."""
 
     def __init__(self, pictures: Sequence[Picture], longest: int, jpeg_step: float) -> None:

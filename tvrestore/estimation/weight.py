@@ -9,10 +9,10 @@ import torch
 from torch import Tensor
 
 from tvrestore.estimation.spectrum import Parts, Periodogram, decompose
+from tvrestore.model.catalogue import PRIORS
 from tvrestore.model.posing import Model
 from tvrestore.optim.blocks import per_row
 
-_FACTOR = {"tv": 2.4, "tv2": 1.2}
 _QUADRATIC_POWER, _GRADIENT_POWER = 0.93, 0.63
 _PATCH = {2: 256, 3: 64}
 _PATCHES = 4
@@ -21,18 +21,24 @@ _PATCHES = 4
 _USUAL_MISFIT = 0.018
 _ESTIMATE_MISFIT = 1.35  # times that, for an estimated PSF
 _CLEAN_ALLOWANCE, _NOISE_ALLOWANCE, _MOST_ALLOWANCE = 0.8, 0.3, 1.6  # in octaves of weight
-_CAUTION_POWER = 0.3
+_ERROR_POWER = 0.3
 _POISSON_FACTOR, _IMPULSE_FACTOR = 1.4, 0.33
-_IMPULSE_FLOOR = {"tv": 0.7, "tv2": 0.35}
+_PRECISION_POWER = 0.7
 
 
 @torch.no_grad()
 def choose_weight(
-    windows: Tensor, kernels: Tensor, model: Model, caution: Tensor, visible_share: Tensor
+    windows: Tensor,
+    kernels: Tensor,
+    model: Model,
+    psf_error: Tensor,
+    visible_share: Tensor,
+    precision: Tensor | float = 1.0,
 ) -> Tensor:
     """A weight for each image, from samples `(B, count, C, *frame)` on the [0, 1] scale.
 
-    `caution` is 0 for a PSF that was given, and from 1 up for one that was estimated.
+    `psf_error` is 0 for a PSF that was given, and from 1 up for one that was estimated.
+    `precision` is how much a typical pixel counts in the data term.
     """
     rows = windows.flatten(1)
     mean = rows.mean(1)
@@ -47,7 +53,9 @@ def choose_weight(
         model.slopes,
     )
     parts = decompose(periodogram, periodogram.gain(kernels.float()))
-    weight = _FACTOR[model.regularizer] * _balanced(parts, caution.float()).to(rows.dtype)
+    weight = PRIORS[model.regularizer].weight_factor * _balanced(parts, psf_error.float()).to(
+        rows.dtype
+    )
     # Coupled channels share one gradient norm, so each feels only a part of the weight.
     weight = weight * windows.shape[2] ** 0.5
     if model.noise == "gaussian":
@@ -58,15 +66,16 @@ def choose_weight(
         weight = _IMPULSE_FACTOR * weight / (parts.white_noise[:, 0] + _USUAL_MISFIT**2).sqrt()
         # The narrower the kernel, the more cheaply a spike in the scene could explain an outlier.
         weight = torch.maximum(
-            weight, _IMPULSE_FLOOR[model.regularizer] * kernels.flatten(1).amax(1)
+            weight, PRIORS[model.regularizer].impulse_floor * kernels.flatten(1).amax(1)
         )
-    return three_digits(weight.clamp_min(1e-30))
+    # The data of a dark picture count for more in linear light, so its prior must too.
+    return _three_digits((weight * precision**_PRECISION_POWER).clamp_min(1e-30))
 
 
-def _balanced(parts: Parts, caution: Tensor) -> Tensor:
+def _balanced(parts: Parts, psf_error: Tensor) -> Tensor:
     """The weight for an image of unit contrast."""
     white = parts.white_noise.expand_as(parts.noise)
-    misfit = (_USUAL_MISFIT * torch.where(caution > 0, _ESTIMATE_MISFIT, 1))[:, None] ** 2
+    misfit = (_USUAL_MISFIT * torch.where(psf_error > 0, _ESTIMATE_MISFIT, 1))[:, None] ** 2
     for_white, for_all, for_usual = _log_weights(
         parts, torch.stack([white, parts.noise, white + misfit])
     )
@@ -81,8 +90,8 @@ def _balanced(parts: Parts, caution: Tensor) -> Tensor:
     # The sharp rims of clipped lamps read as noise too, so an estimate heeds it only so far.
     least, most = for_usual - _CLEAN_ALLOWANCE * clean, for_usual + _MOST_ALLOWANCE
     if_estimated = (for_all + _NOISE_ALLOWANCE * (1 - clean)).clamp(least, most)
-    if_estimated = if_estimated + _CAUTION_POWER * caution.clamp_min(1).log2()
-    log_weight = torch.where(caution > 0, if_estimated, if_given)
+    if_estimated = if_estimated + _ERROR_POWER * psf_error.clamp_min(1).log2()
+    log_weight = torch.where(psf_error > 0, if_estimated, if_given)
     # An image of a few pixels has no spectrum to go by.
     return torch.where(parts.share.count_nonzero(1) >= 8, log_weight.exp2().clamp_max(1), 1e-3)
 
@@ -108,7 +117,7 @@ def _log_weights(parts: Parts, noises: Tensor) -> Tensor:
     return _QUADRATIC_POWER * quadratic + _GRADIENT_POWER * gradients.clamp_min(1e-12).log2()
 
 
-def three_digits(values: Tensor) -> Tensor:
+def _three_digits(values: Tensor) -> Tensor:
     """Rounded so that the weight a user is told is the weight that was used."""
     place = 10 ** (values.log10().floor() - 2)
     return (values / place).round() * place

@@ -1,6 +1,7 @@
 """The formats: how each is recognised, what it can hold, and which module reads and writes it."""
 
 import importlib
+import re
 import stat
 from dataclasses import dataclass
 from pathlib import Path
@@ -13,6 +14,7 @@ from tvrestore.files.storage import Scratch
 @dataclass(frozen=True)
 class Format:
     suffixes: tuple[str, ...]
+    signature: bytes  # a regular expression for its first bytes
     codec: str  # the module, imported on use
     holds: frozenset[str]
     depth: int | None = None  # the most bits of an unsigned integer; None for any dtype
@@ -24,23 +26,40 @@ def _holds(words: str) -> frozenset[str]:
 
 
 FORMATS = {
-    "PNG": Format((".png", ".apng"), "png", _holds("grey alpha icc exif xmp dpi frames"), 16),
+    "PNG": Format(
+        (".png", ".apng"),
+        rb"\x89PNG\r\n\x1a\n",
+        "png",
+        _holds("grey alpha icc exif xmp dpi frames"),
+        16,
+    ),
     "JPEG": Format(
-        (".jpg", ".jpeg", ".jpe", ".jfif"), "photos", _holds("grey cmyk icc exif xmp dpi"), 8, 65500
+        (".jpg", ".jpeg", ".jpe", ".jfif"),
+        rb"\xff\xd8\xff",
+        "photos",
+        _holds("grey cmyk icc exif xmp dpi"),
+        8,
+        65500,
     ),
     "TIFF": Format(
         (".tif", ".tiff", ".btf", ".tf8"),
+        rb"II[*+]\0|MM\0[*+]",
         "tiff",
         _holds("grey alpha cmyk icc exif xmp dpi stacks series spacing"),
     ),
-    "WebP": Format((".webp",), "photos", _holds("alpha icc exif xmp frames"), 8, 16383),
-    "BMP": Format((".bmp", ".dib"), "photos", _holds("grey alpha dpi"), 8),
-    "HEIC": Format(
-        (".heic", ".heif", ".hif"), "heic", _holds("grey alpha icc exif xmp series"), 16
+    "WebP": Format(
+        (".webp",), rb"RIFF....WEBP", "photos", _holds("alpha icc exif xmp frames"), 8, 16383
     ),
-    "NumPy": Format((".npy",), "npy", _holds("grey alpha cmyk stacks")),
+    "BMP": Format((".bmp", ".dib"), rb"BM.{13}\0\0\0", "photos", _holds("grey alpha dpi"), 8),
+    "HEIC": Format(
+        (".heic", ".heif", ".hif"),
+        rb"....ftyp(hei[cxms]|hev[cx]|mif1|msf1)",
+        "heic",
+        _holds("grey alpha icc exif xmp series"),
+        16,
+    ),
+    "NumPy": Format((".npy",), rb"\x93NUMPY", "npy", _holds("grey alpha cmyk stacks")),
 }
-_HEIF_BRANDS = (b"heic", b"heix", b"hevc", b"hevx", b"heim", b"heis", b"mif1", b"msf1")
 
 
 def format_named(path: Path) -> str | None:
@@ -51,16 +70,7 @@ def format_named(path: Path) -> str | None:
 def format_of(path: Path) -> str | None:
     """The format that a file's first bytes declare."""
     head = first_bytes(path)
-    signatures = {
-        "PNG": head.startswith(b"\x89PNG\r\n\x1a\n"),
-        "JPEG": head.startswith(b"\xff\xd8\xff"),
-        "TIFF": head[:4] in (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+"),
-        "WebP": head[:4] == b"RIFF" and head[8:12] == b"WEBP",
-        "BMP": head[:2] == b"BM" and head[15:18] == b"\0\0\0",
-        "HEIC": head[4:8] == b"ftyp" and head[8:12] in _HEIF_BRANDS,
-        "NumPy": head.startswith(b"\x93NUMPY"),
-    }
-    return next((name for name, matches in signatures.items() if matches), None)
+    return next((n for n, f in FORMATS.items() if re.match(f.signature, head, re.DOTALL)), None)
 
 
 def first_bytes(path: Path) -> bytes:

@@ -8,8 +8,6 @@ it marks the values as final, so that the file gives the very result that it cam
 import json
 import os
 import re
-from collections.abc import Sequence
-from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
@@ -27,22 +25,13 @@ from tvrestore.files.document import (
 from tvrestore.files.storage import mapped
 from tvrestore.files.writing import write_image
 from tvrestore.kernels.measured import without_background
+from tvrestore.kernels.stored import Camera, StoredPsf
 
 _STAMP = re.compile(rb"tvrestore-psf (\{[^{}]*\})")
 _VERSION = 2  # which added the camera. A stamp without one is written as version 1
 _STAMP_REACH = 2**20  # a stamp lies within this many bytes of a file's start or end
 _LARGEST_TEXT = 2**28
 _MAT_NAMES = ("psf", "kernel", "k", "h", "f")
-
-Camera = tuple[float, float, bool]  # the tone curve's gamma and offset, and whether lamps glare
-
-
-@dataclass(frozen=True)
-class StoredPsf:
-    kernel: np.ndarray  # in one of the shapes that `Restorer` takes
-    caution: list[float] | None = None  # for each image, if the kernel was an estimate
-    notes: tuple[str, ...] = ()
-    cameras: Sequence[Camera] = ()  # for each image, if any has a tone curve or glare
 
 
 def read_psf(path: str | os.PathLike[str]) -> StoredPsf:

@@ -8,38 +8,38 @@ import dask.array
 import numpy as np
 import torch
 
-from tvrestore.estimation.blur import largest_side
 from tvrestore.jobs.devices import pick_device
-from tvrestore.restoring import applying, blurs, tiling, units
+from tvrestore.restoring import tiling, units
+from tvrestore.restoring.applying import apply
 from tvrestore.restoring.arrays import ChannelLayout, deblur_array
-from tvrestore.restoring.recipe import Recipe
-from tvrestore.restoring.restorer import Restorer
+from tvrestore.restoring.planning import Plan, plan
 from tvrestore.restoring.sampling import Sample, Sampling
+from tvrestore.restoring.settings import Settings
 from tvrestore.restoring.survey import Piece, Survey
 
 
-def deblur_lazily(array: Any, restorer: Restorer, channel_axis: int | None) -> Any:
+def deblur_lazily(array: Any, settings: Settings, channel_axis: int | None) -> Any:
     """Nothing is computed here: even the blur and the weight are tasks of the graph."""
     if any(np.isnan(size) for size in array.shape):
         raise ValueError("array has chunks of unknown size; call compute_chunk_sizes() first")
-    layout = ChannelLayout.of(array.shape, channel_axis, restorer._rank)
+    layout = ChannelLayout.of(array.shape, channel_axis, settings.source.rank)
     batch = layout.to_batch(array)
     shape = batch.shape
-    tiles = _tiles(restorer, shape)
-    if len(tiles) == 1:
-        whole = dask.delayed(deblur_array)(array, restorer, channel_axis)
-        return dask.array.from_delayed(whole, array.shape, array.dtype)
+    tiles = _widest_tiles(settings, shape)
+    # Dask would take a dataclass apart to look for lazy values.
+    whole = dask.delayed(settings, traverse=False)
+    if len(tiles) < 2:
+        restored = dask.delayed(deblur_array)(array, whole, channel_axis)
+        return dask.array.from_delayed(restored, array.shape, array.dtype)
 
     windows = [batch[:, :, *window] for window in tiling.survey_windows(shape[2:])]
-    sampling = restorer._sampling(shape[2:])
+    sampling = settings.sampling(shape[2:])
     sample = sampling and _sample(batch, sampling)
-    recipe = dask.delayed(_settle)(restorer, shape, windows, batch.min(), batch.max(), sample)
+    planned = dask.delayed(_plan)(whole, shape, windows, batch.min(), batch.max(), sample)
     counts = [len({tile.core[axis].start for tile in tiles}) for axis in range(len(shape) - 2)]
     grid = np.empty(counts, dtype=object)
     for index, tile in enumerate(tiles):
-        core = dask.delayed(_restore)(
-            _window(batch, tile.window), tile.window, index, shape, recipe
-        )
+        core = dask.delayed(_restore)(_window(batch, tile.window), tile.window, tile.core, planned)
         sides = (span.stop - span.start for span in tile.core)
         grid[np.unravel_index(index, counts)] = dask.array.from_delayed(
             core, (*shape[:2], *sides), array.dtype
@@ -47,18 +47,11 @@ def deblur_lazily(array: Any, restorer: Restorer, channel_axis: int | None) -> A
     return layout.from_batch(dask.array.block(grid.tolist()))
 
 
-def _tiles(restorer: Restorer, shape: tuple[int, ...]) -> list[tiling.Tile]:
-    options, psf = restorer._options, restorer.psf
-    estimated = psf is None or bool(restorer._provenance)
-    if blurs.is_operator(psf):
-        return tiling.cut(shape[1:], (1, 1), None)
-    if isinstance(psf, torch.Tensor):
-        sides = blurs.used_sides(blurs.for_batch(psf, shape))[0]
-    else:
-        sides = (
-            largest_side(options.psf_size),
-        ) * 2  # Each task trims its window to the real need.
-    return tiling.cut(shape[1:], sides, options.tile, options.boundary == "periodic", estimated)
+def _widest_tiles(settings: Settings, shape: tuple[int, ...]) -> list[tiling.Tile]:
+    """For the largest blur that the source can yield. A task trims its window to the real need."""
+    source, options = settings.source, settings.options
+    sides, periodic = source.largest_sides(shape, options), options.boundary == "periodic"
+    return tiling.cut(shape[1:], sides, options.tile, periodic, source.is_estimate) if sides else []
 
 
 def _window(batch: Any, window: tiling.Region) -> Any:
@@ -82,29 +75,26 @@ def _working(array: np.ndarray) -> torch.Tensor:
 
 
 @torch.no_grad()
-def _settle(
-    restorer: Restorer,
+def _plan(
+    settings: Settings,
     shape: tuple[int, ...],
     windows: list[np.ndarray],
     least: Any,
     most: Any,
     sample: Sample | None,
-) -> Recipe:
+) -> Plan:
     ends = _working(np.array([[least], [most]]))
     pieces = [Piece(units.from_numpy(window)) for window in windows]
     survey = Survey.from_parts(shape, pieces, ends[None])
-    return restorer._settle(dataclasses.replace(survey, sample=sample))
+    return plan(dataclasses.replace(survey, sample=sample), settings)
 
 
 @torch.no_grad()
 def _restore(
-    window: np.ndarray, place: tiling.Region, index: int, shape: tuple[int, ...], recipe: Recipe
+    pixels: np.ndarray, place: tiling.Region, core: tiling.Region, planned: Plan
 ) -> np.ndarray:
-    whole = recipe.tiles(shape)[index]
-    tile = tiling.Tile(*(tiling.counted_from(place, r) for r in (whole.core, whole.window)))
-    device = pick_device("auto" if recipe.scale.dtype == torch.float32 else "cpu")
-    piece = Piece(units.from_numpy(window).to(device))
-    core, _ = applying.restore_tile(
-        lambda region: applying.crop(piece, region), window.shape, tile, recipe.to(device, None)
-    )
-    return core.cpu().numpy().astype(window.dtype, copy=False)
+    tile = planned.tile_around(core)
+    device = pick_device("auto" if planned.scale.dtype == torch.float32 else "cpu")
+    piece = Piece(units.from_numpy(pixels[..., *tiling.counted_from(place, tile.window)]))
+    restored = apply(planned.mapped(lambda tensor: tensor.to(device)), tile, piece.to(device))
+    return restored.pixels.cpu().numpy().astype(pixels.dtype, copy=False)

@@ -12,8 +12,8 @@ from tvrestore.files.document import Admission, Document, Series
 from tvrestore.files.storage import Pixels, Scratch
 from tvrestore.jobs.outcome import Outcome, Report, cause_of
 from tvrestore.jobs.planes import Planes
-from tvrestore.jobs.planning import Item
-from tvrestore.jobs.work import Image, Settings
+from tvrestore.jobs.tasks import Image, Job
+from tvrestore.jobs.worklist import Item
 from tvrestore.restoring.tiling import Region
 
 _PREVIEW_SIDE, _PREVIEW_PLANES = 1200, 64
@@ -33,7 +33,7 @@ class OpenFile:
     def of(
         cls,
         item: Item,
-        settings: Settings,
+        job: Job,
         admission: Admission,
         scratch: Scratch | None = None,
         shared: bool = False,
@@ -47,7 +47,7 @@ class OpenFile:
                 else s
                 for s in document.series
             ]
-            return [Planes.of(series, settings.restorer._rank, settings.axes) for series in held]
+            return [Planes.of(series, job.settings.source.rank, job.axes) for series in held]
 
         document = formats.read_image(item.source, admission, scratch)
         writing.check_fits(document, item.output_format(document.format))
@@ -96,13 +96,13 @@ class OpenFile:
             raise
         return partial, [*self.document.notes, *losses]
 
-    def finish(self, settings: Settings) -> Outcome:
+    def finish(self, job: Job) -> Outcome:
         outcome = Outcome(self.item, reports=[self.reports[i] for i in range(len(self.images))])
-        if settings.preview:
+        if job.preview:
             outcome.preview = self._preview()
         outcome.partial, outcome.notes = self.write()
         unspaced = any(image.planes.rank == 3 and not image.planes.spacing for image in self.images)
-        if unspaced and settings.restorer._options.spacing is None:
+        if unspaced and job.settings.options.spacing is None:
             outcome.notes.append("no voxel size is given, so voxels count as cubes; see --spacing")
         return outcome
 

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from tvrestore.jobs.planning import Item
+from tvrestore.jobs.worklist import Item
 
 if TYPE_CHECKING:
     from tvrestore.estimation import BlurEstimate

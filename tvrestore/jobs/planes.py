@@ -3,7 +3,6 @@
 import dataclasses
 import functools
 import math
-from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -117,11 +116,6 @@ class Planes:
                 alpha = view[[self.series.alpha]]
                 colours = _scaled(colours, np.where(alpha > 0, _opacity(alpha), 1))
             view[self._channels] = colours
-
-
-def joined(pieces: Sequence[Piece], device: torch.device) -> Piece:
-    parts = zip(*pieces, strict=True)
-    return Piece(*(None if t[0] is None else torch.cat(t).to(device) for t in parts))  # type: ignore[arg-type]
 
 
 def _opacity(alpha: np.ndarray) -> np.ndarray:

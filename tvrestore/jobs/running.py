@@ -2,23 +2,27 @@
 
 import dataclasses
 import functools
+import itertools
 import math
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from tvrestore.files.document import Admission, TooLargeForOneTask
 from tvrestore.files.storage import Scratch
-from tvrestore.jobs import work
+from tvrestore.jobs import tasks
 from tvrestore.jobs.devices import pick_device
 from tvrestore.jobs.open_file import OpenFile
 from tvrestore.jobs.outcome import Outcome, cause_of
-from tvrestore.jobs.planning import Item
 from tvrestore.jobs.pools import Pool
-from tvrestore.jobs.work import Image, Settings
+from tvrestore.jobs.tasks import Image, Job
+from tvrestore.jobs.worklist import Item
 from tvrestore.model.memory import release_freed
-from tvrestore.restoring.course import over_tiles
+from tvrestore.restoring.execution import run_tiles
+from tvrestore.restoring.tiling import Region
 
 # The samples that one task holds at a time; a file with more is large. A GPU wants bigger batches.
 _TASK_SAMPLES = 4_300_000
@@ -31,14 +35,12 @@ _TILES_BETWEEN_RELEASES = 8
 Progress = Callable[[float], None]
 
 
-def run_job(
-    items: Sequence[Item], settings: Settings, pool: Pool, advance: Progress
-) -> Iterator[Outcome]:
+def run_job(items: Sequence[Item], job: Job, pool: Pool, advance: Progress) -> Iterator[Outcome]:
     """The outcome of each item, as it finishes. `advance` is told of progress, in files."""
-    scale = 1 if pool.remote or pick_device(settings.device).type == "cpu" else _GPU_FACTOR
+    scale = 1 if pool.remote or pick_device(job.device).type == "cpu" else _GPU_FACTOR
     large = []
-    task = functools.partial(restore_files, settings, Path.cwd())
-    for group, outcomes in pool.run(task, _groups(items, settings, pool, scale)):
+    task = functools.partial(restore_files, job, Path.cwd())
+    for group, outcomes in pool.run(task, _groups(items, job, pool, scale)):
         if isinstance(outcomes, Exception):
             outcomes = [Outcome(item, cause_of(outcomes)) for item in group]
         for item, outcome in zip(group, outcomes, strict=True):
@@ -49,18 +51,16 @@ def run_job(
                 yield dataclasses.replace(outcome, item=item)
     for item in large:
         try:
-            yield _restore_large(item, settings, pool, advance)
+            yield _restore_large(item, job, pool, advance)
         except ConnectionError:
             raise
         except Exception as error:
             yield Outcome(item, cause_of(error))
 
 
-def _groups(
-    items: Sequence[Item], settings: Settings, pool: Pool, scale: int
-) -> Iterator[list[Item]]:
+def _groups(items: Sequence[Item], job: Job, pool: Pool, scale: int) -> Iterator[list[Item]]:
     # Estimating a blur takes seconds and is not batched, so such files go one by one.
-    most = 1 if settings.restorer.psf is None else _GROUP_FILES * scale
+    most = 1 if job.settings.source.value is None else _GROUP_FILES * scale
     most = min(most, math.ceil(len(items) / (2 * pool.workers)) if pool.remote else most)
     group: list[Item] = []
     size = 0
@@ -74,35 +74,35 @@ def _groups(
         yield group
 
 
-def restore_files(settings: Settings, folder: Path, items: Sequence[Item]) -> list[Outcome]:
+def restore_files(job: Job, folder: Path, items: Sequence[Item]) -> list[Outcome]:
     """One task: read, restore and write some small files, batching the images that are alike.
 
     Relative paths start from `folder`, since a worker has a working directory of its own.
     """
-    budget = _TASK_SAMPLES * (1 if pick_device(settings.device).type == "cpu" else _GPU_FACTOR)
+    budget = _TASK_SAMPLES * (1 if pick_device(job.device).type == "cpu" else _GPU_FACTOR)
     outcomes: dict[int, Outcome] = {}
     held: dict[int, OpenFile] = {}
     for place, item in enumerate(items):
         try:
-            held[place] = OpenFile.of(item.within(folder), settings, Admission(_TASK_SAMPLES))
+            held[place] = OpenFile.of(item.within(folder), job, Admission(_TASK_SAMPLES))
         except TooLargeForOneTask:
             outcomes[place] = Outcome(item, too_large=True)
         except Exception as error:
             outcomes[place] = Outcome(item, cause_of(error))
         if place == len(items) - 1 or sum(file.samples for file in held.values()) >= budget:
-            outcomes |= zip(held, _restore_together(settings, list(held.values())), strict=True)
+            outcomes |= zip(held, _restore_together(job, list(held.values())), strict=True)
             held = {}
     return [outcomes[place] for place in range(len(items))]
 
 
-def _restore_together(settings: Settings, files: list[OpenFile]) -> list[Outcome]:
+def _restore_together(job: Job, files: list[OpenFile]) -> list[Outcome]:
     try:
         batches = defaultdict(list)
         for file in files:
             for image in file.images:
-                batches[image.likeness(settings.restorer)].append((file, image))
+                batches[image.likeness(job.settings)].append((file, image))
         for batch in batches.values():
-            results = work.restore_batch(settings, [image for _, image in batch])
+            results = tasks.restore_batch(job, [image for _, image in batch])
             for (file, image), (colours, report) in zip(batch, results, strict=True):
                 file.put(image, colours)
                 file.reports[image.number] = report
@@ -110,25 +110,25 @@ def _restore_together(settings: Settings, files: list[OpenFile]) -> list[Outcome
         if len(files) == 1:
             return [Outcome(files[0].item, cause_of(error))]
         # One bad file must not fail its batch-mates.
-        return [outcome for file in files for outcome in _restore_together(settings, [file])]
-    return [_finished(file, settings) for file in files]
+        return [outcome for file in files for outcome in _restore_together(job, [file])]
+    return [_finished(file, job) for file in files]
 
 
-def _finished(file: OpenFile, settings: Settings) -> Outcome:
+def _finished(file: OpenFile, job: Job) -> Outcome:
     try:
-        return file.finish(settings)
+        return file.finish(job)
     except Exception as error:
         return Outcome(file.item, f"cannot write {file.item.output.name}: {cause_of(error)}")
 
 
-def _restore_large(item: Item, settings: Settings, pool: Pool, advance: Progress) -> Outcome:
+def _restore_large(item: Item, job: Job, pool: Pool, advance: Progress) -> Outcome:
     """Workers read pixels by path and hand back results. Only this process writes."""
     with Scratch(item.output.absolute()) as scratch:
-        file = OpenFile.of(item, settings, Admission(), scratch, shared=pool.remote)
+        file = OpenFile.of(item, job, Admission(), scratch, shared=pool.remote)
         share = 1 / len(file.images)
-        batches = _batches(file.images, settings)
+        batches = _batches(file.images, job)
         for images, results in _checked(
-            pool.run(functools.partial(work.restore_batch, settings), batches)
+            pool.run(functools.partial(tasks.restore_batch, job), batches)
         ):
             for image, (colours, report) in zip(images, results, strict=True):
                 file.put(image, colours)
@@ -136,37 +136,37 @@ def _restore_large(item: Item, settings: Settings, pool: Pool, advance: Progress
                 advance(share)
         for image in file.images:
             if image.number not in file.reports:
-                _restore_in_tiles(file, image, settings, pool, lambda part: advance(part * share))
-        return _finished(file, settings)
+                _restore_in_tiles(file, image, job, pool, lambda part: advance(part * share))
+        return _finished(file, job)
 
 
-def _batches(images: Sequence[Image], settings: Settings) -> Iterator[list[Image]]:
+def _batches(images: Sequence[Image], job: Job) -> Iterator[list[Image]]:
     """The images that are small enough to be restored several at a time."""
     alike = defaultdict(list)
     for image in images:
-        alike[image.likeness(settings.restorer)].append(image)
+        alike[image.likeness(job.settings)].append(image)
     for group in alike.values():
         at_once = _TASK_SAMPLES // math.prod(group[0].planes.shape)
-        at_once = min(at_once, 1) if settings.restorer.psf is None else at_once
+        at_once = min(at_once, 1) if job.settings.source.value is None else at_once
         if at_once:
             yield from (group[start : start + at_once] for start in range(0, len(group), at_once))
 
 
 def _restore_in_tiles(
-    file: OpenFile, image: Image, settings: Settings, pool: Pool, advance: Progress
+    file: OpenFile, image: Image, job: Job, pool: Pool, advance: Progress
 ) -> None:
-    ((_, recipe),) = _checked(pool.run(functools.partial(work.settle_recipe, settings), [image]))
-    shape = (1, *image.planes.shape)
-    tiles, courses = recipe.tiles(shape), {}
-    task = functools.partial(work.restore_tile, settings, image, recipe)
-    for tile, restored in _checked(pool.run(task, tiles)):
-        file.put(image, restored.colours, tile.core)
-        courses[tuple(span.start for span in tile.core)] = restored.course
+    ((_, planned),) = _checked(pool.run(functools.partial(tasks.plan_image, job), [image]))
+    tiles, finished = planned.tiles(), itertools.count(1)
+
+    def put(core: Region, colours: np.ndarray | None) -> None:
+        file.put(image, colours, core)
         advance(1 / len(tiles))
-        if len(courses) % _TILES_BETWEEN_RELEASES == 0:
+        if next(finished) % _TILES_BETWEEN_RELEASES == 0:
             release_freed()
-    course = over_tiles([courses[corner] for corner in sorted(courses)])
-    file.reports[image.number] = work.report(recipe, 0, course, shape)
+
+    task = functools.partial(tasks.restore_tile, job, image, planned)
+    convergence = run_tiles(tiles, task, lambda *work: _checked(pool.run(*work)), put)
+    file.reports[image.number] = tasks.report(planned, 0, convergence)
 
 
 def _checked(results: Iterator[tuple[Any, Any]]) -> Iterator[tuple[Any, Any]]:

@@ -3,14 +3,12 @@
 import math
 import re
 from collections.abc import Callable
-from pathlib import Path
 
 import numpy as np
 
 from tvrestore.limits import MAX_PSF_SIDE
 
 FORMS = "gaussian:SIGMA, disk:RADIUS or motion:LENGTH,ANGLE"
-FAMILIES = ("auto", "shake", "defocus")  # what `psf` may ask to have estimated
 
 
 def gaussian(sigma: float) -> np.ndarray:
@@ -45,13 +43,6 @@ SHAPES: dict[str, Callable[..., np.ndarray]] = {
     "disk": disk,
     "motion": motion,
 }
-
-
-def family_of(psf: object) -> str | None:
-    """The family that `psf` asks for, or None if it gives a blur. A file may be called `shake`."""
-    name = psf.strip().lower() if isinstance(psf, str) else ""
-    is_file = name in FAMILIES[1:] and Path(str(psf)).is_file()
-    return name if name in FAMILIES and not is_file else None
 
 
 def looks_like_spec(text: str) -> bool:

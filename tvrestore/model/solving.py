@@ -27,7 +27,7 @@ _CHECK_EVERY = 5
 class Effort:
     """How a problem is solved, and for how long."""
 
-    method: str
+    method: str  # one of `METHODS`, or "auto"
     max_iter: int
     tol: float
     compile: bool = False
@@ -39,18 +39,18 @@ def run(
     record: Callable[[optim.State], dict[str, Tensor]] | None = None,
 ) -> optim.Solution:
     """`tol` bounds an iteration's root-mean-square move, relative to the image's contrast."""
-    contrast = posed.seen.contrast.detach()
-    rule = METHODS[effort.method]
-    if not isinstance(posed.blur, Tensor) and not rule.adaptive:
+    contrast, is_bounded = posed.fidelity.seen.contrast.detach(), posed.fidelity.blur.is_bounded
+    rule = METHODS.get(effort.method) or METHODS["relaxed" if is_bounded else "nondecreasing"]
+    if not is_bounded and not rule.adaptive:
         rule = type(rule)()  # The norm of a user's operator has to be estimated.
     return optim.solve(
         posed.problem,
         posed.start,
         rule,
-        y0=posed.stack.zeros(posed.data),
+        y0=posed.stack.zeros(posed.fidelity.data),
         max_iter=effort.max_iter,
         tol=effort.tol,
-        scale=contrast.new_full(contrast.shape, posed.size),
+        scale=contrast.new_full(contrast.shape, posed.fidelity.move_size),
         check_every=_CHECK_EVERY,
         record=record or False,
         keep_w=False,

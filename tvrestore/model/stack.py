@@ -1,21 +1,21 @@
 """The operator A of the deblurring problem, in the Fourier metric.
 
-A stacks scaled copies of the gradient, the Hessian, the identity (for the box) and the blur, and
-the paper's proximal weight is S = A^T A. The FFT diagonalises S, so the solver works on the
-variable `S^(1/2) x`, held as a half spectrum. In that variable A has norm 1. It is stored as
-pairs of reals, since `torch.compile` does not fuse complex arithmetic.
+A stacks one block for each term of the model, and the paper's proximal weight is S = A^T A. The
+FFT diagonalises S, so the solver works on the variable `S^(1/2) x`, held as a half spectrum. In
+that variable A has norm 1. It is stored as pairs of reals, since `torch.compile` does not fuse
+complex arithmetic.
 """
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import NamedTuple
 
 import torch
 from torch import Tensor, view_as_complex, view_as_real
-from torch.nn.functional import pad
 
-from tvrestore.operators import differences
-from tvrestore.operators.fourier import from_spectrum, to_spectrum
+from tvrestore.operators import differences, fourier
+from tvrestore.optim.blocks import Blocks
 
 
 def for_reals(multiplier: Tensor) -> Tensor:
@@ -23,84 +23,117 @@ def for_reals(multiplier: Tensor) -> Tensor:
     return view_as_real(torch.complex(multiplier, multiplier))
 
 
-@dataclass(frozen=True)
-class SpectralBlur:
-    """The blur block for a PSF, as multipliers from and to the solver's variable."""
+class Metric(NamedTuple):
+    """S, and the multipliers between the solver's variable and the spectrum of the image."""
 
-    synthesis: Tensor
-    analysis: Tensor
+    symbol: Tensor
+    synthesis: Tensor  # from the variable to the spectrum
+    doubled: Tensor  # 2 for the half spectrum's columns that stand for two, and else 1
+
+    @classmethod
+    def of(cls, symbol: Tensor, shape: Sequence[int]) -> "Metric":
+        doubled = fourier.multiplicity(shape[-1], symbol)
+        return cls(symbol, (symbol * (doubled * math.prod(shape))).rsqrt(), doubled)
+
+    @property
+    def analysis(self) -> Tensor:
+        """The adjoint of `synthesis`."""
+        return self.synthesis * self.doubled
 
 
-@dataclass(frozen=True)
-class OperatorBlur:
-    """The blur block for a user's linear map, which sees the frame and not the margin."""
+class Views(NamedTuple):
+    """The unknown in three forms. A block starts from the cheapest, so that all share the work."""
 
-    operator: Any
-    scale: Tensor
-    frame: tuple[Any, ...]
-    margins: tuple[int, ...]
+    variable: Tensor
+    image: Tensor
+    gradient: tuple[Tensor, ...]
 
-    def forward(self, x: Tensor) -> Tensor:
-        return pad(self.scale * self.operator.forward(x[..., *self.frame]), self.margins)
 
-    def adjoint(self, y: Tensor) -> Tensor:
-        return pad(self.operator.adjoint(self.scale * y[..., *self.frame]), self.margins)
+class Sums:
+    """The adjoints of the blocks so far, each in the form that its block started from."""
+
+    def __init__(self) -> None:
+        self.variable: Tensor | None = None
+        self.image: Tensor | None = None
+        self.image_scale = 1.0  # put off, so that it costs no pass of its own
+        self.gradient: Sequence[Tensor] = ()
+
+    def add_image(self, image: Tensor, scale: float = 1.0) -> None:
+        if self.image is None:
+            self.image, self.image_scale = image, scale
+        else:
+            self.image = torch.add(self.image, image, alpha=scale / self.image_scale)
+
+
+class Block:
+    """The linear operator of one term. Subclasses are frozen dataclasses."""
+
+    def forward(self, views: Views) -> Blocks:
+        raise NotImplementedError
+
+    def add_adjoint(self, dual: Blocks, sums: Sums) -> None:
+        raise NotImplementedError
+
+    def zeros(self, canvas: Tensor) -> Blocks:
+        """What `forward` gives for zero, without its transforms."""
+        return canvas.new_zeros(canvas.shape)
+
+    def in_metric(self, metric: Metric) -> "Block":
+        """A block that starts from the variable has to know how that is scaled."""
+        return self
 
 
 @dataclass(frozen=True)
 class Stack:
-    """Blocks come in the order gradient, Hessian, box, blur; those not in use are left out."""
+    """The first block is the gradient, which every prior has."""
 
     shape: tuple[int, ...]
-    synthesis: Tensor  # from the variable to the spectrum of x
-    doubled: Tensor  # 2 for the half spectrum's columns that stand for two, and else 1
-    analysis: Tensor  # the adjoint of `synthesis`, which is it times `doubled`
     slopes: tuple[float, ...]
-    hessian_slopes: tuple[float, ...] | None
-    box_scale: float | None
-    blur: SpectralBlur | OperatorBlur | None
+    blocks: tuple[Block, ...]
+    synthesis: Tensor
+    doubled: Tensor
+    analysis: Tensor
+
+    @classmethod
+    def of(
+        cls,
+        shape: tuple[int, ...],
+        slopes: tuple[float, ...],
+        blocks: Sequence[Block],
+        metric: Metric,
+    ) -> "Stack":
+        synthesis, analysis = for_reals(metric.synthesis), for_reals(metric.analysis)
+        scaled = tuple(block.in_metric(metric) for block in blocks)
+        return cls(
+            shape, slopes, scaled, synthesis, for_reals(metric.doubled)[None, None], analysis
+        )
 
     def image(self, variable: Tensor) -> Tensor:
-        return from_spectrum(view_as_complex(variable * self.synthesis), self.shape, scaled=False)
+        spectrum = view_as_complex(variable * self.synthesis)
+        return fourier.from_spectrum(spectrum, self.shape, scaled=False)
 
     def variable(self, spectrum: Tensor) -> Tensor:
         """The variable whose image has this spectrum."""
         return view_as_real(spectrum) / (self.synthesis * math.prod(self.shape))
 
-    def zeros(self, like: Tensor) -> tuple[Any, ...]:
-        """What `forward` gives for zero, without its transforms. `like` is a canvas."""
-        ndim = len(self.shape)
-        counts = [ndim] + [ndim * (ndim + 1) // 2] * (self.hessian_slopes is not None)
-        singles = (self.box_scale is not None) + (self.blur is not None)
-        groups = (tuple(like.new_zeros(like.shape) for _ in range(count)) for count in counts)
-        return (*groups, *(like.new_zeros(like.shape) for _ in range(singles)))
+    def zeros(self, canvas: Tensor) -> Blocks:
+        return tuple(block.zeros(canvas) for block in self.blocks)
 
-    def forward(self, variable: Tensor) -> tuple[Any, ...]:
-        x = self.image(variable)
-        blocks: list[Any] = [differences.gradient(x, self.slopes)]
-        if self.hessian_slopes is not None:
-            blocks.append(differences.hessian(blocks[0], self.hessian_slopes))
-        if self.box_scale is not None:
-            blocks.append(x * self.box_scale)
-        if isinstance(self.blur, SpectralBlur):
-            blurred = view_as_complex(variable) * self.blur.synthesis
-            blocks.append(from_spectrum(blurred, self.shape, scaled=False))
-        elif self.blur is not None:
-            blocks.append(self.blur.forward(x))
-        return tuple(blocks)
+    def forward(self, variable: Tensor) -> Blocks:
+        image = self.image(variable)
+        views = Views(variable, image, differences.gradient(image, self.slopes))
+        return tuple(block.forward(views) for block in self.blocks)
 
-    def adjoint(self, blocks: tuple[Any, ...]) -> Tensor:
-        first, *rest = blocks
-        if self.hessian_slopes is not None:
-            first = differences.add_hessian_adjoint(first, rest.pop(0), self.hessian_slopes)
-        box = None if self.box_scale is None else rest.pop(0)
-        pull = differences.gradient_adjoint(first, self.slopes, box, self.box_scale or 1)
-        if isinstance(self.blur, OperatorBlur):
-            pull += self.blur.adjoint(rest[0])
-        spectrum = view_as_real(to_spectrum(pull, len(self.shape)))
+    def adjoint(self, duals: Blocks) -> Tensor:
+        sums = Sums()
+        for block, dual in zip(self.blocks, duals, strict=True):
+            block.add_adjoint(dual, sums)
+        image = differences.gradient_adjoint(
+            sums.gradient, self.slopes, sums.image, sums.image_scale
+        )
+        spectrum = view_as_real(fourier.to_spectrum(image, len(self.shape)))
         # Once fused, a product costs less than reading one more array.
         analysis = self.synthesis * self.doubled if torch.compiler.is_compiling() else self.analysis
-        if not isinstance(self.blur, SpectralBlur):
+        if sums.variable is None:
             return spectrum * analysis
-        blurred = to_spectrum(rest[0], len(self.shape)) * self.blur.analysis
-        return torch.addcmul(view_as_real(blurred), spectrum, analysis)
+        return torch.addcmul(sums.variable, spectrum, analysis)

@@ -1,114 +1,58 @@
-"""The terms of the objective that `tvrestore.optim` lacks."""
+"""A term of the objective, and the scales that every term is built on."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
-import torch
 from torch import Tensor
 
-from tvrestore.optim import Function, GroupNorm
-from tvrestore.optim.blocks import Blocks, safe_sqrt
+from tvrestore.model.canvas import Canvas
+from tvrestore.model.stack import Block, Sums, Views
+from tvrestore.optim import Box, Function
+
+_BOX_SCALE = 0.45  # measured to need the fewest iterations
 
 
 @dataclass(frozen=True)
-class DiagonalQuadratic(Function):
-    """`sum(curvature * x^2 / 2 - pull * x)`: the periodic Gaussian term, on the spectrum."""
+class Term:
+    """`function(block(x) - target)`. The size of the block sets its penalty in the solver."""
 
-    curvature: Tensor
-    pull: Tensor
-
-    def value(self, x: Tensor) -> Tensor:
-        return (0.5 * self.curvature * x - self.pull) * x
-
-    def prox(self, v: Tensor, step: Tensor) -> Tensor:
-        return torch.addcmul(v, step, self.pull) / (step * self.curvature).add_(1)
+    function: Function
+    block: Block
+    power: Tensor | float  # the symbol of `block^T block`, which is its share of the metric
+    cost: Callable[[Tensor], Tensor] | None = None  # per pixel of a canvas, in the user's units
+    target: Tensor | None = None
 
 
 @dataclass(frozen=True)
-class OpenNorm(GroupNorm):
-    """A group norm that leaves out the canvas's seams, so that opposite edges are not tied."""
+class Scaling:
+    """The solver sees the image over `contrast`, and the objective over `penalty`.
 
-    masked: Tensor | None = None  # the weight, times 0 on the seams
-
-    def value(self, x: Blocks) -> Tensor:
-        return GroupNorm(self._scale(), self.dim).value(x)
-
-    def prox(self, v: Blocks, step: Blocks) -> Blocks:
-        return GroupNorm(self._scale(), self.dim).prox(v, step)
-
-    def _scale(self) -> Tensor | float:
-        return self.weight if self.masked is None else self.masked
-
-
-@dataclass(frozen=True)
-class DataTerm(Function):
-    """A penalty on the residual `Hx - c`, known by the conjugate prox that the solver uses.
-
-    `under` is 1 where a negative residual costs and `over` is 1 where a positive one does. Both
-    are 0 at a pixel that was not observed; a saturated pixel is a lower bound, with only `under`.
+    Tensors have one row per image, and broadcast against a canvas `(B, C, *shape)`.
     """
 
-    weight: Tensor
-    under: Tensor
-    over: Tensor | None  # None when it equals `under`
-
-    def value(self, x: Tensor) -> Tensor:
-        return self.weight * self._counted(x) * self._penalty(x)
-
-    def prox(self, v: Tensor, step: Tensor) -> Tensor:
-        return v - step * self.conjugate_prox(v / step, 1 / step)
-
-    def conjugate_prox(self, v: Tensor, step: Tensor) -> Tensor:
-        slope = self._slope(v, step)
-        if self.over is None:
-            return slope * self.under
-        return torch.addcmul(slope.clamp_max(0) * self.under, slope.clamp_min(0), self.over)
-
-    def _counted(self, residual: Tensor) -> Tensor:
-        return self.under if self.over is None else torch.where(residual > 0, self.over, self.under)
-
-    def _penalty(self, residual: Tensor) -> Tensor:
-        raise NotImplementedError
-
-    def _slope(self, v: Tensor, step: Tensor) -> Tensor:
-        """The conjugate prox at a pixel that counts in full."""
-        raise NotImplementedError
+    canvas: Canvas
+    slopes: tuple[float, ...]
+    roughness: Tensor  # the symbol of `grad^T grad`
+    contrast: Tensor
+    penalty: Tensor
+    weight: Tensor  # the user's
+    strength: Tensor  # and what it becomes in the solver
 
 
 @dataclass(frozen=True)
-class GaussianTerm(DataTerm):
-    def _penalty(self, residual: Tensor) -> Tensor:
-        return 0.5 * residual * residual
+class Identity(Block):
+    scale: float
 
-    def _slope(self, v: Tensor, step: Tensor) -> Tensor:
-        return v * (self.weight / (self.weight + step))
+    def forward(self, views: Views) -> Tensor:
+        return views.image * self.scale
 
-
-@dataclass(frozen=True)
-class ImpulseTerm(DataTerm):
-    def _penalty(self, residual: Tensor) -> Tensor:
-        return residual.abs()
-
-    def _slope(self, v: Tensor, step: Tensor) -> Tensor:
-        return v.clamp(-self.weight, self.weight)
+    def add_adjoint(self, dual: Tensor, sums: Sums) -> None:
+        sums.add_image(dual, self.scale)
 
 
-@dataclass(frozen=True)
-class PoissonTerm(DataTerm):
-    """The Kullback-Leibler divergence of `counts + residual` from `counts`."""
-
-    counts: Tensor
-
-    def _penalty(self, residual: Tensor) -> Tensor:
-        tiny = torch.finfo(residual.dtype).tiny ** 0.5
-        ratio = (self.counts + residual).clamp_min(tiny) / self.counts.clamp_min(tiny)
-        return residual - self.counts * ratio.log()
-
-    def _slope(self, v: Tensor, step: Tensor) -> Tensor:
-        scaled = step * self.counts
-        shifted = v + scaled
-        root = safe_sqrt(torch.addcmul((shifted - self.weight) ** 2, 4 * self.weight, scaled))
-        # The smaller root of a quadratic, in the form that does not cancel at high counts.
-        return 2 * self.weight * v / (shifted + self.weight + root)
-
-
-TERMS = {"gaussian": GaussianTerm, "poisson": PoissonTerm, "impulse": ImpulseTerm}
+def box(low: Tensor | None, high: Tensor | None, scaling: Scaling) -> Term:
+    """The bounds on the image, given on the [0, 1] scale."""
+    low, high = (
+        None if end is None else end * _BOX_SCALE / scaling.contrast for end in (low, high)
+    )
+    return Term(Box(low, high), Identity(_BOX_SCALE), _BOX_SCALE**2)

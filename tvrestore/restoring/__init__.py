@@ -1,1 +1,1 @@
-"""The restorer: survey an image, settle a recipe for it, and apply that recipe tile by tile."""
+"""The restorer: survey an image, make a plan for it, and apply that plan tile by tile."""

@@ -7,7 +7,8 @@ import numpy as np
 import torch
 
 from tvrestore.restoring import units
-from tvrestore.restoring.restorer import Restorer
+from tvrestore.restoring.restorer import restore_images
+from tvrestore.restoring.settings import Settings
 
 
 @dataclass(frozen=True)
@@ -45,8 +46,8 @@ class ChannelLayout:
         )
 
 
-def deblur_array(array: np.ndarray, restorer: Restorer, channel_axis: int | None) -> np.ndarray:
-    layout = ChannelLayout.of(array.shape, channel_axis, restorer._rank)
+def deblur_array(array: np.ndarray, settings: Settings, channel_axis: int | None) -> np.ndarray:
+    layout = ChannelLayout.of(array.shape, channel_axis, settings.source.rank)
     with torch.no_grad():
-        restored = restorer(units.from_numpy(layout.to_batch(array))).image
+        restored = restore_images(settings, units.from_numpy(layout.to_batch(array))).image
     return np.ascontiguousarray(layout.from_batch(restored.numpy()), dtype=array.dtype)

@@ -6,9 +6,10 @@ from dataclasses import dataclass
 from typing import Any
 
 from tvrestore.limits import MAX_ESTIMATED_SIDE, SMALLEST_ESTIMATED
+from tvrestore.model.catalogue import PRIORS
 
 CHOICES = {
-    "regularizer": ("auto", "tv", "tv2"),
+    "regularizer": ("auto", *PRIORS),
     "noise": ("gaussian", "poisson", "impulse"),
     "boundary": ("unknown", "periodic"),
     "method": ("auto", "relaxed", "fixed", "decreasing", "extended", "nondecreasing", "padmm"),

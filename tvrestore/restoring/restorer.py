@@ -1,10 +1,9 @@
-"""The public face of deblurring."""
+"""The public entry points for tensors: `Restorer` and `estimate_psf`."""
 
 import contextlib
 import dataclasses
 import functools
-import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -12,13 +11,14 @@ import torch
 from torch import Tensor, nn
 
 from tvrestore.estimation import BlurEstimate
-from tvrestore.kernels import specs
-from tvrestore.optim.blocks import per_row
-from tvrestore.restoring import applying, blurs, units
+from tvrestore.kernels.arguments import FAMILIES
+from tvrestore.restoring import blurs, execution, units
+from tvrestore.restoring.applying import Recording
+from tvrestore.restoring.blurs.estimated import Estimator
 from tvrestore.restoring.options import DEFAULT_MAX_ITER, DEFAULT_TOL, Options
-from tvrestore.restoring.recipe import Recipe, estimates_for, settle
+from tvrestore.restoring.planning import Plan, plan
 from tvrestore.restoring.result import History, Result
-from tvrestore.restoring.sampling import Sampling
+from tvrestore.restoring.settings import Settings
 from tvrestore.restoring.survey import Piece, Survey
 
 
@@ -69,40 +69,17 @@ class Restorer(nn.Module):
     ) -> None:
         super().__init__()
         given = locals()
-        self._options = Options(**{f.name: given[f.name] for f in dataclasses.fields(Options)})
-        self._family = specs.family_of(psf)
-        self._provenance: tuple[blurs.Provenance, ...] = ()
-        kernel: Any
-        if self._family:
-            kernel = None
-        elif region is not None:
-            raise ValueError("region says where to estimate the blur, but psf gives one")
-        elif blurs.is_operator(psf):
-            kernel = psf
-        else:
-            kernel, self._provenance = blurs.as_kernel(psf)
+        options = Options(**{f.name: given[f.name] for f in dataclasses.fields(Options)})
+        self._settings = settings = Settings.of(psf, weight, options)
         # The user's own tensors follow `.to()`. What we built stays in double on the host.
-        self._keep("psf", kernel, follows=isinstance(psf, Tensor))
-        self._keep("weight", _checked_weight(weight), follows=isinstance(weight, Tensor))
+        self._keep("psf", settings.source.value, follows=isinstance(psf, Tensor))
+        self._keep("weight", settings.weight, follows=isinstance(weight, Tensor))
 
     def _keep(self, name: str, value: Any, follows: bool) -> None:
         if follows and not isinstance(value, nn.Parameter):
             self.register_buffer(name, value)
         else:
             setattr(self, name, value)
-
-    @property
-    def _rank(self) -> int:
-        """How many of an image's last axes are blurred."""
-        is_kernel = isinstance(self.psf, Tensor) and not blurs.is_operator(self.psf)
-        return blurs.rank_of(self.psf) if is_kernel else 2  # type: ignore[arg-type]
-
-    def _sampling(self, frame: Sequence[int]) -> Sampling | None:
-        return Sampling.of(frame, self._options.region) if self.psf is None else None
-
-    def _settle(self, survey: Survey) -> Recipe:
-        psf = (self._family or "auto") if self.psf is None else self.psf
-        return settle(survey, psf, self._provenance, self.weight, self._options)
 
     def forward(
         self, images: Tensor, reference: Tensor | None = None, *, mask: Tensor | None = None
@@ -113,31 +90,46 @@ class Restorer(nn.Module):
             reference: The true images, for PSNR in the history.
             mask: False where a pixel is to be ignored and returned as it is.
         """
-        batch = _as_batch(images, self._rank, "images")
-        piece = Piece(batch, None if mask is None else _visible(mask, images, batch))
-        reference = None if reference is None else _reference_for(batch, reference)
-        with _full_precision(batch.device):
-            recipe = self._settle(applying.survey_of(piece, self._sampling(batch.shape[2:])))
-            history: Any
-            if reference is None:
-                image, course = applying.restore(piece, recipe)
-                history = functools.partial(_replay, *_snapshot(piece, recipe))
-            else:
-                truth = on_unit_scale(reference, batch.is_floating_point(), recipe.scale)
-                image, course = applying.restore(piece, recipe, applying.Watch(truth))
-                history = course.history(batch[0].numel())
-        psf = None if blurs.is_operator(recipe.blur) else recipe.blur
-        if psf is not None and isinstance(self.psf, Tensor):
-            psf = psf.reshape(self.psf.shape)
-        return Result(
-            image.reshape(images.shape),
-            psf,
-            recipe.weight,
-            course.iterations,
-            course.converged,
-            recipe.estimates,
-            history,
+        return restore_images(settings_of(self), images, reference, mask)
+
+
+def settings_of(restorer: Restorer) -> Settings:
+    """With the restorer's `psf` and `weight` as they are now: moved, trained or replaced."""
+    settings, psf = restorer._settings, restorer.psf
+    source = settings.source
+    if psf is not source.value:
+        source = source.holding(psf) or blurs.parse("auto" if psf is None else psf)
+    return Settings(source, restorer.weight, settings.options)  # type: ignore[arg-type]
+
+
+def restore_images(
+    settings: Settings, images: Tensor, reference: Tensor | None = None, mask: Tensor | None = None
+) -> Result:
+    batch = _as_batch(images, settings.source.rank, "images")
+    piece = Piece(batch, None if mask is None else _visible(mask, images, batch))
+    reference = None if reference is None else _reference_for(batch, reference)
+    with _full_precision(batch.device):
+        planned = plan(
+            Survey.of(piece.crop, batch.shape, settings.sampling(batch.shape[2:])), settings
         )
+        history: History | Callable[[], History]
+        if reference is None:
+            image, convergence = execution.restore(piece, planned)
+            history = functools.partial(_replay, piece.mapped(_copy), planned.mapped(_copy))
+        else:
+            truth = units.on_unit_scale(reference, batch.is_floating_point(), planned.scale)
+            image, convergence = execution.restore(piece, planned, Recording(truth))
+            history = convergence.history(batch[0].numel())
+    psf, given = planned.blur.psf, settings.source.value
+    return Result(
+        image.reshape(images.shape),
+        psf.reshape(given.shape) if psf is not None and isinstance(given, Tensor) else psf,
+        planned.weight,
+        convergence.iterations,
+        convergence.converged,
+        planned.blur.estimates or None,
+        history,
+    )
 
 
 def estimate_psf(
@@ -153,25 +145,15 @@ def estimate_psf(
     The arguments are those of `Restorer`, with `psf` one of `"auto"`, `"shake"` and `"defocus"`.
     """
     options = Options(psf_size=psf_size, linear_light=linear_light, region=region)
-    if not isinstance(psf, str) or psf not in specs.FAMILIES:
-        raise ValueError(f"psf must be one of {', '.join(specs.FAMILIES)}; got {psf!r:.60}")
+    if not isinstance(psf, str) or psf not in FAMILIES:
+        raise ValueError(f"psf must be one of {', '.join(FAMILIES)}; got {psf!r:.60}")
     if isinstance(images, np.ndarray):
         images = units.from_numpy(images)
     batch = _as_batch(images, 2, "images")
     with _full_precision(batch.device):
-        sampling = Sampling.of(batch.shape[2:], options.region)
-        return estimates_for(applying.survey_of(Piece(batch), sampling), psf, options)
-
-
-def on_unit_scale(reference: Tensor, images_are_float: bool, scale: Tensor) -> Tensor:
-    """The reference for images of this `scale`, though it may be stored in another dtype."""
-    values, scale = reference.detach().to(scale), scale.detach()
-    if not reference.is_floating_point():
-        own = torch.full_like(scale, float(units.integer_range(reference.dtype)[1]))
-        scale = torch.where(scale == 1, own, scale) if images_are_float else own
-    elif not images_are_float:
-        scale = torch.where(values.flatten(1).amax(1) <= 2, 1, scale)
-    return values / per_row(scale, values)
+        estimator = Estimator(psf)
+        sampling = estimator.sampling(batch.shape[2:], options)
+        return estimator.estimates(Survey.of(Piece(batch).crop, batch.shape, sampling), options)
 
 
 def _reference_for(batch: Tensor, reference: Tensor) -> Tensor:
@@ -183,17 +165,16 @@ def _reference_for(batch: Tensor, reference: Tensor) -> Tensor:
     return shaped
 
 
-def _snapshot(piece: Piece, recipe: Recipe) -> tuple[Piece, Recipe]:
-    """Copies that the caller's later changes cannot reach, and that hold no autograd graph."""
-    copies = {k: t.detach().clone() for k, t in vars(recipe).items() if isinstance(t, Tensor)}
-    kept = Piece(*(None if t is None else t.detach().clone() for t in piece))  # type: ignore[arg-type]
-    return kept, dataclasses.replace(recipe, **copies)  # type: ignore[arg-type]
+def _copy(tensor: Tensor) -> Tensor:
+    """One that the caller's later changes cannot reach, and that holds no autograd graph."""
+    return tensor.detach().clone()
 
 
-def _replay(piece: Piece, recipe: Recipe) -> History:
-    eager = dataclasses.replace(recipe, effort=dataclasses.replace(recipe.effort, compile=False))
+def _replay(piece: Piece, planned: Plan) -> History:
+    eager = dataclasses.replace(planned, effort=dataclasses.replace(planned.effort, compile=False))
     with torch.no_grad(), _full_precision(piece.pixels.device):
-        return applying.restore(piece, eager, applying.Watch())[1].history(piece.pixels[0].numel())
+        convergence = execution.restore(piece, eager, Recording()).convergence
+    return convergence.history(piece.pixels[0].numel())
 
 
 def _full_precision(device: torch.device) -> contextlib.AbstractContextManager[Any]:
@@ -236,18 +217,3 @@ def _visible(mask: Tensor, images: Tensor, batch: Tensor) -> Tensor:
         raise ValueError(
             f"mask has shape {tuple(mask.shape)}, which does not fit {tuple(images.shape)}"
         ) from None
-
-
-def _checked_weight(weight: Any) -> Any:
-    if isinstance(weight, str) and weight == "auto":
-        return weight
-    try:
-        values = torch.as_tensor(
-            weight, dtype=None if isinstance(weight, Tensor) else torch.float64
-        )
-        valid = values.is_meta or bool(((values >= 0) & (values < math.inf)).all())
-    except (TypeError, ValueError, RuntimeError):
-        valid = False
-    if not valid or values.numel() == 0:
-        raise ValueError(f"weight must be auto or a number from 0; got {weight!r}")
-    return values if isinstance(weight, Tensor) or values.ndim else float(values)

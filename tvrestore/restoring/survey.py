@@ -12,10 +12,12 @@ from torch.nn import functional
 
 from tvrestore.camera import jpeg
 from tvrestore.restoring import tiling, units
+from tvrestore.restoring.batches import pick
 from tvrestore.restoring.sampling import Sample, Sampling
 
 # An absent bound, where others in the batch have one. Infinity would make gradients NaN.
 FAR = 1e6
+_JPEG_WHITE = 0.95
 
 
 class Piece(NamedTuple):
@@ -27,6 +29,26 @@ class Piece(NamedTuple):
     def filled(self) -> Tensor:
         values = units.to_working(self.pixels)
         return values if self.visible is None else units.fill_hidden(values, self.visible)
+
+    def mapped(self, function: Callable[[Tensor], Tensor]) -> "Piece":
+        return Piece(
+            function(self.pixels), None if self.visible is None else function(self.visible)
+        )
+
+    def crop(self, region: tiling.Region) -> "Piece":
+        return self.mapped(lambda tensor: tensor[..., *region])
+
+    def rows(self, rows: Sequence[int]) -> "Piece":
+        return self.mapped(lambda tensor: pick(tensor, rows))
+
+    def to(self, device: torch.device) -> "Piece":
+        return self.mapped(lambda tensor: tensor.to(device))
+
+    @staticmethod
+    def joined(pieces: Sequence["Piece"], axis: int = 0) -> "Piece":
+        masks = [piece.visible for piece in pieces if piece.visible is not None]
+        pixels = torch.cat([piece.pixels for piece in pieces], axis)
+        return Piece(pixels, torch.cat(masks, axis) if masks else None)
 
 
 Reader = Callable[[tiling.Region], Piece]
@@ -85,6 +107,7 @@ class Survey:
     def peak(self) -> Tensor:
         return torch.maximum(self.most, -self.least)
 
+    @functools.cached_property
     def scale_and_range(self) -> tuple[Tensor, Tensor, Tensor]:
         """What counts as 1, and on that scale the lowest and highest value that data can take."""
         one = torch.ones_like(self.most)
@@ -95,9 +118,10 @@ class Survey:
         scale = torch.where(unit, one, self.peak)
         return scale, torch.where(unit, 0, -FAR * one), torch.where(unit, one, FAR)
 
+    @functools.cached_property
     def saturation_level(self) -> Tensor:
         """On the [0, 1] scale, the value from which a pixel may have been clipped."""
-        scale, _, high = self.scale_and_range()
+        scale, _, high = self.scale_and_range
         top = (self.most / scale).detach()
         # JPEG leaves a clipped area a count or two short of white.
         level = torch.where((high == 1) & (top <= 1), torch.full_like(top, 0.99), FAR)
@@ -107,13 +131,20 @@ class Survey:
         return level
 
     @functools.cached_property
+    def photograph_white(self) -> Tensor:
+        """The same, allowing for JPEG's ripples."""
+        level = self.saturation_level
+        is_jpeg = level.new_tensor(self.jpeg_steps) > 0
+        return torch.where(is_jpeg & (level < 1), level.clamp_max(_JPEG_WHITE), level)
+
+    @functools.cached_property
     def jpeg_steps(self) -> list[float]:
         """How coarsely each image was quantised, or 0. Its pixels may show an earlier saving."""
         steps = list(self.table_steps or [0.0] * self.shape[0])
         eight_bits = self.dtype == torch.uint8 or self.dtype.is_floating_point
         if eight_bits and len(self.shape) == 4 and not self.windows.is_meta:
             middles = self.windows.detach()[:, self.windows.shape[1] // 2]
-            scales = self.scale_and_range()[0].tolist()
+            scales = self.scale_and_range[0].tolist()
             for row, (window, scale) in enumerate(zip(middles, scales, strict=True)):
                 steps[row] = max(steps[row], jpeg.step_from_pixels(window.cpu().numpy() / scale))
         return steps

@@ -68,24 +68,20 @@ def cut(
             core = max(min(max(_CORE[len(frame)], 6 * usual), widest - 2 * usual), usual)
         else:
             core = tile
-        axes.append(
-            _cut_axis(
-                size, size if size <= core + usual else core, overlap(side, len(frame)), periodic
-            )
-        )
-    return [Tile(*zip(*spans, strict=True)) for spans in itertools.product(*axes)]
+        count = 1 if size <= core + usual else math.ceil(size / core)
+        edges = [size * i // count for i in range(count + 1)]
+        axes.append([slice(*ends) for ends in itertools.pairwise(edges)])
+    return [around(core, frame, kernel, periodic) for core in itertools.product(*axes)]
 
 
-def _cut_axis(size: int, core: int, reach: int, periodic: bool) -> list[tuple[slice, slice]]:
-    if size <= core:
-        return [(slice(0, size), slice(0, size))]
-    count = math.ceil(size / core)
-    edges = [size * i // count for i in range(count + 1)]
-    low, high = (-reach, size + reach) if periodic else (0, size)
-    return [
-        (slice(start, stop), slice(max(start - reach, low), min(stop + reach, high)))
-        for start, stop in itertools.pairwise(edges)
-    ]
+def around(core: Region, frame: Sequence[int], kernel: Sequence[int], periodic: bool) -> Tile:
+    """The tile with this core."""
+    window = []
+    for span, size, side in zip(core, frame, kernel, strict=True):
+        reach = 0 if span.stop - span.start == size else overlap(side, len(frame))
+        start, stop = span.start - reach, span.stop + reach
+        window.append(slice(start, stop) if periodic else slice(max(start, 0), min(stop, size)))
+    return Tile(tuple(core), tuple(window))
 
 
 def survey_windows(frame: Sequence[int]) -> list[Region]:

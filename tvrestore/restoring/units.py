@@ -5,6 +5,8 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
+from tvrestore.optim.blocks import per_row
+
 _WIDE = (torch.float64, torch.int32, torch.uint32, torch.int64, torch.uint64)
 
 
@@ -69,3 +71,23 @@ def without_outliers(image: Tensor) -> Tensor:
     padded = functional.pad(image.reshape(-1, 1, height, width), (1, 1, 1, 1), mode="replicate")
     shifts = [padded[..., i : i + height, j : j + width] for i in range(3) for j in range(3)]
     return torch.stack(shifts, -1).median(-1).values.reshape(image.shape)
+
+
+def choose(condition: Tensor, yes: Tensor, no: Tensor) -> Tensor:
+    """`torch.where`, which the wide unsigned types lack."""
+    signed = {torch.uint16: torch.int16, torch.uint32: torch.int32, torch.uint64: torch.int64}
+    stand_in = signed.get(yes.dtype)
+    if stand_in is None:
+        return torch.where(condition, yes, no)
+    return torch.where(condition, yes.view(stand_in), no.view(stand_in)).view(yes.dtype)
+
+
+def on_unit_scale(reference: Tensor, images_are_float: bool, scale: Tensor) -> Tensor:
+    """The reference for images of this `scale`, though it may be stored in another dtype."""
+    values, scale = reference.detach().to(scale), scale.detach()
+    if not reference.is_floating_point():
+        own = torch.full_like(scale, float(integer_range(reference.dtype)[1]))
+        scale = torch.where(scale == 1, own, scale) if images_are_float else own
+    elif not images_are_float:
+        scale = torch.where(values.flatten(1).amax(1) <= 2, 1, scale)
+    return values / per_row(scale, values)

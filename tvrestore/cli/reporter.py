@@ -1,4 +1,4 @@
-"""The account of each file: a line for people, or an object for programs."""
+"""Reports on each file: a line of text for people, or a JSON object for programs."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -7,7 +7,7 @@ from typing import Any
 
 from tvrestore.cli.messages import print_json, say
 from tvrestore.jobs.outcome import Outcome, Report
-from tvrestore.jobs.planning import Plan
+from tvrestore.jobs.worklist import Worklist
 
 ADVICE = (
     "try --region X,Y,W,H on a part with clear edges and one blur, "
@@ -16,7 +16,7 @@ ADVICE = (
 
 
 @dataclass(frozen=True)
-class Audience:
+class Reporter:
     psf: str  # as the user gave it
     json: bool
     quiet: bool
@@ -25,14 +25,14 @@ class Audience:
         if not self.quiet:
             say(line)
 
-    def announce(self, plan: Plan, notes: Sequence[str]) -> None:
+    def announce(self, work: Worklist, notes: Sequence[str]) -> None:
         for note in notes:
             self.tell(f"{self.psf}: {note}")
-        for source, cause in plan.refused:
+        for source, cause in work.refused:
             self.failed(source, cause)
-        if plan.finished:
-            self.tell(f"skipped {len(plan.finished)} finished files; {len(plan.items)} to do")
-        for item in plan.finished if self.json else ():
+        if work.finished:
+            self.tell(f"skipped {len(work.finished)} finished files; {len(work.items)} to do")
+        for item in work.finished if self.json else ():
             print_json({"input": str(item.source), "output": str(item.output), "status": "skipped"})
 
     def failed(self, source: Path, cause: str) -> None:

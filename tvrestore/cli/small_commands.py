@@ -29,8 +29,8 @@ def psf(
     overwrite: flags.Overwrite = False,
 ) -> None:
     """Estimate an image's blur, without restoring it."""
-    from tvrestore.cli.audience import ADVICE
-    from tvrestore.kernels.specs import FAMILIES
+    from tvrestore.cli.reporter import ADVICE
+    from tvrestore.kernels.arguments import FAMILIES
 
     with failing(BAD_USAGE):
         if family not in FAMILIES:
@@ -46,12 +46,13 @@ def psf(
         _check_writable(output, overwrite)
         from tvrestore.files.psfs import write_psf
         from tvrestore.files.storage import atomically
-        from tvrestore.jobs import utilities, work
+        from tvrestore.jobs import single_files
+        from tvrestore.restoring.blurs import saving
 
-        estimates = utilities.estimate_file(source, family, options, file_axes)
+        estimates = single_files.estimate_file(source, family, options, file_axes)
         if output:
             with atomically(output, overwrite) as partial:
-                for loss in write_psf(work.stored_estimates(estimates), output.suffix, partial):
+                for loss in write_psf(saving.estimates_to_store(estimates), output.suffix, partial):
                     say(f"{output}: {loss}")
     for plane, estimate in enumerate(estimates):
         if json:
@@ -81,22 +82,22 @@ def blur(
     overwrite: flags.Overwrite = False,
 ) -> None:
     """Make a test image: blur, with mirrored edges, then add Gaussian noise."""
-    from tvrestore.jobs import planning
+    from tvrestore.jobs import worklist
 
     with failing(BAD_USAGE):
         if not 0 <= sigma < math.inf or seed < 0:
             raise ValueError("--sigma and --seed must be finite and not negative")
         if output.suffix.lower() != source.suffix.lower():
-            planning.check_output_name(output)
+            worklist.check_output_name(output)
         (kernel, notes), file_axes = flags.load_psf(psf), flags.axes(axes)
         if isinstance(kernel, str):
             raise ValueError(f"--psf {kernel} has no meaning for blur; name a kernel")
     with failing(FAILED, source):
         _check_writable(output, overwrite)
-        from tvrestore.jobs import utilities
+        from tvrestore.jobs import single_files
 
-        item = planning.Item(source, output)
-        losses = utilities.blur_file(item, kernel, sigma, seed, file_axes, overwrite)
+        item = worklist.Item(source, output)
+        losses = single_files.blur_file(item, kernel, sigma, seed, file_axes, overwrite)
     for note in (*notes, *losses):
         say(f"{source}: {note}")
 
@@ -111,9 +112,9 @@ def compare(
     with failing(BAD_USAGE):
         file_axes = flags.axes(axes)
     with failing(FAILED):
-        from tvrestore.jobs import utilities
+        from tvrestore.jobs import single_files
 
-        psnr, ssim = utilities.compare_files(first, second, file_axes)
+        psnr, ssim = single_files.compare_files(first, second, file_axes)
     if json:
         print_json({"a": str(first), "b": str(second), "psnr": psnr, "ssim": ssim})
     else:
@@ -121,7 +122,7 @@ def compare(
 
 
 def _check_writable(output: Path | None, overwrite: bool) -> None:
-    from tvrestore.jobs.planning import obstacle_to
+    from tvrestore.jobs.worklist import obstacle_to
 
     if output and (problem := obstacle_to(output, overwrite)):
         raise FileExistsError(problem)

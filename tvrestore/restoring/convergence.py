@@ -1,4 +1,4 @@
-"""How a solve went, and how the accounts of several tiles or images become one."""
+"""The iterations and history of a solve, and how those of several tiles or images are merged."""
 
 import math
 from collections.abc import Sequence
@@ -12,7 +12,7 @@ CURVES = ("objective", "feasibility", "kkt", "step")
 
 
 @dataclass(frozen=True)
-class Course:
+class Convergence:
     """Per image. Each curve is `(iterations, B)`, with NaN after an image has stopped."""
 
     iterations: Tensor
@@ -20,16 +20,16 @@ class Course:
     curves: dict[str, Tensor] | None
 
     @classmethod
-    def idle(cls, like: Tensor, curves: dict[str, Tensor] | None) -> "Course":
+    def idle(cls, like: Tensor, curves: dict[str, Tensor] | None) -> "Convergence":
         """For images that were solved from the start. They have one row of history all the same."""
         if curves is not None:
             curves = {name: like.new_zeros(1, len(like)) for name in CURVES} | curves
         count = torch.zeros_like(like, dtype=torch.long)
         return cls(count, count == 0, curves)
 
-    def cpu(self) -> "Course":
+    def cpu(self) -> "Convergence":
         curves = self.curves and {name: curve.cpu() for name, curve in self.curves.items()}
-        return Course(self.iterations.cpu(), self.converged.cpu(), curves)
+        return Convergence(self.iterations.cpu(), self.converged.cpu(), curves)
 
     def history(self, samples: int) -> dict[str, Tensor]:
         """The curves as users see them, for images of so many samples each."""
@@ -39,25 +39,31 @@ class Course:
         return curves
 
 
-def over_images(courses: Sequence[Course], order: Sequence[int] | None = None) -> Course:
-    """Set the courses of parts of a batch side by side."""
+def over_images(
+    convergences: Sequence[Convergence], order: Sequence[int] | None = None
+) -> Convergence:
+    """Set the convergences of parts of a batch side by side."""
     places = slice(None) if order is None else list(order)
     curves = None
-    if courses[0].curves is not None:
-        curves = {name: torch.cat(parts, 1)[:, places] for name, parts in _padded(courses).items()}
-    iterations = torch.cat([course.iterations for course in courses])
-    return Course(iterations[places], torch.cat([c.converged for c in courses])[places], curves)
+    if convergences[0].curves is not None:
+        curves = {
+            name: torch.cat(parts, 1)[:, places] for name, parts in _padded(convergences).items()
+        }
+    iterations = torch.cat([convergence.iterations for convergence in convergences])
+    return Convergence(
+        iterations[places], torch.cat([c.converged for c in convergences])[places], curves
+    )
 
 
-def over_tiles(courses: Sequence[Course]) -> Course:
+def over_tiles(convergences: Sequence[Convergence]) -> Convergence:
     """Add up the tiles of the same images. A tile that has stopped keeps its last values."""
-    counts = torch.stack([course.iterations for course in courses])
+    counts = torch.stack([convergence.iterations for convergence in convergences])
     iterations = counts.amax(0)
-    converged = torch.stack([course.converged for course in courses]).all(0)
-    if courses[0].curves is None:
-        return Course(iterations, converged, None)
+    converged = torch.stack([convergence.converged for convergence in convergences]).all(0)
+    if convergences[0].curves is None:
+        return Convergence(iterations, converged, None)
     curves = {}
-    for name, parts in _padded(courses).items():
+    for name, parts in _padded(convergences).items():
         row = torch.arange(len(parts[0]), device=counts.device)[:, None]
         held = torch.stack(parts).gather(1, torch.minimum(row, counts[:, None].clamp_min(1) - 1))
         if name in ("feasibility", "kkt"):
@@ -65,11 +71,11 @@ def over_tiles(courses: Sequence[Course]) -> Course:
         else:
             whole = held.mean(0) if name == "step" else held.sum(0)
         curves[name] = torch.where(row < iterations.clamp_min(1), whole, math.nan)
-    return Course(iterations, converged, curves)
+    return Convergence(iterations, converged, curves)
 
 
-def _padded(courses: Sequence[Course]) -> dict[str, list[Tensor]]:
-    tables = [course.curves or {} for course in courses]
+def _padded(convergences: Sequence[Convergence]) -> dict[str, list[Tensor]]:
+    tables = [convergence.curves or {} for convergence in convergences]
     longest = max(len(table["objective"]) for table in tables)
     return {
         name: [pad(t[name], (0, 0, 0, longest - len(t[name])), value=math.nan) for t in tables]

@@ -33,13 +33,13 @@ class Item:
 
 
 @dataclass
-class Plan:
+class Worklist:
     items: list[Item] = field(default_factory=list)
     refused: list[tuple[Path, str]] = field(default_factory=list)
     finished: list[Item] = field(default_factory=list)  # by an earlier run
 
 
-def plan(
+def list_work(
     inputs: Sequence[str],
     output: str | None,
     *,
@@ -49,9 +49,9 @@ def plan(
     log: Path | None = None,
     overwrite: bool = False,
     resume: bool = False,
-) -> Plan:
+) -> Worklist:
     """Raises ValueError for bad usage. The PSF, log and reference are never taken for inputs."""
-    result, reserved = Plan(), [path for path in (psf, log) if path]
+    result, reserved = Worklist(), [path for path in (psf, log) if path]
     sources, several = _sources(inputs, [*reserved, *([reference] if reference else [])], result)
     outputs = _outputs(sources, output, several)
     items = [
@@ -125,7 +125,7 @@ def _obstacle(item: Item, overwrite: bool, resume: bool, in_place: bool) -> str 
 
 
 def _sources(
-    inputs: Sequence[str], reserved: Sequence[Path], result: Plan
+    inputs: Sequence[str], reserved: Sequence[Path], result: Worklist
 ) -> tuple[list[Path], bool]:
     """The files, each once, and whether the arguments could have named more than one."""
     sources: dict[str, Path] = {}

@@ -2,7 +2,6 @@
 
 import math
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import torch
@@ -15,13 +14,14 @@ from tvrestore.files.document import Admission
 from tvrestore.jobs.open_file import OpenFile
 from tvrestore.jobs.outcome import cause_of
 from tvrestore.jobs.planes import Planes
-from tvrestore.jobs.planning import Item
-from tvrestore.jobs.work import Settings, restorer_for
-from tvrestore.restoring import blurs, units
+from tvrestore.jobs.tasks import Job
+from tvrestore.jobs.worklist import Item
+from tvrestore.restoring import units
+from tvrestore.restoring.blurs import frames
+from tvrestore.restoring.blurs.estimated import Estimator
+from tvrestore.restoring.blurs.kernel import GivenKernel
 from tvrestore.restoring.options import Options
-from tvrestore.restoring.recipe import estimates_for
-from tvrestore.restoring.restorer import Restorer, on_unit_scale
-from tvrestore.restoring.sampling import Sampling
+from tvrestore.restoring.settings import Settings
 
 _SSIM_WINDOW = 7
 
@@ -30,27 +30,30 @@ def estimate_file(
     source: Path, family: str, options: Options, axes: str | None
 ) -> list[BlurEstimate]:
     """An estimate for each plane."""
+    estimator = Estimator(family)
     surveys = (
-        planes.survey(index, Sampling.of(planes.shape[1:], options.region))
+        planes.survey(index, estimator.sampling(planes.shape[1:], options))
         for planes, index in _images(source, axes)
     )
-    return [estimates_for(survey, family, options)[0] for survey in surveys]
+    return [estimator.estimates(survey, options)[0] for survey in surveys]
 
 
 def blur_file(
-    item: Item, psf: Any, sigma: float, seed: int, axes: str | None, overwrite: bool
+    item: Item, psf: object, sigma: float, seed: int, axes: str | None, overwrite: bool
 ) -> list[str]:
     """Returns notes for the user."""
-    settings, random = Settings(Restorer(psf), axes=axes), np.random.default_rng(seed)
-    file = OpenFile.of(item, settings, Admission())
+    job, random = Job(Settings.of(psf, 0, Options()), axes=axes), np.random.default_rng(seed)
+    file = OpenFile.of(item, job, Admission())
     for image in file.images:
-        piece = image.planes.read(image.index)
-        kernels = blurs.normalised(restorer_for(image, settings.restorer).psf, torch.float64)  # type: ignore[arg-type]
-        kernel = blurs.for_batch(kernels, piece.pixels.shape)[0].numpy()
+        piece, source = image.planes.read(image.index), image.settings(job.settings).source
+        if not isinstance(source, GivenKernel):
+            raise ValueError("blur takes one kernel for the whole frame")
+        kernels = frames.normalised(source.kernel, torch.float64, source.rank)
+        kernel = frames.for_batch(kernels, piece.pixels.shape)[0].numpy()
         margins = [(0, 0), *(((n - 1) // 2, n // 2) for n in kernel.shape[1:])]
         padded = np.pad(piece.filled()[0].numpy(), margins, "symmetric")
         blurred = oaconvolve(padded, kernel, "valid", axes=range(1, kernel.ndim))
-        scale = float(image.planes.survey(image.index).scale_and_range()[0])
+        scale = float(image.planes.survey(image.index).scale_and_range[0])
         blurred += sigma * scale * random.standard_normal(blurred.shape)
         colours = units.to_dtype(torch.from_numpy(blurred), piece.pixels.dtype).numpy()
         file.put(
@@ -70,7 +73,7 @@ def compare_files(first: Path, second: Path, axes: str | None) -> tuple[float, f
     for path in (first, second):
         try:
             both.append(_images(path, axes))
-            scales = [planes.survey(index).scale_and_range()[0] for planes, index in both[-1]]
+            scales = [planes.survey(index).scale_and_range[0] for planes, index in both[-1]]
         except (ValueError, OSError) as error:
             raise ValueError(f"{path}: {cause_of(error)}") from error
     shapes = [[planes.shape for planes, _ in images] for images in both]
@@ -80,7 +83,7 @@ def compare_files(first: Path, second: Path, axes: str | None) -> tuple[float, f
     squares, similarities, scale = 0.0, [], torch.stack(scales).amax(0).double()
     for pair in zip(*both, strict=True):
         a, b = (planes.read(index).pixels for planes, index in pair)
-        a, b = on_unit_scale(a, b.is_floating_point(), scale)[0], b[0].double() / scale
+        a, b = units.on_unit_scale(a, b.is_floating_point(), scale)[0], b[0].double() / scale
         squares += float((a - b).square().sum())
         window = min(_SSIM_WINDOW, (min(a.shape[1:]) - 1) // 2 * 2 + 1)
         similarities.append(

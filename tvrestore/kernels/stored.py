@@ -1,0 +1,16 @@
+"""What a PSF file holds. This module imports neither torch nor the codecs."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+Camera = tuple[float, float, bool]  # the tone curve's gamma and offset, and whether lamps glare
+
+
+@dataclass(frozen=True)
+class StoredPsf:
+    kernel: np.ndarray  # in one of the shapes that `Restorer` takes
+    caution: list[float] | None = None  # for each image, if the kernel was an estimate
+    notes: tuple[str, ...] = ()
+    cameras: Sequence[Camera] = ()  # for each image, if any has a tone curve or glare

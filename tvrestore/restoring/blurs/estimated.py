@@ -1,0 +1,73 @@
+"""A blur that is to be estimated from each image."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from tvrestore.camera.tone import SRGB, STRAIGHT
+from tvrestore.estimation import BlurEstimate, Photograph, estimate_blur
+from tvrestore.estimation.blur import largest_side
+from tvrestore.restoring import units
+from tvrestore.restoring.blurs import frames
+from tvrestore.restoring.blurs.kernel import GivenKernel
+from tvrestore.restoring.blurs.protocols import Blur, Source, Trust
+from tvrestore.restoring.options import Options
+from tvrestore.restoring.sampling import Sampling
+from tvrestore.restoring.survey import Survey
+
+
+@dataclass(frozen=True)
+class Estimator(Source):
+    family: str  # one of `arguments.FAMILIES`
+
+    @classmethod
+    def parse(cls, psf: object) -> "Estimator | None":
+        return cls(psf) if isinstance(psf, str) else None
+
+    def estimates(self, survey: Survey, options: Options) -> tuple[BlurEstimate, ...]:
+        """For a survey that was made with this source's `sampling`."""
+        curve = {"auto": None, True: SRGB, False: STRAIGHT}[options.linear_light]
+        return tuple(
+            estimate_blur(_photograph(survey, row, options), self.family, options.psf_size, curve)
+            for row in range(survey.shape[0])
+        )
+
+    def blur_for(self, survey: Survey, options: Options) -> Blur:
+        estimates = self.estimates(survey, options)
+        kernels = frames.stacked([estimate.kernel for estimate in estimates])
+        given = GivenKernel(kernels, tuple(map(Trust.of, estimates)))
+        return replace(given.blur_for(survey, options), estimates=estimates)
+
+    def largest_sides(self, shape: Sequence[int], options: Options) -> tuple[int, ...]:
+        return (largest_side(options.psf_size),) * 2
+
+    @property
+    def is_estimate(self) -> bool:
+        return True
+
+    def sampling(self, frame: Sequence[int], options: Options) -> Sampling:
+        return Sampling.of(frame, options.region)
+
+
+def _photograph(survey: Survey, row: int, options: Options) -> Photograph:
+    sample, (scale, low, high) = survey.sample, survey.scale_and_range
+    assert sample is not None
+
+    def prepared(values: Tensor) -> Tensor:
+        values = (values[row] / scale[row].detach()).float().cpu()
+        return units.without_outliers(values) if options.noise == "impulse" else values
+
+    # Photon counts, and one channel of wide integers, come from an instrument with no tone curve.
+    channels, dtype = survey.shape[1], survey.dtype
+    is_grey = channels == 1 and (dtype == torch.uint8 or dtype.is_floating_point)
+    is_picture = (is_grey or channels == 3) and options.noise != "poisson"
+    return Photograph(
+        overview=prepared(sample.overview),
+        factor=sample.factor,
+        details=None if sample.details is None else prepared(sample.details),
+        white=float(survey.photograph_white[row]),
+        jpeg_step=survey.jpeg_steps[row],
+        may_have_curve=is_picture and bool(low[row] == 0 and high[row] == 1),
+    )

@@ -1,0 +1,112 @@
+"""One kernel for the whole frame."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from tvrestore.estimation import BlurEstimate
+from tvrestore.kernels.stored import StoredPsf
+from tvrestore.model.canvas import Canvas
+from tvrestore.model.forward import ForwardModel
+from tvrestore.restoring.blurs import frames, saving
+from tvrestore.restoring.blurs.protocols import Blur, Source, Trust
+from tvrestore.restoring.options import Options
+from tvrestore.restoring.survey import Survey
+from tvrestore.restoring.tiling import Region
+
+
+@dataclass(frozen=True, kw_only=True)
+class KernelBlur(Blur):
+    kernels: Tensor  # (B or 1, C or 1, ...), normalised
+
+    @property
+    def psf(self) -> Tensor:
+        return self.kernels
+
+    def typical_kernels(self, shape: Sequence[int], like: Tensor) -> Tensor:
+        return self.kernels
+
+    def for_solver(self, canvas: Canvas, window: Region, image: Tensor) -> ForwardModel:
+        kernels = frames.reframed(self.kernels, self.sides[0])
+        return ForwardModel.of_kernel(kernels, canvas, self.spans[0])
+
+    def is_identity(self, row: int) -> bool:
+        return math.prod(self.sides[row]) == 1
+
+
+@dataclass(frozen=True)
+class GivenKernel(Source):
+    kernel: Tensor  # not yet normalised, in one of the shapes that `Restorer` takes
+    trust: tuple[Trust, ...] = ()
+
+    @classmethod
+    def parse(cls, psf: object) -> "GivenKernel":
+        if isinstance(psf, BlurEstimate):
+            return cls(_checked(psf.kernel), (Trust.of(psf),))
+        if isinstance(psf, StoredPsf):
+            return cls(_checked(psf.kernel), saving.trust_in(psf))
+        return cls(_checked(psf))
+
+    def blur_for(self, survey: Survey, options: Options) -> KernelBlur:
+        count = survey.shape[0]
+        kernels = frames.normalised(self.kernel, survey.windows.dtype, self.rank)
+        kernels = frames.for_batch(kernels, survey.shape)
+        spans = [max(sides) for sides in frames.used_sides(kernels, frames.FAINT)]
+        return KernelBlur(
+            kernels=kernels.to(survey.windows.device),
+            sides=frames.for_each(frames.used_sides(kernels), count),
+            spans=frames.for_each(spans, count),
+            trust=frames.for_each(self.trust, count),
+        )
+
+    def largest_sides(self, shape: Sequence[int], options: Options) -> tuple[int, ...]:
+        return frames.used_sides(frames.for_batch(self.kernel, shape))[0]
+
+    @property
+    def value(self) -> Tensor:
+        return self.kernel
+
+    def holding(self, value: object) -> "GivenKernel | None":
+        return replace(self, kernel=value) if isinstance(value, Tensor) else None
+
+    @property
+    def rank(self) -> int:
+        return frames.rank_of(self.kernel)
+
+    @property
+    def is_estimate(self) -> bool:
+        return bool(self.trust)
+
+    @property
+    def counts(self) -> tuple[int, int]:
+        return (len(self.kernel), self.kernel.shape[1]) if self.kernel.ndim > 3 else (1, 1)
+
+    def part(self, image: int, channel: int | None) -> "GivenKernel":
+        if self.kernel.ndim < 4:
+            return self
+        kernel = self.kernel[image][None] if channel is None else self.kernel[image, channel]
+        return GivenKernel(kernel, frames.for_each(self.trust, image + 1)[image:])
+
+    def stored(self) -> StoredPsf:
+        return saving.to_store(self.kernel, self.trust)
+
+
+def _checked(psf: object) -> Tensor:
+    if not isinstance(psf, Tensor):
+        array = np.asarray(psf)
+        if array.dtype.kind not in "biuf":
+            raise TypeError(f"psf must be a spec, a path, an array or an operator; got {psf!r:.60}")
+        psf = torch.from_numpy(np.array(array, dtype=np.float64, order="C"))
+    if psf.is_complex():
+        raise TypeError("psf must be real; got a complex tensor")
+    if not 2 <= psf.ndim <= 5 or psf.numel() == 0:
+        raise ValueError(
+            "psf must be (h, w), (d, h, w), or either with (B or 1, C or 1) in front; "
+            f"got shape {tuple(psf.shape)}"
+        )
+    frames.check_values(psf, frames.rank_of(psf))
+    return psf

@@ -1,0 +1,123 @@
+"""The two ideas behind `psf`: a source, which the user names, and the blur that it yields."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Hashable, Sequence
+from dataclasses import dataclass
+from typing import ClassVar, Self
+
+from torch import Tensor
+
+from tvrestore.camera.tone import STRAIGHT, ToneCurve
+from tvrestore.estimation import BlurEstimate
+from tvrestore.kernels.stored import StoredPsf
+from tvrestore.model.canvas import Canvas
+from tvrestore.model.forward import ForwardModel
+from tvrestore.restoring.batches import select_rows, with_tensors
+from tvrestore.restoring.options import Options
+from tvrestore.restoring.sampling import Sampling
+from tvrestore.restoring.survey import Survey
+from tvrestore.restoring.tiling import Region
+
+
+@dataclass(frozen=True)
+class Trust:
+    """What is known of one image's estimated PSF. It is saved with the kernel."""
+
+    psf_error: float  # `BlurEstimate.caution`
+    curve: ToneCurve = STRAIGHT
+    glare: bool = False
+
+    @classmethod
+    def of(cls, estimate: BlurEstimate) -> "Trust":
+        return cls(estimate.caution, estimate.curve, estimate.glare)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Blur(ABC):
+    """The blur of a batch. Tuples have an entry per image, and tensors a row each or one row."""
+
+    sides: tuple[tuple[int, ...], ...]  # of the frame that holds the PSF, which is its reach
+    spans: tuple[int, ...]  # the length of the PSF without its faint tails
+    trust: tuple[Trust, ...] = ()  # empty for a blur that was never estimated
+    estimates: tuple[BlurEstimate, ...] = ()  # empty unless it was estimated just now
+
+    is_divisible: ClassVar[bool] = True  # into tiles, and into parts of the batch
+
+    @property
+    def psf(self) -> Tensor | None:
+        """What a result reports."""
+        return None
+
+    @abstractmethod
+    def typical_kernels(self, shape: Sequence[int], like: Tensor) -> Tensor:
+        """`(B or 1, C or 1, ...)`, good enough to choose a weight for images of `shape`."""
+
+    @abstractmethod
+    def for_solver(self, canvas: Canvas, window: Region, image: Tensor) -> ForwardModel:
+        """The part that acts on one tile's `window`, for images that have one `likeness`."""
+
+    def likeness(self, row: int) -> Hashable:
+        """Equal for images that can be solved together."""
+        return self.sides[row], self.spans[row]
+
+    def is_identity(self, row: int) -> bool:
+        return False
+
+    def rows(self, rows: Sequence[int]) -> Self:
+        return select_rows(self, rows)
+
+    def mapped(self, function: Callable[[Tensor], Tensor]) -> Self:
+        """With `function` applied to each of its own tensors."""
+        return with_tensors(self, function)
+
+
+class Source(ABC):
+    """A blur that was given, or a way to find one. Subclasses are frozen dataclasses."""
+
+    @classmethod
+    @abstractmethod
+    def parse(cls, psf: object) -> "Source | None":
+        """None if `psf` is not of this kind. One of this kind that is unusable raises an error."""
+
+    @abstractmethod
+    def blur_for(self, survey: Survey, options: Options) -> Blur: ...
+
+    @abstractmethod
+    def largest_sides(self, shape: Sequence[int], options: Options) -> tuple[int, ...] | None:
+        """A bound on `Blur.sides` before any pixel is seen, or None if it cannot be tiled."""
+
+    @property
+    def value(self) -> object:
+        """What a restorer shows as its `psf`: None if the blur is still to be found."""
+        return None
+
+    def holding(self, value: object) -> "Source | None":
+        """After a restorer's `psf` was moved or replaced. None if it has to be parsed anew."""
+        return None
+
+    @property
+    def rank(self) -> int:
+        """How many of an image's last axes are blurred."""
+        return 2
+
+    @property
+    def is_estimate(self) -> bool:
+        """Whether the blur will be estimated, or was."""
+        return False
+
+    def sampling(self, frame: Sequence[int], options: Options) -> Sampling | None:
+        """What the survey has to read for it, beyond the usual windows."""
+        return None
+
+    @property
+    def counts(self) -> tuple[int, int]:
+        """For how many images, and how many channels, it has a blur of their own."""
+        return 1, 1
+
+    def part(self, image: int, channel: int | None) -> "Source":
+        """The source for one of those images, and for one channel or all."""
+        return self
+
+    def stored(self) -> StoredPsf | None:
+        """What `--save-psf` writes, if the blur was given."""
+        return None

@@ -1,0 +1,30 @@
+"""Between the trust in an estimate and what a PSF file records of it."""
+
+import itertools
+from collections.abc import Sequence
+
+from torch import Tensor
+
+from tvrestore.camera.tone import ToneCurve
+from tvrestore.estimation import BlurEstimate
+from tvrestore.kernels.stored import StoredPsf
+from tvrestore.restoring.blurs import frames
+from tvrestore.restoring.blurs.protocols import Trust
+
+
+def trust_in(stored: StoredPsf) -> tuple[Trust, ...]:
+    cameras = stored.cameras or itertools.repeat((1.0, 0.0, False))
+    return tuple(
+        Trust(caution, ToneCurve(gamma, offset), glare)
+        for caution, (gamma, offset, glare) in zip(stored.caution or (), cameras, strict=False)
+    )
+
+
+def to_store(kernel: Tensor, trust: Sequence[Trust]) -> StoredPsf:
+    cameras = [(one.curve.gamma, one.curve.offset, one.glare) for one in trust]
+    return StoredPsf(kernel.numpy(), [one.psf_error for one in trust] or None, cameras=cameras)
+
+
+def estimates_to_store(estimates: Sequence[BlurEstimate]) -> StoredPsf:
+    kernels = frames.stacked([estimate.kernel for estimate in estimates])
+    return to_store(kernels[0, 0] if len(kernels) == 1 else kernels, list(map(Trust.of, estimates)))

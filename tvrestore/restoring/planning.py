@@ -1,0 +1,206 @@
+"""`plan`: everything that is decided once for an image, so that its tiles are treated alike."""
+
+import dataclasses
+import math
+from collections.abc import Callable, Hashable, Sequence
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from tvrestore.camera.tone import SRGB, STRAIGHT, ToneCurve
+from tvrestore.estimation import choose_weight
+from tvrestore.model.catalogue import PRIORS
+from tvrestore.model.posing import Model
+from tvrestore.model.solving import Effort
+from tvrestore.optim.blocks import per_row, safe_sqrt
+from tvrestore.restoring import chroma, tiling
+from tvrestore.restoring.batches import select_rows, with_tensors
+from tvrestore.restoring.blurs import Blur
+from tvrestore.restoring.options import Options
+from tvrestore.restoring.settings import Settings
+from tvrestore.restoring.survey import Survey
+
+# Compiling takes about 30 s the first time, which a call wins back from this many samples on.
+_WORTH_COMPILING = 100_000_000
+
+
+@dataclass(frozen=True)
+class Treatment:
+    """What is done to one image before and after the solve."""
+
+    untouched: bool  # there is nothing to do: no blur, and weight 0
+    curve: ToneCurve  # undone first, and put back after
+    glare: bool  # its lamps are restored gently
+    chroma_reach: int  # of the filter for a JPEG's colour, or 0
+
+
+@dataclass(frozen=True)
+class Plan:
+    """Tensors and tuples have one row per image. But for `scale`, they are on the [0, 1] scale."""
+
+    image_shape: list[int]  # (C, *frame)
+    blur: Blur
+    treatments: tuple[Treatment, ...]
+    weight: Tensor
+    scale: Tensor
+    contrast: Tensor
+    low: Tensor | None
+    high: Tensor | None
+    saturation: Tensor | None  # None when saturated pixels get no special treatment
+    model: Model
+    effort: Effort
+    tile: int | str | None
+
+    def rows(self, rows: Sequence[int]) -> "Plan":
+        """The plan for some images of the batch."""
+        return dataclasses.replace(select_rows(self, rows), blur=self.blur.rows(rows))
+
+    def mapped(self, function: Callable[[Tensor], Tensor]) -> "Plan":
+        """With `function` applied to each tensor, to move or to copy it."""
+        return dataclasses.replace(with_tensors(self, function), blur=self.blur.mapped(function))
+
+    def groups(self) -> list[list[int]]:
+        """The images that can be solved together. What follows is for the plan of one group."""
+        groups: dict[Hashable, list[int]] = {}
+        for row, treatment in enumerate(self.treatments):
+            groups.setdefault((treatment, self.blur.likeness(row)), []).append(row)
+        return list(groups.values())
+
+    @property
+    def treatment(self) -> Treatment:
+        return self.treatments[0]
+
+    def tiles(self) -> list[tiling.Tile]:
+        periodic, estimated = self.model.boundary == "periodic", bool(self.blur.trust)
+        return tiling.cut(self.image_shape, self.blur.sides[0], self.tile, periodic, estimated)
+
+    def tile_around(self, core: tiling.Region) -> tiling.Tile:
+        periodic = self.model.boundary == "periodic"
+        return tiling.around(core, self.image_shape[1:], self.blur.sides[0], periodic)
+
+
+def plan(survey: Survey, settings: Settings) -> Plan:
+    """Find the blur, and fill in whatever else is "auto", from the survey alone."""
+    options, scale = settings.options, survey.scale_and_range[0]
+    blur = settings.source.blur_for(survey, options)
+    model = _model(options, len(survey.shape) - 2)
+    curves = _curves(blur, options, survey.shape[0])
+    values = light = survey.windows / per_row(scale, survey.windows)
+    if not all(curve.is_straight for curve in curves):
+        light = torch.stack([c.to_light(one) for c, one in zip(curves, values, strict=True)])
+    contrast = _contrast(light, survey.peak / scale)
+
+    idle = _idle(blur, settings)
+    if not isinstance(settings.weight, str):
+        weight = _given_weight(settings.weight, light)
+    elif all(idle):
+        weight = light.new_zeros(len(light))
+    else:
+        weight = _automatic_weight(survey, light, blur, model, _precision(values, curves, blur))
+        weight = weight * weight.new_tensor([not flag for flag in idle])
+
+    automatic = options.bounds == "auto"
+    low, high = _bounds(survey, options)
+    may_skip = automatic and options.tol > 0
+    glare = [one.glare for one in blur.trust] or [False] * len(idle)
+    reaches = _chroma_reaches(survey, blur) if automatic else [0] * len(idle)
+    rows = zip([flag and may_skip for flag in idle], curves, glare, reaches, strict=True)
+    return Plan(
+        image_shape=list(survey.shape[1:]),
+        blur=blur,
+        treatments=tuple(Treatment(*row) for row in rows),
+        weight=weight,
+        scale=scale,
+        contrast=contrast,
+        low=low,
+        high=high,
+        saturation=_saturation(survey, blur, model) if automatic else None,
+        model=model,
+        effort=_effort(options, survey, blur),
+        tile=options.tile if blur.is_divisible else None,
+    )
+
+
+def _model(options: Options, ndim: int) -> Model:
+    spacing = options.spacing or (1.0,) * ndim
+    if len(spacing) != ndim:
+        raise ValueError(f"spacing has {len(spacing)} values, but the PSF has {ndim} axes")
+    regularizer = "tv2" if options.regularizer == "auto" else options.regularizer
+    slopes = tuple(min(spacing) / step for step in spacing)
+    return Model(regularizer, options.noise, options.boundary, slopes)
+
+
+def _curves(blur: Blur, options: Options, count: int) -> list[ToneCurve]:
+    if blur.trust and options.linear_light == "auto":
+        return [one.curve for one in blur.trust]
+    return [SRGB if options.linear_light is True else STRAIGHT] * count
+
+
+def _contrast(windows: Tensor, peak: Tensor) -> Tensor:
+    """The standard deviation, with a floor for flat images."""
+    rows = windows.flatten(1)
+    variance = (rows - rows.mean(1, keepdim=True)).square().mean(1)
+    return torch.where(peak > 0, safe_sqrt(variance + (1e-3 * peak) ** 2).clamp_min(1e-3 * peak), 1)
+
+
+def _idle(blur: Blur, settings: Settings) -> list[bool]:
+    """An image found to be sharp is left alone, unless its noise was named as the trouble."""
+    if isinstance(settings.weight, str):
+        weightless = bool(blur.trust) and settings.options.noise == "gaussian"
+    else:
+        weightless = not isinstance(settings.weight, Tensor) and settings.weight == 0
+    return [weightless and blur.is_identity(row) for row in range(len(blur.sides))]
+
+
+def _given_weight(weight: float | Tensor, like: Tensor) -> Tensor:
+    values = torch.as_tensor(weight, dtype=like.dtype)
+    if values.numel() not in (1, len(like)):
+        raise ValueError(f"weight has {values.numel()} values, but there are {len(like)} images")
+    return values.reshape(-1).expand(len(like)).to(like.device)
+
+
+def _automatic_weight(
+    survey: Survey, light: Tensor, blur: Blur, model: Model, precision: Tensor | float
+) -> Tensor:
+    kernels = blur.typical_kernels(survey.shape, light).detach()
+    errors = light.new_tensor([one.psf_error for one in blur.trust] or [0.0] * len(light))
+    return choose_weight(light.detach(), kernels, model, errors, survey.visible_share, precision)
+
+
+def _precision(values: Tensor, curves: Sequence[ToneCurve], blur: Blur) -> Tensor | float:
+    """How much a typical pixel counts in the data term."""
+    if not blur.trust or all(curve.is_straight for curve in curves):
+        return 1.0
+    pairs = zip(curves, values, strict=True)
+    return torch.stack([curve.precision(one).log().mean().exp() for curve, one in pairs])
+
+
+def _bounds(survey: Survey, options: Options) -> tuple[Tensor | None, Tensor | None]:
+    scale, low, high = survey.scale_and_range
+    if isinstance(options.bounds, str):
+        return torch.zeros_like(low) if options.noise == "poisson" else low, high
+    lower, upper = (None if end is None else float(end) / scale for end in options.bounds)
+    return lower, upper
+
+
+def _saturation(survey: Survey, blur: Blur, model: Model) -> Tensor | None:
+    is_free = PRIORS[model.regularizer].frees_highlights and model.boundary == "unknown"
+    if not is_free or model.noise == "impulse":
+        return None
+    return survey.photograph_white if blur.trust else survey.saturation_level
+
+
+def _chroma_reaches(survey: Survey, blur: Blur) -> list[int]:
+    if not blur.trust or survey.shape[1] != 3 or not any(survey.jpeg_steps):
+        return [0] * survey.shape[0]
+    kernels = blur.typical_kernels(survey.shape, survey.windows)
+    steps = enumerate(survey.jpeg_steps)
+    return [chroma.reach_for(kernels[row % len(kernels), 0]) if step else 0 for row, step in steps]
+
+
+def _effort(options: Options, survey: Survey, blur: Blur) -> Effort:
+    large = math.prod(survey.shape) >= _WORTH_COMPILING
+    pays = large and blur.is_divisible and not survey.windows.requires_grad
+    compiled = pays if options.compile == "auto" else bool(options.compile)
+    return Effort(options.method, int(options.max_iter), float(options.tol), compiled)
