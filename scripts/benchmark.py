@@ -6,7 +6,7 @@ import importlib
 import json
 from pathlib import Path
 
-PARTS = ("peers", "model", "blind", "command", "large", "files")
+PARTS = ("peers", "model", "field", "blind", "command", "large", "files")
 
 
 def main() -> None:
@@ -33,7 +33,7 @@ def main() -> None:
     options.out.mkdir(parents=True, exist_ok=True)
     for part in options.parts or PARTS:
         module = importlib.import_module(
-            f"benchmarks.{'solving' if part in PARTS[:3] else 'commands'}"
+            f"benchmarks.{'solving' if part in PARTS[:4] else 'commands'}"
         )
         rows = getattr(module, part)(options)
         (options.out / f"benchmark_{part}.json").write_text(json.dumps(rows, indent=1))

@@ -39,3 +39,16 @@ def exposed(
     pixels, (top, left) = developed(blurred + grain), np.array(kernel.shape) // 2
     twin = developed(light[top : top + pixels.shape[0], left : left + pixels.shape[1]])
     return as_jpeg(pixels, quality) if quality else pixels, twin
+
+
+def rolled(values: np.ndarray, degrees: float, shift: float, rim: int = 12) -> np.ndarray:
+    """A grey picture through a camera that turns steadily as it swerves, less a `rim`."""
+    centre, total = (np.array(values.shape) - 1) / 2, np.zeros(values.shape)
+    moments = np.linspace(-0.5, 0.5, 25)
+    for moment in moments:
+        angle = np.radians(degrees) * moment
+        turn = np.array([[np.cos(angle), -np.sin(angle)], [np.sin(angle), np.cos(angle)]])
+        offset = centre - turn @ centre + shift * np.array([moment, 2 * (moment**2 - 1 / 12)])
+        total += ndimage.affine_transform(values, turn, offset, order=1, mode="mirror")
+    grain = 0.003 * np.random.default_rng(0).normal(size=values.shape)
+    return (total / len(moments) + grain).clip(0, 1)[rim:-rim, rim:-rim]

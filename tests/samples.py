@@ -1,11 +1,14 @@
 """Inputs and measures that the tests share. None of them uses the package's own operators."""
 
 import functools
+import weakref
 
 import numpy as np
 import torch
 from scipy import ndimage, signal
 from skimage import data
+from torch.utils._python_dispatch import TorchDispatchMode
+from torch.utils._pytree import tree_leaves
 
 LOPSIDED = np.array([[1.0, 4, 2, 0], [3, 9, 1, 1]]) / 21
 UNTOUCHED = ("--psf", "gaussian:0.01", "--weight", 0)  # a 1 x 1 PSF
@@ -71,3 +74,21 @@ def blur_matrix(psf, shape):
 
 def difference_matrices(shape):
     return [matrix_of(lambda x, a=a: np.roll(x, -1, a) - x, shape) for a in range(len(shape))]
+
+
+class Operations(TorchDispatchMode):
+    """Notes each operation, the devices that it mixes, and how many tensors are alive."""
+
+    def __init__(self):
+        super().__init__()
+        self.names, self.mixed, self.alive, self.most_alive = [], [], [], 0
+
+    def __torch_dispatch__(self, operation, types, args=(), kwargs=None):
+        result = operation(*args, **(kwargs or {}))
+        self.names.append(str(operation))
+        if len({t.device for t in tree_leaves((args, kwargs)) if torch.is_tensor(t)}) > 1:
+            self.mixed.append(str(operation))
+        self.alive = [r for r in self.alive if r() is not None]
+        self.alive += [weakref.ref(t) for t in tree_leaves(result) if torch.is_tensor(t)]
+        self.most_alive = max(self.most_alive, len(self.alive))
+        return result

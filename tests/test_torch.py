@@ -5,15 +5,12 @@ import os
 import pickle
 import subprocess
 import sys
-import weakref
 
 import pytest
 import torch
 from PIL import Image
-from samples import LOPSIDED, captured, noise, photo, psnr, tensor
+from samples import LOPSIDED, Operations, captured, noise, photo, psnr, tensor
 from torch._dynamo.testing import CompileCounter
-from torch.utils._python_dispatch import TorchDispatchMode
-from torch.utils._pytree import tree_leaves
 from torchvision import tv_tensors
 from torchvision.transforms import v2
 
@@ -30,24 +27,6 @@ VARIANTS = [
     {"noise": "poisson"},
     {"noise": "impulse"},
 ]
-
-
-class Operations(TorchDispatchMode):
-    """Notes each operation, the devices that it mixes, and how many tensors are alive."""
-
-    def __init__(self):
-        super().__init__()
-        self.names, self.mixed, self.alive, self.most_alive = [], [], [], 0
-
-    def __torch_dispatch__(self, operation, types, args=(), kwargs=None):
-        result = operation(*args, **(kwargs or {}))
-        self.names.append(str(operation))
-        if len({t.device for t in tree_leaves((args, kwargs)) if torch.is_tensor(t)}) > 1:
-            self.mixed.append(str(operation))
-        self.alive = [r for r in self.alive if r() is not None]
-        self.alive += [weakref.ref(t) for t in tree_leaves(result) if torch.is_tensor(t)]
-        self.most_alive = max(self.most_alive, len(self.alive))
-        return result
 
 
 def operations_of(images, **options):

@@ -181,6 +181,34 @@ def peers(options):
     return [row for rows in results.values() for row in rows]
 
 
+def field(options):
+    """A known field of trails against one of them alone, each stopping by itself."""
+    import torch
+    from simulation import trail
+
+    import tvrestore
+    from tvrestore.operators import VaryingBlur
+    from tvrestore.restoring.blurs.frames import stacked
+
+    rows = []
+    for case, nodes in [(Case(64), 2)] if options.quick else [(Case(512), n) for n in (3, 6, 10)]:
+        sharp = torch.from_numpy(case.observed()).to(options.device)
+        trails = [torch.from_numpy(trail(15, seed)) for seed in range(nodes**2)]
+        kernels = stacked(trails).to(sharp)[:, 0]
+        grid = VaryingBlur(kernels.unflatten(0, (nodes, nodes)), sharp.shape[-2:])
+        one = VaryingBlur(kernels[:1, None], sharp.shape[-2:])
+        row = {"nodes": f"{nodes} x {nodes}"}
+        for name, blur, psf in (("field", grid, grid), ("one kernel", one, kernels[0])):
+            seen, seconds = blur(sharp), []
+            for _ in range(1 if options.quick else 3):
+                start = time.perf_counter()
+                wait_for(tvrestore.Restorer(psf)(seen).image)
+                seconds.append(time.perf_counter() - start)
+            row[f"{name}, s"] = min(seconds)
+        rows.append(row | {"ratio": row["field, s"] / row["one kernel, s"]})
+    return rows
+
+
 def model(options):
     """Both models as a user calls them, each stopping by itself."""
     import torch

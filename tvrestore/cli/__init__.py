@@ -8,7 +8,7 @@ from types import FrameType
 import typer
 
 from tvrestore import __version__
-from tvrestore.cli import deblur, small_commands
+from tvrestore.cli import deblur, flags, small_commands
 
 app = typer.Typer(
     add_completion=False,
@@ -17,8 +17,8 @@ app = typer.Typer(
     rich_markup_mode=None,
     context_settings={"help_option_names": ["-h", "--help"]},
 )
-app.command()(deblur.deblur)
-app.command()(small_commands.psf)
+app.command(cls=flags.Command)(deblur.deblur)
+app.command(cls=flags.Command)(small_commands.psf)
 app.command()(small_commands.blur)
 app.command()(small_commands.compare)
 

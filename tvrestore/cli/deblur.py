@@ -46,6 +46,7 @@ def deblur(
     psf_size: flags.PsfSize = None,
     region: flags.Region = None,
     linear_light: flags.LinearLight = None,
+    varying: flags.Varying = None,
     spacing: Annotated[
         str | None, Option(metavar="Z,Y,X", help="Voxel size. [default: from the file]")
     ] = None,
@@ -83,7 +84,8 @@ def deblur(
             psf_size=psf_size,
             spacing=flags.numbers("--spacing", spacing, "Z,Y,X") if spacing else None,
             tile=flags.tile(tile),
-            linear_light="auto" if linear_light is None else linear_light,
+            linear_light=flags.switch(linear_light),
+            varying=flags.switch(varying),
             region=flags.region(region),
         )
         if workers is not None and (scheduler or not 1 <= workers <= pools.MOST_WORKERS):
@@ -93,8 +95,8 @@ def deblur(
         if workers or scheduler:
             pools.require_dask()
         kernel, notes = flags.load_psf(psf)
-        for flag, value in (("--psf-size", psf_size), ("--region", region)):
-            if value is not None and not isinstance(kernel, str):
+        for flag, value in (("--psf-size", psf_size), ("--region", region), ("--varying", varying)):
+            if value and not isinstance(kernel, str):
                 raise ValueError(f"{flag} is for an estimated PSF, but --psf gives one")
         if reference is not None and not reference.exists():
             raise ValueError(f"--reference {reference}: no such file")

@@ -4,6 +4,7 @@ from pathlib import Path
 from typing import Annotated, Any
 
 from typer import Option
+from typer.core import TyperCommand
 
 PSF_SUFFIXES = (".tif", ".tiff", ".npy", ".mat", ".txt", ".csv", ".png")
 
@@ -29,6 +30,37 @@ Region = Annotated[
     str | None,
     Option(metavar="X,Y,W,H", help="Estimate the blur here; pixels of the upright picture."),
 ]
+Varying = Annotated[
+    bool | None,
+    Option(
+        "--varying/--no-varying",
+        help="Whether an estimated blur may change across the frame. [default: on clear evidence]",
+        show_default=False,
+    ),
+]
+
+
+class Command(TyperCommand):
+    """Takes `--varying auto|true|false`, as `--compile` is written, beside the bare switches."""
+
+    def parse_args(self, ctx: Any, args: list[str]) -> list[str]:
+        switches = {"auto": [], "true": ["--varying"], "false": ["--no-varying"]}
+        rewritten: list[str] = []
+        for word in args:
+            flag, _, value = word.lower().partition("=")
+            if "--" in rewritten:
+                rewritten.append(word)
+            elif flag == "--varying" and value in switches:
+                rewritten += switches[value]
+            elif rewritten[-1:] == ["--varying"] and word.lower() in switches:
+                rewritten[-1:] = switches[word.lower()]
+            else:
+                rewritten.append(word)
+        return super().parse_args(ctx, rewritten)
+
+
+def switch(value: bool | None) -> bool | str:
+    return "auto" if value is None else value
 
 
 def numbers(flag: str, text: str, form: str, may_omit: bool = False) -> list[Any]:

@@ -65,6 +65,7 @@ class Reporter:
             "estimated": estimate is not None,
             "verdict": estimate.verdict if estimate else "given",
             "doubtful": bool(estimate and estimate.doubtful),
+            "varying": report.varying,
             "gamma": report.gamma,
             "weight": report.weight,
             "iterations": report.iterations,

@@ -24,6 +24,7 @@ def psf(
     psf_size: flags.PsfSize = None,
     region: flags.Region = None,
     linear_light: flags.LinearLight = None,
+    varying: flags.Varying = None,
     axes: flags.Axes = None,
     json: flags.Json = False,
     overwrite: flags.Overwrite = False,
@@ -37,7 +38,8 @@ def psf(
             raise ValueError(f"--psf must be one of {', '.join(FAMILIES)}; got {family!r}")
         options = Options(
             psf_size=psf_size,
-            linear_light="auto" if linear_light is None else linear_light,
+            linear_light=flags.switch(linear_light),
+            varying=flags.switch(varying),
             region=flags.region(region),
         )
         file_axes = flags.axes(axes)
@@ -63,6 +65,7 @@ def psf(
                 "doubtful": estimate.doubtful,
                 "verdict": estimate.verdict,
                 "gamma": estimate.curve.gamma,
+                "varying": estimate.field is not None,
             }
             print_json(names | facts | {"shape": list(estimate.kernel.shape)})
         else:

@@ -11,12 +11,12 @@ import torch
 from torch import Tensor
 
 from tvrestore.camera.tone import STRAIGHT, ToneCurve
-from tvrestore.estimation import ringing, trails
+from tvrestore.estimation import ringing, trails, varying
 from tvrestore.estimation.candidates import Candidate
-from tvrestore.estimation.estimate import BlurEstimate, without_kernel
+from tvrestore.estimation.estimate import RESTRAINT, BlurEstimate, without_kernel
 from tvrestore.estimation.evidence import Judge
-from tvrestore.estimation.picture import Picture
-from tvrestore.estimation.shake import ZOOM
+from tvrestore.estimation.photograph import DETAIL_SIDE, Photograph
+from tvrestore.estimation.picture import ZOOM
 from tvrestore.estimation.verdict import SOFT, Finding, Selection
 from tvrestore.kernels import specs
 from tvrestore.limits import MAX_ESTIMATED_SIDE, SMALLEST_ESTIMATED
@@ -25,32 +25,20 @@ from tvrestore.model.memory import reused_buffers
 _log = logging.getLogger(__name__)
 
 _LONGEST = 161  # in the picture that is searched, which may be a reduced copy
-_GRAIN = 0.004  # of the range of values: about one count in 255
 _USUAL_CURVE = ToneCurve.power(2.2)
 _SEEN_IN_OVERVIEW = 2.0  # the length from which a reduced copy shows a blur well
 _UNSEEN_SIDE = 15  # and the side of a kernel that it may miss
-_DETAIL_SIDE = 512
-_RESTRAINT = 10.0  # which doubles the weight
 _GUARDING = 2.0
 
 
 @dataclass(frozen=True)
-class Photograph:
-    """One image as the estimator is shown it, on the CPU and on the [0, 1] scale."""
+class Request:
+    """What the user said of the blur. `longest` and `curve` are found when they are None."""
 
-    overview: Tensor  # (C, h, w), `factor` times smaller than the image
-    factor: int
-    details: Tensor | None  # (count, C, h, w) at full size, if the overview is not
-    white: float  # the value from which a pixel may be clipped
-    jpeg_step: float
-    may_have_curve: bool
-
-    def picture(self, values: Tensor, curve: ToneCurve) -> Picture:
-        grain = _GRAIN * min(float(self.overview.max() - self.overview.min()), 1)
-        return Picture(values, (values >= self.white).any(0), curve, grain)
-
-    def richest(self, windows: Tensor) -> Tensor:
-        return max(windows, key=lambda one: self.picture(one, STRAIGHT).edges.best(_DETAIL_SIDE)[0])
+    family: str  # one of `arguments.FAMILIES`
+    longest: int | None
+    curve: ToneCurve | None
+    varying: bool | str
 
 
 def largest_side(longest: int | None) -> int:
@@ -59,14 +47,9 @@ def largest_side(longest: int | None) -> int:
 
 
 @torch.no_grad()
-def estimate_blur(
-    photograph: Photograph, family: str, longest: int | None, curve: ToneCurve | None
-) -> BlurEstimate:
-    """`family` is one of `arguments.FAMILIES`. `longest` and `curve` are found when they are None.
-
-    It runs on the CPU: its many small steps branch on their results, which would idle a GPU.
-    """
-    overview = photograph.overview
+def estimate_blur(photograph: Photograph, request: Request) -> BlurEstimate:
+    """It runs on the CPU: its many small steps branch on their results, which would idle a GPU."""
+    overview, curve = photograph.overview, request.curve
     if min(overview.shape[1:]) < SMALLEST_ESTIMATED:
         small = without_kernel("sharp", "little or no blur found: the image is too small to tell")
         return dataclasses.replace(small, doubtful=True)
@@ -76,10 +59,26 @@ def estimate_blur(
     if curve is None and photograph.may_have_curve:
         curves = [STRAIGHT, _USUAL_CURVE] if photograph.jpeg_step else [_USUAL_CURVE, STRAIGHT]
     with reused_buffers(), _one_thread():
-        search = _Search(photograph, family, longest, curves)
+        search = _Search(photograph, request.family, request.longest, curves)
+        finding = search.select(overview, photograph.factor)
         if photograph.details is None:
-            return search.checked(overview, search.select(overview, 1))
-        return search.at_two_sizes(photograph.richest(photograph.details))
+            single = search.checked(overview, finding)
+        else:
+            single = search.at_two_sizes(finding, photograph.richest(photograph.details))
+        if not request.varying or min(overview.shape[1:]) < varying.SMALLEST:
+            return single
+        fields = varying.FieldSearch(
+            photograph,
+            curves,
+            request.longest or MAX_ESTIMATED_SIDE,
+            single,
+            finding.candidate.lead if finding.candidate else 0.0,
+            insist=request.varying is True,
+        )
+        rolled = fields.of_roll() if request.family != "defocus" else None
+        if rolled and not rolled.doubtful:
+            return rolled
+        return (fields.of_depth() if request.family != "shake" else None) or rolled or single
 
 
 @dataclass(frozen=True)
@@ -97,10 +96,9 @@ class _Search:
         step = self.photograph.jpeg_step / factor**2
         return Selection(pictures, max(limit, 3), step).finding(self.family)
 
-    def at_two_sizes(self, detail: Tensor) -> BlurEstimate:
+    def at_two_sizes(self, coarse: Finding, detail: Tensor) -> BlurEstimate:
         """A long blur shows in the overview, and a short one only in a full-size window."""
         overview, factor = self.photograph.overview, self.photograph.factor
-        coarse = self.select(overview, factor)
         if coarse.candidate is None or coarse.candidate.length < _SEEN_IN_OVERVIEW:
             fine = self.select(detail, 1, _UNSEEN_SIDE * factor)
             if fine.candidate or not coarse.candidate or coarse.doubtful:
@@ -121,7 +119,7 @@ class _Search:
         window, whole = (photograph.picture(v, curve) for v in (detail, photograph.overview))
         level, longest = math.log(factor, ZOOM), self.longest or MAX_ESTIMATED_SIDE
         kernels = list(trails.refinements(window, found.kernel, level, longest))
-        far = Judge(whole.part(whole.edges.best(_DETAIL_SIDE)[1]), 1.0, max(found.kernel.shape))
+        far = Judge(whole.part(whole.edges.best(DETAIL_SIDE)[1]), 1.0, max(found.kernel.shape))
         least = far.lead(kernels[0], factor) - 0.2 * abs(found.lead)
         holding = kernels[:1] + [k for k in kernels[1:] if far.lead(k, factor) > least]
         close = Judge(window, 1.0, max(max(kernel.shape) for kernel in holding))
@@ -142,7 +140,7 @@ class _Search:
             return without_kernel("rings")
         bars = sum(ripple > bar for bar in (ringing.NOTICEABLE, ringing.RUINOUS))
         estimate = _described(enlarged or finding.candidate, finding)
-        restraint = _RESTRAINT ** (bars + bool(enlarged))
+        restraint = RESTRAINT ** (bars + bool(enlarged))
         return dataclasses.replace(estimate, rang=bars > 0, restraint=restraint)
 
 

@@ -12,8 +12,8 @@ import numpy as np
 from tvrestore.camera.tone import ToneCurve
 from tvrestore.estimation import shapes, support, trails
 from tvrestore.estimation.evidence import Judge
-from tvrestore.estimation.picture import Picture, resized
-from tvrestore.estimation.shake import ZOOM, Strategy
+from tvrestore.estimation.fitting import Strategy
+from tvrestore.estimation.picture import ZOOM, Picture, resized
 from tvrestore.estimation.spectrum import Periodogram
 from tvrestore.kernels import specs
 

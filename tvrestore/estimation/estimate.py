@@ -9,6 +9,7 @@ from torch import Tensor
 from tvrestore.camera.tone import STRAIGHT, ToneCurve
 from tvrestore.estimation import support
 
+RESTRAINT = 10.0  # which doubles the weight
 _TRUSTED_LENGTH = 5.0
 _LINE_CAUTION, _DOUBTFUL_CAUTION = 2.0, 3.0
 
@@ -28,6 +29,8 @@ class BlurEstimate:
         glare: The kernel is not exact enough for the lamps, so they are restored gently.
         rang: A trial restoration rang, so an automatic weight restores more gently.
         restraint: What `caution` is raised by, for that or for an estimate from a reduced copy.
+        field: `(rows, columns, h, w)` as for `operators.VaryingBlur`, if the blur changes across
+            the frame. `kernel` is then a typical one of these.
     """
 
     kernel: Tensor
@@ -39,6 +42,7 @@ class BlurEstimate:
     glare: bool = False
     rang: bool = False
     restraint: float = 1.0
+    field: Tensor | None = None
 
     @property
     def caution(self) -> float:

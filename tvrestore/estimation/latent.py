@@ -8,14 +8,57 @@ strong edges enter first, and weak ones as it settles.
 import torch
 from torch import Tensor
 
+from tvrestore.model.canvas import Canvas
 from tvrestore.operators import fourier
 
 _STIFFEST = 30.0
+_CONTRAST = 0.2  # the standard deviation to which prices and edge sizes apply
+_USUAL_SLOPE = 0.25  # of a picture with a standard deviation of 1
+
+
+def standard_gain(light: Tensor, levelling: float) -> float:
+    """The factor that gives a picture the usual contrast and, by `levelling`, the usual slopes."""
+    spread = float(light.std().clamp_min(1e-6))
+    slope = float(light.diff(dim=0).square().mean() + light.diff(dim=1).square().mean()) ** 0.5
+    return _CONTRAST / spread / max(slope / spread / _USUAL_SLOPE, 0.05) ** levelling
+
+
+class Blurred:
+    """A picture or its patches on a canvas, with the margin and clipped pixels predicted."""
+
+    def __init__(
+        self, image: Tensor, clipped: Tensor, seen: Tensor, canvas: Canvas, capped: bool
+    ) -> None:
+        """`capped` keeps the latent image under the brightest pixel."""
+        self.canvas, self.seen = canvas, canvas.embed(seen)
+        self.bounds = float(image.min()), float(image.max()) if capped else None
+        self.values = canvas.extend(image)
+        # What the camera saw is a lower bound where it clipped, and no bound outside the frame.
+        self.floor = torch.where(self.seen, self.values, -torch.inf)
+        self.ceiling = torch.where(canvas.embed(seen & ~clipped), self.values, torch.inf)
+        self.roughness = fourier.gradient_power(canvas.shape, (1.0, 1.0), image)
+        self.settled = False
+
+    def latent(self, kernel: Tensor, price: float, stiffest: float) -> Tensor:
+        """The latent image under `kernel`. The predicted `values` follow it."""
+        symbol = fourier.kernel_symbol(kernel, self.canvas.shape)
+        gain = fourier.power(symbol)
+        passed = gain / (gain + 0.02 * self.roughness)
+        for _ in range(1 if self.settled else 3):
+            self._predict(torch.fft.rfft2(self.values) * passed)
+        self.settled = True
+        latent = latent_image(self.values, symbol, self.roughness, price, self.bounds, stiffest)
+        self._predict(torch.fft.rfft2(latent) * symbol)
+        return latent
+
+    def _predict(self, spectrum: Tensor) -> None:
+        predicted = fourier.from_spectrum(spectrum, self.canvas.shape)
+        self.values = predicted.clamp_(self.floor, self.ceiling)
 
 
 def forward_differences(image: Tensor) -> tuple[Tensor, Tensor]:
     """Down and to the right, on a periodic canvas."""
-    return image.roll(-1, 0).sub_(image), image.roll(-1, 1).sub_(image)
+    return image.roll(-1, -2).sub_(image), image.roll(-1, -1).sub_(image)
 
 
 def latent_image(
@@ -33,11 +76,11 @@ def latent_image(
         down, right = forward_differences(latent)
         kept = (down * down).addcmul_(right, right).sub_(price / penalty).sign_().clamp_min_(0)
         down, right = down.mul_(kept), right.mul_(kept)
-        pull = down.roll(1, 0).sub_(down).add_(right.roll(1, 1)).sub_(right)
+        pull = down.roll(1, -2).sub_(down).add_(right.roll(1, -1)).sub_(right)
         spectrum = torch.add(matched, torch.view_as_real(torch.fft.rfft2(pull)), alpha=penalty)
         spectrum = (
             torch.view_as_complex(spectrum) * gain.add(roughness, alpha=penalty).reciprocal_()
         )
-        latent = torch.fft.irfft2(spectrum, blurred.shape).clamp_(*bounds)
+        latent = torch.fft.irfft2(spectrum, blurred.shape[-2:]).clamp_(*bounds)
         penalty *= 2
     return latent

@@ -10,6 +10,8 @@ from tvrestore.camera.jpeg import LUMA
 from tvrestore.camera.tone import ToneCurve
 from tvrestore.estimation.regions import EdgeMap, Place
 
+ZOOM = 2**0.5  # from one level of the pyramid to the next; level 0 is the picture itself
+
 
 def resized(image: Tensor, scale: float) -> Tensor:
     if scale == 1:
@@ -50,12 +52,16 @@ class Picture:
     def part(self, place: Place) -> "Picture":
         return Picture(self.values[:, *place], self.clipped[place], self.curve, self.grain)
 
-    def view(self, scale: float, side: int) -> tuple[Tensor, Tensor]:
-        """Light and clipping in the most telling square of `side` pixels, at `scale`."""
+    def at(self, scale: float) -> tuple[Tensor, Tensor]:
+        """Light and clipping at `scale`."""
         if scale not in self._levels:
             clipped = resized(self.clipped.to(self.light.dtype), scale) > 0.3
             self._levels[scale] = resized(self.light, scale), clipped
-        light, clipped = self._levels[scale]
+        return self._levels[scale]
+
+    def view(self, scale: float, side: int) -> tuple[Tensor, Tensor]:
+        """Light and clipping in the most telling square of `side` pixels, at `scale`."""
+        light, clipped = self.at(scale)
         place = self.edges.best(round(side / scale))[1]
         scaled = tuple(slice(int(s.start * scale), int(s.start * scale) + side) for s in place)
         return light[scaled], clipped[scaled]

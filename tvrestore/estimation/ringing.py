@@ -7,8 +7,7 @@ import torch
 from scipy import ndimage
 
 from tvrestore.estimation import support, trails
-from tvrestore.estimation.picture import Picture
-from tvrestore.estimation.shake import ZOOM
+from tvrestore.estimation.picture import ZOOM, Picture
 from tvrestore.model.fidelity import Observation
 from tvrestore.model.forward import ForwardModel
 from tvrestore.model.posing import Model, Posed

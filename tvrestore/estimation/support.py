@@ -53,14 +53,14 @@ def typical(kernel: np.ndarray) -> float:
 def pruned(kernel: np.ndarray, faintest: float, lightest: float) -> np.ndarray:
     """Drop values below `faintest` of the typical one, and islands below `lightest` of the sum."""
     kernel = np.where(kernel >= faintest * typical(kernel), kernel, 0)
-    islands, _ = ndimage.label(kernel > 0, np.ones((3, 3)))
+    islands, _ = ndimage.label(kernel > 0, np.ones((3,) * kernel.ndim))
     masses = np.bincount(islands.ravel(), kernel.ravel()) / kernel.sum()
     return _unit(np.where((masses >= min(lightest, masses.max()))[islands], kernel, 0))
 
 
 def cohesion(kernel: np.ndarray) -> float:
     """The share of the mass in one trail, allowing short gaps. A camera cannot jump."""
-    trails, _ = ndimage.label(ndimage.maximum_filter(kernel > 0, 3), np.ones((3, 3)))
+    trails, _ = ndimage.label(ndimage.maximum_filter(kernel > 0, 3), np.ones((3,) * kernel.ndim))
     return float(np.bincount(trails.ravel(), kernel.ravel()).max() / kernel.sum())
 
 
@@ -91,6 +91,25 @@ def tight(kernel: np.ndarray) -> np.ndarray:
     return resampled(centred(kernel), 1, 0, max(kernel.shape))
 
 
+def trimmed(field: np.ndarray, longest: int) -> np.ndarray:
+    """A grid of kernels without their faintest values, in the least frame within `longest`."""
+    centre = np.array(field.shape[2:]) // 2
+
+    def within(kernels: np.ndarray, reach: np.ndarray) -> np.ndarray:
+        return kernels[
+            :,
+            *(
+                slice(c - r, c + r + 1)
+                for c, r in zip(np.array(kernels.shape[1:]) // 2, reach, strict=True)
+            ),
+        ]
+
+    flat = within(field.reshape(-1, *field.shape[2:]), np.minimum(centre, (longest - 1) // 2))
+    flat = np.stack([pruned(_unit(kernel.clip(0)), 0.03, 0) for kernel in flat])
+    flat = within(flat, abs(np.argwhere(flat.any(0)) - np.array(flat.shape[1:]) // 2).max(0))
+    return flat.reshape(*field.shape[:2], *flat.shape[1:])
+
+
 def spread(kernel: np.ndarray) -> np.ndarray:
     """The standard deviations along the principal axes, least first."""
     places = np.indices(kernel.shape).reshape(2, -1)
@@ -100,5 +119,5 @@ def spread(kernel: np.ndarray) -> np.ndarray:
 def _unit(kernel: np.ndarray) -> np.ndarray:
     if kernel.sum() > 0:
         return kernel / kernel.sum()
-    kernel[kernel.shape[0] // 2, kernel.shape[1] // 2] = 1
+    kernel[tuple(n // 2 for n in kernel.shape)] = 1
     return kernel

@@ -8,8 +8,9 @@ import numpy as np
 
 from tvrestore.estimation import support
 from tvrestore.estimation.evidence import Judge
-from tvrestore.estimation.picture import Picture
-from tvrestore.estimation.shake import ZOOM, Strategy, refine, search
+from tvrestore.estimation.fitting import Strategy
+from tvrestore.estimation.picture import ZOOM, Picture
+from tvrestore.estimation.shake import refine, search
 
 # A free kernel can grow a faint tail, and a thin one keeps clear of print and brickwork.
 _FREE = Strategy(0.01, levelling=1, ridge=0.05, sparsity=0, thinning=0, momentum=0.8, margin=5)
@@ -26,7 +27,7 @@ STARTS = (
 )
 _FINE = Strategy(0.004, 0.0007, stiffest=30, least_edge=0.04, ridge=0.5, momentum=0.5)
 _CLIMBS = (replace(_FINE, sparsity=0.003, thinning=0.005, faintest=0.03), *STARTS[:2])
-_POLISH = replace(
+POLISH = replace(
     _FINE, fair=3e-4, levelling=0.85, sparsity=0, thinning=0.003, faintest=0.035, sides=(800, 800)
 )
 _SAME = 0.9  # the correlation of two kernels that are one trail
@@ -116,7 +117,7 @@ def refinements(
     yield support.magnified(kernel, ZOOM**level, longest)
     for step in range(steps - 1, -1, -1):
         at = level * step / steps
-        kernel = refine(picture, kernel, ZOOM ** (level / steps), _POLISH, longest, at)
+        kernel = refine(picture, kernel, ZOOM ** (level / steps), POLISH, longest, at)
         if support.spread(kernel)[1] * ZOOM**at < 0.7 * length:
             return  # Noise, or the camera's own sharpening, is drawing it towards no blur.
         yield support.magnified(kernel, ZOOM**at, longest) if step else support.tight(kernel)

@@ -25,10 +25,10 @@ from tvrestore.files.document import (
 from tvrestore.files.storage import mapped
 from tvrestore.files.writing import write_image
 from tvrestore.kernels.measured import without_background
-from tvrestore.kernels.stored import Camera, StoredPsf
+from tvrestore.kernels.stored import FIELD_AXES, Camera, StoredPsf
 
 _STAMP = re.compile(rb"tvrestore-psf (\{[^{}]*\})")
-_VERSION = 2  # which added the camera. A stamp without one is written as version 1
+_VERSION = 2  # which added fields and the camera. A PSF with neither is written as version 1
 _STAMP_REACH = 2**20  # a stamp lies within this many bytes of a file's start or end
 _LARGEST_TEXT = 2**28
 _MAT_NAMES = ("psf", "kernel", "k", "h", "f")
@@ -157,7 +157,7 @@ def write_psf(psf: StoredPsf, suffix: str, path: Path) -> list[str]:
     """Write in the format of `suffix`, or as TIFF. Returns what was lost, for the user."""
     kernel, suffix = psf.kernel.astype(np.float32), suffix.lower()
     facts = {"version": 1, "shape": kernel.shape, "caution": psf.caution}
-    if any(gamma != 1 or glare for gamma, _, glare in psf.cameras):
+    if kernel.ndim == FIELD_AXES or any(gamma != 1 or glare for gamma, _, glare in psf.cameras):
         facts |= {"version": _VERSION, "camera": psf.cameras}
     stamp = f"tvrestore-psf {json.dumps(facts, separators=(',', ':'))}"
     table = kernel.reshape(-1, kernel.shape[-1])  # The stamp's shape undoes this.

@@ -18,6 +18,7 @@ class Report:
     """One restored plane or volume."""
 
     estimate: "BlurEstimate | None"  # None when the PSF was given
+    varying: bool  # the blur changes across the frame
     gamma: float  # of the tone curve that was undone, or 1
     weight: float
     iterations: int

@@ -5,7 +5,6 @@ from pathlib import Path
 
 import numpy as np
 import torch
-from scipy.signal import oaconvolve
 from skimage.metrics import structural_similarity
 
 from tvrestore.estimation import BlurEstimate
@@ -17,9 +16,7 @@ from tvrestore.jobs.planes import Planes
 from tvrestore.jobs.tasks import Job
 from tvrestore.jobs.worklist import Item
 from tvrestore.restoring import units
-from tvrestore.restoring.blurs import frames
 from tvrestore.restoring.blurs.estimated import Estimator
-from tvrestore.restoring.blurs.kernel import GivenKernel
 from tvrestore.restoring.options import Options
 from tvrestore.restoring.settings import Settings
 
@@ -46,13 +43,7 @@ def blur_file(
     file = OpenFile.of(item, job, Admission())
     for image in file.images:
         piece, source = image.planes.read(image.index), image.settings(job.settings).source
-        if not isinstance(source, GivenKernel):
-            raise ValueError("blur takes one kernel for the whole frame")
-        kernels = frames.normalised(source.kernel, torch.float64, source.rank)
-        kernel = frames.for_batch(kernels, piece.pixels.shape)[0].numpy()
-        margins = [(0, 0), *(((n - 1) // 2, n // 2) for n in kernel.shape[1:])]
-        padded = np.pad(piece.filled()[0].numpy(), margins, "symmetric")
-        blurred = oaconvolve(padded, kernel, "valid", axes=range(1, kernel.ndim))
+        blurred = source.blurred(piece.filled().double())[0].numpy()
         scale = float(image.planes.survey(image.index).scale_and_range[0])
         blurred += sigma * scale * random.standard_normal(blurred.shape)
         colours = units.to_dtype(torch.from_numpy(blurred), piece.pixels.dtype).numpy()

@@ -126,6 +126,7 @@ def report(planned: Plan, row: int, convergence: Convergence) -> Report:
     history = convergence.history(math.prod(planned.image_shape))
     return Report(
         estimate=next(iter(own.blur.estimates), None),
+        varying=own.blur.varies,
         gamma=own.treatment.curve.gamma,
         weight=float(f"{float(own.weight):.6g}"),
         iterations=iterations,

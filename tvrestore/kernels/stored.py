@@ -5,6 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+FIELD_AXES = 6  # `(B or 1, C or 1, rows, columns, h, w)`: an array with so many is a field
+
 Camera = tuple[float, float, bool]  # the tone curve's gamma and offset, and whether lamps glare
 
 

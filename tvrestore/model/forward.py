@@ -1,13 +1,17 @@
 """The blur as the solver sees it: a linear map on one canvas."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Protocol
 
+import torch
 from torch import Tensor, view_as_complex, view_as_real
 
 from tvrestore.model.canvas import Canvas
 from tvrestore.model.stack import Block, Metric, Sums, Views
-from tvrestore.operators import fourier
+from tvrestore.operators import fields, fourier
+
+_FIELD_MARGIN = 1.05  # for what blending moves from one frequency to another
 
 
 class CanvasMap(Protocol):
@@ -35,6 +39,33 @@ class ForwardModel:
         symbol = fourier.kernel_symbol(kernel, canvas.shape)
         block = ConvolutionBlock(canvas.shape, symbol, symbol.conj())
         return cls(canvas, block, fourier.power(symbol), span, symbol)
+
+    @classmethod
+    def of_field(
+        cls, field: Tensor, frame: Sequence[int], window: Sequence[slice], canvas: Canvas, span: int
+    ) -> "ForwardModel":
+        """For normalised kernels `(B or 1, C or 1, rows, columns, h, w)` spread over `frame`."""
+        operator = fields.FieldFilter(field, frame, window, canvas.shape)
+        rows, columns = map(fields.nodes_used, window, frame, field.shape[2:4])
+        with torch.no_grad():
+            # No frequency is passed better than by the best kernel for it. Where trails converge
+            # they also gather light, by the most that any pixel gives out.
+            gain = _greatest_gain(
+                fields.taken(fields.taken(field, 2, rows), 3, columns), canvas.shape
+            )
+            given_out = operator.adjoint(field.new_ones(canvas.frame_shape))
+            gain = gain * _FIELD_MARGIN * given_out.amax((-2, -1), keepdim=True).clamp_min(1)
+        return cls(canvas, MapBlock(operator, canvas), gain, span)
+
+
+def _greatest_gain(field: Tensor, shape: Sequence[int]) -> Tensor:
+    """It is taken on a coarse spectrum, as fine as the kernels call for, and then interpolated."""
+    room = [fourier.fast_size(4 * side) for side in field.shape[-2:]]
+    by_row = [fourier.power(torch.fft.fft2(row, room)).amax(2) for row in field.unbind(2)]
+    gain = torch.stack(by_row).amax(0)
+    wrapped = torch.nn.functional.pad(gain, (0, 1, 0, 1), "circular")
+    half = slice(0, shape[0]), slice(0, shape[1] // 2 + 1)
+    return fields.blended(wrapped, [n + 1 for n in shape], half)
 
 
 @dataclass(frozen=True)

@@ -1,5 +1,5 @@
-"""Periodic blur and gradient as torch modules, each with an adjoint and a Fourier symbol."""
+"""Periodic blurs and the gradient as torch modules, each with an adjoint."""
 
-from tvrestore.operators.modules import Blur, Gradient
+from tvrestore.operators.modules import Blur, Gradient, VaryingBlur
 
-__all__ = ["Blur", "Gradient"]
+__all__ = ["Blur", "Gradient", "VaryingBlur"]

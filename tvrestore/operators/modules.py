@@ -1,10 +1,11 @@
 """The public operators."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import torch
 from torch import Tensor, nn
 
+from tvrestore.operators.fields import FieldFilter
 from tvrestore.operators.fourier import (
     angular_frequencies,
     from_spectrum,
@@ -25,11 +26,7 @@ class _Convolution(nn.Module):
         raise NotImplementedError
 
     def _filter(self, x: Tensor, symbol: Tensor) -> Tensor:
-        if x.shape[-len(self.shape) :] != self.shape:
-            raise ValueError(f"the operator is for shape {self.shape}; got {tuple(x.shape)}")
-        if not x.is_floating_point():
-            raise TypeError(f"the operator needs a floating-point tensor; got {x.dtype}")
-        spectrum = to_spectrum(_at_least_single(x), len(self.shape))
+        spectrum = to_spectrum(_checked(x, self.shape), len(self.shape))
         return from_spectrum(spectrum * symbol, self.shape).to(x.dtype)
 
 
@@ -45,10 +42,7 @@ class Blur(_Convolution):
         super().__init__(shape)
         if psf.ndim < len(self.shape):
             raise ValueError(f"psf has shape {tuple(psf.shape)}: too few axes for {self.shape}")
-        if isinstance(psf, nn.Parameter):
-            self.psf = psf
-        else:
-            self.register_buffer("psf", psf)
+        _hold_psf(self, psf)
 
     def symbol(self) -> Tensor:
         return kernel_symbol(_at_least_single(self.psf), self.shape)
@@ -58,6 +52,38 @@ class Blur(_Convolution):
 
     def adjoint(self, y: Tensor) -> Tensor:
         return self._filter(y, self.symbol().conj())
+
+
+class VaryingBlur(nn.Module):
+    """Periodic blur of the last two axes by a field of kernels, `(..., rows, columns, h, w)`.
+
+    The kernels belong to nodes that are spread evenly from the first pixel to the last, and each
+    output pixel is blurred by the bilinear blend of the four around it. Leading axes broadcast
+    against the image's. The kernels are centred at `n // 2`, and used as they are.
+    """
+
+    psf: Tensor
+
+    def __init__(self, psf: Tensor, shape: Sequence[int]) -> None:
+        super().__init__()
+        self.shape = tuple(shape)
+        if psf.ndim < 4 or psf.numel() == 0 or len(self.shape) != 2:
+            raise ValueError(
+                "psf must be (..., rows, columns, h, w) and shape (H, W); "
+                f"got {tuple(psf.shape)} and {self.shape}"
+            )
+        _hold_psf(self, psf)
+
+    def forward(self, x: Tensor) -> Tensor:
+        return self._filter(x, FieldFilter.forward)
+
+    def adjoint(self, y: Tensor) -> Tensor:
+        return self._filter(y, FieldFilter.adjoint)
+
+    def _filter(self, x: Tensor, action: Callable[[FieldFilter, Tensor], Tensor]) -> Tensor:
+        values, whole = _checked(x, self.shape), [slice(0, n) for n in self.shape]
+        field = FieldFilter(self.psf.to(values.dtype), self.shape, whole, self.shape)
+        return action(field, values).to(x.dtype)
 
 
 class Gradient(_Convolution):
@@ -82,6 +108,21 @@ class Gradient(_Convolution):
 
     def adjoint(self, y: Tensor) -> Tensor:
         return self._filter(y, self.symbol().conj()).sum(-len(self.shape) - 1)
+
+
+def _hold_psf(module: nn.Module, psf: Tensor) -> None:
+    if isinstance(psf, nn.Parameter):
+        module.register_parameter("psf", psf)
+    else:
+        module.register_buffer("psf", psf)
+
+
+def _checked(x: Tensor, shape: tuple[int, ...]) -> Tensor:
+    if x.shape[-len(shape) :] != shape:
+        raise ValueError(f"the operator is for shape {shape}; got {tuple(x.shape)}")
+    if not x.is_floating_point():
+        raise TypeError(f"the operator needs a floating-point tensor; got {x.dtype}")
+    return _at_least_single(x)
 
 
 def _at_least_single(values: Tensor) -> Tensor:

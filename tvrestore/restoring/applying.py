@@ -87,7 +87,7 @@ def solve(piece: Piece, tile: Tile, plan: Plan, recording: Recording | None) -> 
     seen = _observation(values, piece.visible, saturated, lamps, plan)
     canvas = plan.model.canvas(values.shape[2:], plan.blur.sides[0])
     blur = plan.blur.for_solver(canvas, tile.window, seen.image)
-    posed = Posed(seen, blur, plan.weight, plan.model)
+    posed, sharp = Posed(seen, blur, plan.weight, plan.model), plan.blur.in_focus(tile.window)
 
     def picture(light: Tensor) -> Tensor:
         image = treatment.curve.to_values(light[..., *canvas.frame])
@@ -95,7 +95,8 @@ def solve(piece: Piece, tile: Tile, plan: Plan, recording: Recording | None) -> 
             image = torch.minimum(image, per_row(plan.high, image))
         if treatment.chroma_reach:
             image = chroma.guided_by_luma(image, treatment.chroma_reach)
-        return (lamps.without_halos(image) if lamps else image)[..., *tile.inner]
+        image = lamps.without_halos(image) if lamps else image
+        return (image if sharp is None else torch.lerp(image, values, sharp))[..., *tile.inner]
 
     def record(state: State) -> dict[str, Tensor]:
         light = posed.image(state.x)

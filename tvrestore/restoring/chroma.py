@@ -13,9 +13,9 @@ _FLAT = 0.02**2  # the variance of luma under which it holds no edge to follow
 _LEAST_REACH, _MOST_REACH = 2, 16
 
 
-def reach_for(kernel: Tensor) -> int:
-    """The blotches are as coarse as the kernel is bulky."""
-    bulk = float(kernel.detach().square().sum().rsqrt())
+def reach_for(kernels: Tensor) -> int:
+    """The blotches are as coarse as the kernels `(count, h, w)` are bulky."""
+    bulk = float(kernels.detach().square().sum((1, 2)).rsqrt().median())
     return min(max(round(bulk / 3), _LEAST_REACH), _MOST_REACH)
 
 

@@ -36,6 +36,7 @@ class Options:
     tile: int | str | None = "auto"
     linear_light: bool | str = "auto"
     region: Sequence[int] | None = None
+    varying: bool | str = "auto"
 
     def __post_init__(self) -> None:
         for name, choices in CHOICES.items():
@@ -44,10 +45,10 @@ class Options:
         _require("max_iter", self.max_iter, _is_whole(self.max_iter, 1), "a whole number from 1")
         _require("tol", self.tol, _is_number(self.tol) and self.tol >= 0, "a number from 0")
         _require("compile", self.compile, self.compile in ("auto", True, False), "auto or a bool")
-        valid = self.linear_light in ("auto", True, False)
-        _require("linear_light", self.linear_light, valid, "auto or a bool")
-        if not isinstance(self.linear_light, str):
-            object.__setattr__(self, "linear_light", bool(self.linear_light))
+        for name in ("linear_light", "varying"):
+            value = getattr(self, name)
+            _require(name, value, value in ("auto", True, False), "auto or a bool")
+            object.__setattr__(self, name, value if isinstance(value, str) else bool(value))
         _require(
             "tile",
             self.tile,

@@ -196,7 +196,7 @@ def _chroma_reaches(survey: Survey, blur: Blur) -> list[int]:
         return [0] * survey.shape[0]
     kernels = blur.typical_kernels(survey.shape, survey.windows)
     steps = enumerate(survey.jpeg_steps)
-    return [chroma.reach_for(kernels[row % len(kernels), 0]) if step else 0 for row, step in steps]
+    return [chroma.reach_for(kernels[row % len(kernels)]) if step else 0 for row, step in steps]
 
 
 def _effort(options: Options, survey: Survey, blur: Blur) -> Effort:

@@ -28,7 +28,8 @@ class Restorer(nn.Module):
     Args:
         psf: `"auto"` to estimate it; `"shake"` or `"defocus"` for the best estimate of that
             family, however weak; `"gaussian:S"`, `"disk:R"` or `"motion:L,A"`; a path; a tensor
-            or array `(h, w)`, `(d, h, w)`, or either with `(B or 1, C or 1)` in front; or a
+            or array `(h, w)`, `(d, h, w)`, or either with `(B or 1, C or 1)` in front; a
+            field of kernels, as a `VaryingBlur` or `(B or 1, C or 1, rows, columns, h, w)`; or a
             linear operator on `(B, C, H, W)`.
         weight: `"auto"`, a number, or a tensor with one value per image. Larger is smoother.
         regularizer: `"tv"` is isotropic TV. `"tv2"`, which `"auto"` means, adds second-order TV.
@@ -46,6 +47,8 @@ class Restorer(nn.Module):
         linear_light: True undoes the sRGB curve before deblurring, and puts it back after. With
             `"auto"`, an estimate brings its own curve, and any other PSF has none.
         region: `(x, y, width, height)` in pixels: where to estimate the blur.
+        varying: Whether an estimated blur may change across the frame, as a camera's roll or a
+            scene's depth makes it. `"auto"` needs clear evidence, and True takes the best found.
     """
 
     def __init__(
@@ -66,6 +69,7 @@ class Restorer(nn.Module):
         tile: int | str | None = "auto",
         linear_light: bool | str = "auto",
         region: Sequence[int] | None = None,
+        varying: bool | str = "auto",
     ) -> None:
         super().__init__()
         given = locals()
@@ -139,12 +143,13 @@ def estimate_psf(
     psf_size: int | None = None,
     linear_light: bool | str = "auto",
     region: Sequence[int] | None = None,
+    varying: bool | str = "auto",
 ) -> tuple[BlurEstimate, ...]:
     """Estimate the blur of each image in `(H, W)`, `(C, H, W)` or `(B, C, H, W)`.
 
     The arguments are those of `Restorer`, with `psf` one of `"auto"`, `"shake"` and `"defocus"`.
     """
-    options = Options(psf_size=psf_size, linear_light=linear_light, region=region)
+    options = Options(psf_size=psf_size, linear_light=linear_light, region=region, varying=varying)
     if not isinstance(psf, str) or psf not in FAMILIES:
         raise ValueError(f"psf must be one of {', '.join(FAMILIES)}; got {psf!r:.60}")
     if isinstance(images, np.ndarray):

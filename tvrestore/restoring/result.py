@@ -16,7 +16,8 @@ class Result:
 
     Attributes:
         image: In the input's shape, dtype, device and units.
-        psf: The normalised kernel: `(B, 1, h, w)` when estimated, None for an operator.
+        psf: The normalised kernel: `(B, 1, h, w)` when estimated, None for an operator. An
+            estimated field is in `estimates`, and here by its typical kernel.
         weight, iterations, converged: One value per image, shape `(B,)`.
         estimates: What was found out about each image's blur; None when a PSF was given.
     """

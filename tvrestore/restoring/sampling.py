@@ -22,6 +22,7 @@ class Sample:
 
     overview: Tensor  # (B, C, h, w), `factor` times smaller than the picture
     factor: int
+    corner: tuple[int, ...]  # where the overview starts in the picture
     details: Tensor | None  # (B, count, C, h, w) at full size, if the overview is not
 
 
@@ -59,7 +60,8 @@ class Sampling:
 
     def sample(self, reduced_strips: Sequence[Tensor], windows: Sequence[Tensor]) -> Sample:
         details = torch.stack(list(windows), 1).detach() if windows else None
-        return Sample(torch.cat(list(reduced_strips), 2), self.factor, details)
+        corner = tuple(span.start for span in self.strips[0])
+        return Sample(torch.cat(list(reduced_strips), 2), self.factor, corner, details)
 
 
 def _middle(start: int, size: int, factor: int) -> slice:

@@ -27,6 +27,8 @@ class Settings:
         source = blurs.parse(psf)
         if options.region is not None and source.value is not None:
             raise ValueError("region says where to estimate the blur, but psf gives one")
+        if options.varying is True and source.value is not None:
+            raise ValueError("varying is for an estimated blur, but psf gives one")
         return cls(source, _checked_weight(weight), options)
 
     def sampling(self, frame: Sequence[int]) -> Sampling | None:

@@ -2,6 +2,7 @@
 
 from tvrestore.kernels.arguments import resolve
 from tvrestore.restoring.blurs.estimated import Estimator
+from tvrestore.restoring.blurs.field import GivenField
 from tvrestore.restoring.blurs.kernel import GivenKernel
 from tvrestore.restoring.blurs.operator import GivenOperator
 from tvrestore.restoring.blurs.protocols import Blur, Source, Trust
@@ -9,7 +10,7 @@ from tvrestore.restoring.blurs.protocols import Blur, Source, Trust
 __all__ = ["Blur", "Source", "Trust", "parse"]
 
 # Asked in turn. The last takes whatever is left, and says what is wrong with it.
-SOURCES: tuple[type[Source], ...] = (Estimator, GivenOperator, GivenKernel)
+SOURCES: tuple[type[Source], ...] = (Estimator, GivenField, GivenOperator, GivenKernel)
 
 
 def parse(psf: object) -> Source:

@@ -7,10 +7,11 @@ import torch
 from torch import Tensor
 
 from tvrestore.camera.tone import SRGB, STRAIGHT
-from tvrestore.estimation import BlurEstimate, Photograph, estimate_blur
+from tvrestore.estimation import BlurEstimate, Photograph, Request, estimate_blur
 from tvrestore.estimation.blur import largest_side
 from tvrestore.restoring import units
-from tvrestore.restoring.blurs import frames
+from tvrestore.restoring.blurs import frames, saving
+from tvrestore.restoring.blurs.field import FieldBlur
 from tvrestore.restoring.blurs.kernel import GivenKernel
 from tvrestore.restoring.blurs.protocols import Blur, Source, Trust
 from tvrestore.restoring.options import Options
@@ -29,16 +30,20 @@ class Estimator(Source):
     def estimates(self, survey: Survey, options: Options) -> tuple[BlurEstimate, ...]:
         """For a survey that was made with this source's `sampling`."""
         curve = {"auto": None, True: SRGB, False: STRAIGHT}[options.linear_light]
-        return tuple(
-            estimate_blur(_photograph(survey, row, options), self.family, options.psf_size, curve)
-            for row in range(survey.shape[0])
-        )
+        # A region is how a user points at one blur.
+        varying = options.varying != "auto" or options.region is None
+        request = Request(self.family, options.psf_size, curve, varying and options.varying)
+        rows = range(survey.shape[0])
+        return tuple(estimate_blur(_photograph(survey, row, options), request) for row in rows)
 
     def blur_for(self, survey: Survey, options: Options) -> Blur:
         estimates = self.estimates(survey, options)
         kernels = frames.stacked([estimate.kernel for estimate in estimates])
-        given = GivenKernel(kernels, tuple(map(Trust.of, estimates)))
-        return replace(given.blur_for(survey, options), estimates=estimates)
+        blur = GivenKernel(kernels, tuple(map(Trust.of, estimates))).blur_for(survey, options)
+        if any(estimate.field is not None for estimate in estimates):
+            varying = FieldBlur.of([saving.grid_of(e)[None] for e in estimates], survey, blur.trust)
+            blur = replace(varying, reported=blur.typical_kernels(survey.shape, survey.windows))
+        return replace(blur, estimates=estimates)
 
     def largest_sides(self, shape: Sequence[int], options: Options) -> tuple[int, ...]:
         return (largest_side(options.psf_size),) * 2
@@ -66,6 +71,8 @@ def _photograph(survey: Survey, row: int, options: Options) -> Photograph:
     return Photograph(
         overview=prepared(sample.overview),
         factor=sample.factor,
+        corner=sample.corner,
+        frame=survey.shape[2:],
         details=None if sample.details is None else prepared(sample.details),
         white=float(survey.photograph_white[row]),
         jpeg_step=survey.jpeg_steps[row],

@@ -56,9 +56,9 @@ def used_sides(kernels: Tensor, faintest: float = 0.0) -> list[tuple[int, ...]]:
 
     Solving on that frame keeps a result independent of the padding that batch-mates call for.
     """
-    if kernels.device.type != "cpu" or kernels.requires_grad:
+    if kernels.is_meta:
         return [tuple(kernels.shape[2:])] * len(kernels)
-    sides = []
+    kernels, sides = kernels.detach().cpu(), []
     peaks = kernels.abs().amax(tuple(range(2, kernels.ndim)), keepdim=True)
     counted = kernels.abs() > faintest * peaks
     for axis, size in enumerate(kernels.shape[2:], start=2):
@@ -77,10 +77,30 @@ def reframed(kernel: Tensor, sides: tuple[int, ...]) -> Tensor:
     return pad(kernel, margins) if any(margins) else kernel
 
 
+def trimmed(kernel: Tensor, sides: tuple[int, ...]) -> Tensor:
+    """Without the zeros outside `sides`, unless they are to be given gradients."""
+    return kernel if kernel.requires_grad else reframed(kernel, sides)
+
+
+def mirrored(images: Tensor, sides: Sequence[int]) -> Tensor:
+    """A periodic canvas that starts with the images, and mirrors them as far as a kernel sees."""
+    for axis, side in enumerate(sides, start=2):
+        size, before = images.shape[axis], (side - 1) // 2
+        places = torch.arange(-before, size + side // 2).roll(-before) % (2 * size)
+        images = images.index_select(axis, torch.minimum(places, 2 * size - 1 - places))
+    return images
+
+
 def stacked(kernels: list[Tensor]) -> Tensor:
-    """2-D kernels in one frame, `(B, 1, h, w)`."""
-    sides = tuple(max(kernel.shape[axis] for kernel in kernels) for axis in (0, 1))
+    """2-D kernels, or fields of one grid, in one frame: `(B, 1, ..., h, w)`."""
+    sides = tuple(max(kernel.shape[axis] for kernel in kernels) for axis in (-2, -1))
     return torch.stack([reframed(kernel, sides) for kernel in kernels])[:, None]
+
+
+def one_if_alike(field: Tensor) -> Tensor:
+    """A field `(..., rows, columns, h, w)` with a single node, if all of its nodes are equal."""
+    first = field[..., :1, :1, :, :]
+    return first if not (field.is_meta or field.requires_grad or (field != first).any()) else field
 
 
 def for_each(entries: Sequence[Entry], count: int) -> tuple[Entry, ...]:

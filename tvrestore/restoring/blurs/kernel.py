@@ -8,8 +8,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from tvrestore import operators
 from tvrestore.estimation import BlurEstimate
-from tvrestore.kernels.stored import StoredPsf
+from tvrestore.kernels.stored import FIELD_AXES, StoredPsf
 from tvrestore.model.canvas import Canvas
 from tvrestore.model.forward import ForwardModel
 from tvrestore.restoring.blurs import frames, saving
@@ -31,7 +32,7 @@ class KernelBlur(Blur):
         return self.kernels
 
     def for_solver(self, canvas: Canvas, window: Region, image: Tensor) -> ForwardModel:
-        kernels = frames.reframed(self.kernels, self.sides[0])
+        kernels = frames.trimmed(self.kernels, self.sides[0])
         return ForwardModel.of_kernel(kernels, canvas, self.spans[0])
 
     def is_identity(self, row: int) -> bool:
@@ -44,14 +45,14 @@ class GivenKernel(Source):
     trust: tuple[Trust, ...] = ()
 
     @classmethod
-    def parse(cls, psf: object) -> "GivenKernel":
+    def parse(cls, psf: object) -> "GivenKernel | None":
         if isinstance(psf, BlurEstimate):
-            return cls(_checked(psf.kernel), (Trust.of(psf),))
+            return cls(checked(psf.kernel), (Trust.of(psf),))
         if isinstance(psf, StoredPsf):
-            return cls(_checked(psf.kernel), saving.trust_in(psf))
-        return cls(_checked(psf))
+            return cls(checked(psf.kernel), saving.trust_in(psf))
+        return cls(checked(psf))
 
-    def blur_for(self, survey: Survey, options: Options) -> KernelBlur:
+    def blur_for(self, survey: Survey, options: Options) -> Blur:
         count = survey.shape[0]
         kernels = frames.normalised(self.kernel, survey.windows.dtype, self.rank)
         kernels = frames.for_batch(kernels, survey.shape)
@@ -91,11 +92,18 @@ class GivenKernel(Source):
         kernel = self.kernel[image][None] if channel is None else self.kernel[image, channel]
         return GivenKernel(kernel, frames.for_each(self.trust, image + 1)[image:])
 
+    def blurred(self, images: Tensor) -> Tensor:
+        kernels = frames.normalised(self.kernel, images.dtype, self.rank)
+        kernels = frames.for_batch(kernels, images.shape)
+        canvas = frames.mirrored(images, kernels.shape[2:])
+        return operators.Blur(kernels, canvas.shape[2:])(canvas)[*map(slice, images.shape)]
+
     def stored(self) -> StoredPsf:
         return saving.to_store(self.kernel, self.trust)
 
 
-def _checked(psf: object) -> Tensor:
+def checked(psf: object) -> Tensor:
+    """A kernel or a field as a tensor, or an error that says what is wrong with it."""
     if not isinstance(psf, Tensor):
         array = np.asarray(psf)
         if array.dtype.kind not in "biuf":
@@ -103,9 +111,10 @@ def _checked(psf: object) -> Tensor:
         psf = torch.from_numpy(np.array(array, dtype=np.float64, order="C"))
     if psf.is_complex():
         raise TypeError("psf must be real; got a complex tensor")
-    if not 2 <= psf.ndim <= 5 or psf.numel() == 0:
+    if not 2 <= psf.ndim <= FIELD_AXES or psf.numel() == 0:
         raise ValueError(
-            "psf must be (h, w), (d, h, w), or either with (B or 1, C or 1) in front; "
+            "psf must be (h, w), (d, h, w), or either with (B or 1, C or 1) in front, "
+            "or a field (B or 1, C or 1, rows, columns, h, w); "
             f"got shape {tuple(psf.shape)}"
         )
     frames.check_values(psf, frames.rank_of(psf))

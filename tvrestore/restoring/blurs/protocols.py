@@ -48,13 +48,22 @@ class Blur(ABC):
         """What a result reports."""
         return None
 
+    @property
+    def varies(self) -> bool:
+        """Whether it changes across the frame of any image."""
+        return False
+
     @abstractmethod
     def typical_kernels(self, shape: Sequence[int], like: Tensor) -> Tensor:
-        """`(B or 1, C or 1, ...)`, good enough to choose a weight for images of `shape`."""
+        """`(B or 1, count, ...)`: kernels whose mean gain is the blur's on images of `shape`."""
 
     @abstractmethod
     def for_solver(self, canvas: Canvas, window: Region, image: Tensor) -> ForwardModel:
         """The part that acts on one tile's `window`, for images that have one `likeness`."""
+
+    def in_focus(self, window: Region) -> Tensor | None:
+        """From 0 to 1, how far each pixel was found to be sharp already, and is to stay."""
+        return None
 
     def likeness(self, row: int) -> Hashable:
         """Equal for images that can be solved together."""
@@ -117,6 +126,10 @@ class Source(ABC):
     def part(self, image: int, channel: int | None) -> "Source":
         """The source for one of those images, and for one channel or all."""
         return self
+
+    def blurred(self, images: Tensor) -> Tensor:
+        """A batch as this blur would show it, with mirrored surroundings."""
+        raise ValueError("only a kernel or a field of kernels can blur a file")
 
     def stored(self) -> StoredPsf | None:
         """What `--save-psf` writes, if the blur was given."""

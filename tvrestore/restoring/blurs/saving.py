@@ -8,6 +8,7 @@ from torch import Tensor
 from tvrestore.camera.tone import ToneCurve
 from tvrestore.estimation import BlurEstimate
 from tvrestore.kernels.stored import StoredPsf
+from tvrestore.operators import fields
 from tvrestore.restoring.blurs import frames
 from tvrestore.restoring.blurs.protocols import Trust
 
@@ -26,5 +27,17 @@ def to_store(kernel: Tensor, trust: Sequence[Trust]) -> StoredPsf:
 
 
 def estimates_to_store(estimates: Sequence[BlurEstimate]) -> StoredPsf:
-    kernels = frames.stacked([estimate.kernel for estimate in estimates])
-    return to_store(kernels[0, 0] if len(kernels) == 1 else kernels, list(map(Trust.of, estimates)))
+    trust = list(map(Trust.of, estimates))
+    if all(estimate.field is None for estimate in estimates):
+        kernels = frames.stacked([estimate.kernel for estimate in estimates])
+        return to_store(kernels[0, 0] if len(kernels) == 1 else kernels, trust)
+    grids = [grid_of(estimate) for estimate in estimates]
+    nodes = [max(grid.shape[axis] for grid in grids) for axis in (0, 1)]
+    whole = [slice(0, count) for count in nodes]
+    alike = [fields.blended(grid.permute(2, 3, 0, 1), nodes, whole) for grid in grids]
+    return to_store(frames.stacked([grid.permute(2, 3, 0, 1) for grid in alike]), trust)
+
+
+def grid_of(estimate: BlurEstimate) -> Tensor:
+    """Its field, or its kernel as a field of one node."""
+    return estimate.kernel[None, None] if estimate.field is None else estimate.field
