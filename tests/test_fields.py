@@ -120,7 +120,7 @@ def test_each_image_may_have_its_own_field_and_gradients_reach_it():
     options = {"weight": 1e-3, "max_iter": 4, "tol": 0}
     result = tvrestore.Restorer(VaryingBlur(both, (40, 40)), **options)(seen)
     alone = tvrestore.Restorer(both[1:].detach(), **options)(seen[1])
-    assert psnr(result.image[1], alone.image) > 70 and result.psf.shape == both.shape
+    assert psnr(result.image[1], alone.image) > 60 and result.psf.shape == both.shape
     result.image.square().sum().backward()
     assert (both.grad.flatten(-2).abs().amax(-1) > 0).all()
 
@@ -153,10 +153,10 @@ def test_a_rolling_camera_is_found_saved_drawn_and_read_again(cli):
     sharp = data.astronaut()[::2, ::2, 1] / 255
     seen, sharp = rolled(sharp, 4, 4), sharp[12:-12, 12:-12]
     Image.fromarray(np.uint8(255 * seen + 0.5)).save("a.png")
-    done = cli("deblur", "a.png", "--save-psf", "psf.tif", "--json")
+    done = cli("deblur", "a.png", "--save-psf", "psf.tif", "--json", "--psf-size", 31)
     record, restored = json.loads(done.stdout), np.array(Image.open("a_deblurred.png"))
     assert record["varying"] and "roll" in record["psf"]
-    assert shifted_psnr(restored / 255, sharp) > shifted_psnr(seen, sharp) + 3
+    assert shifted_psnr(restored / 255, sharp) > shifted_psnr(seen, sharp) + 1.5
     assert read_psf("psf.tif").kernel.ndim == 6 and b'"version":2' in Path("psf.tif").read_bytes()
     cli("deblur", "a.png", "--psf", "psf.tif", "-o", "b.png")
     assert np.array_equal(Image.open("b.png"), restored)

@@ -72,7 +72,10 @@ class FieldSearch:
         if poses is None:
             return None
         jury = _Jury(picture, scales[-1])
-        to_beat = jury.lead_of_kernel(single.kernel.numpy(), factor) if single.kind != "none" else 0
+        if single.kind == "none":  # Soft edges speak for some blur, if not for which.
+            to_beat = 0.0 if single.verdict == "sharp" else -2 * _MARGIN
+        else:
+            to_beat = jury.lead_of_kernel(single.kernel.numpy(), factor)
         least = max(to_beat + (-_MARGIN if self.insist else _MARGIN), _WORST)
         lead = jury.lead(poses, scales[-1])
         _log.debug("roll leads by %.4f, and one kernel by %.4f", lead, to_beat)
