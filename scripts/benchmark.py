@@ -4,6 +4,7 @@
 import argparse
 import importlib
 import json
+import os
 from pathlib import Path
 
 PARTS = ("peers", "model", "field", "blind", "command", "large", "files")
@@ -21,6 +22,7 @@ def main() -> None:
     if unknown := set(options.parts) - set(PARTS):
         parser.error(f"no such part: {', '.join(unknown)}")
 
+    os.environ.setdefault("TVRESTORE_REUSE_BUFFERS", "1")
     from rich.console import Console
     from rich.table import Table
 

@@ -2,6 +2,7 @@ import os
 
 # Tests run side by side, and torch's threads spin when they share a core. Children inherit this.
 os.environ["OMP_NUM_THREADS"] = os.environ["MKL_NUM_THREADS"] = "1"
+os.environ["TVRESTORE_REUSE_BUFFERS"] = "1"
 
 import pytest
 from hypothesis import settings
@@ -11,6 +12,11 @@ from tvrestore.cli import app
 
 settings.register_profile("quick", max_examples=25, deadline=None, derandomize=True, database=None)
 settings.load_profile("quick")
+
+
+@pytest.fixture(autouse=True)
+def _own_records(tmp_path_factory, monkeypatch):
+    monkeypatch.setenv("XDG_STATE_HOME", str(tmp_path_factory.getbasetemp() / "state"))
 
 
 @pytest.fixture

@@ -3,25 +3,49 @@
 from typing import Any
 
 import numpy as np
+import torch
 
-from tvrestore.restoring.arrays import deblur_array
+from tvrestore.jobs.devices import device_for, parse_device
+from tvrestore.restoring.arrays import Layout, deblur_array, like_input
 from tvrestore.restoring.restorer import Restorer, settings_of
 
 
 def deblur(
-    array: Any, psf: Any = "auto", *, channel_axis: int | None = None, **options: Any
+    array: Any,
+    psf: Any = "auto",
+    *,
+    channel_axis: int | None = None,
+    mask: Any = None,
+    per_plane: bool = False,
+    device: str | torch.device | None = None,
+    **options: Any,
 ) -> Any:
-    """Deblur a NumPy array, and return one of the same shape and dtype.
+    """Deblur a NumPy array, and return one of the same shape and, by default, the same dtype.
 
-    A Dask array gives a lazy Dask array, with one task for each tile.
+    Axes before the PSF's own count the planes of a series. NaN and a masked array's mask mark
+    missing data. A Dask array gives a lazy Dask array, with one task for each tile.
 
     Args:
         psf, options: As for `Restorer`.
         channel_axis: The axis of the colour channels, or None for a grey image or volume.
+        mask: False or 0 where data are missing. It broadcasts against the array.
+        per_plane: Choose the PSF and weight anew for each plane, where one serves all by default.
+        device: Where to solve. By default the CPU, or for a Dask array `"auto"`: a GPU if any.
     """
     settings = settings_of(Restorer(psf, **options))
-    if hasattr(array, "__dask_graph__") and hasattr(array, "numblocks"):
+    is_lazy = hasattr(array, "__dask_graph__") and hasattr(array, "numblocks")
+    name = str(device or ("auto" if is_lazy else "cpu"))
+    if name != "auto":
+        parse_device(name)
+    if is_lazy:
         from tvrestore.jobs.lazy import deblur_lazily
 
-        return deblur_lazily(array, settings, channel_axis)
-    return deblur_array(np.asarray(array), settings, channel_axis)
+        return deblur_lazily(array, settings, channel_axis, mask, per_plane, name)
+    array = array if isinstance(array, np.ma.MaskedArray) else np.asarray(array)
+    layout = Layout(array.shape, channel_axis, settings.source.rank)
+    place = device_for(name, array.dtype, settings.options.dtype)
+    if mask is None:
+        return deblur_array(array, settings, layout, per_plane, place)
+    hidden = np.ma.array(array, mask=layout.missing(np.asarray(mask)), keep_mask=True)
+    restored = np.ma.getdata(deblur_array(hidden, settings, layout, per_plane, place))
+    return like_input(restored, array, settings)

@@ -7,7 +7,10 @@ from PIL import Image
 from torchvision import tv_tensors
 from torchvision.transforms import v2
 
+from tvrestore.process import plain_torch
+from tvrestore.restoring.pieces import Piece
 from tvrestore.restoring.restorer import Restorer, settings_of
+from tvrestore.restoring.series import restore_series
 
 
 class Deblur(v2.Transform):
@@ -25,9 +28,23 @@ class Deblur(v2.Transform):
             return self._picture(inpt)
         if not isinstance(inpt, tv_tensors.TVTensor):
             return self._tensor(inpt)
-        if isinstance(inpt, tv_tensors.Image | tv_tensors.Video):
+        if isinstance(inpt, tv_tensors.Video):
+            return tv_tensors.wrap(self._video(inpt.as_subclass(torch.Tensor)), like=inpt)
+        if isinstance(inpt, tv_tensors.Image):
             return tv_tensors.wrap(self._tensor(inpt), like=inpt)
         return inpt
+
+    def _video(self, frames: torch.Tensor) -> torch.Tensor:
+        """One blur and one weight serve each clip, or it would flicker."""
+        settings = settings_of(self.restorer)
+        if settings.source.rank != 2 or settings.source.counts[0] > 1:
+            return self._tensor(frames)
+        with plain_torch(frames.device):
+            clips = [
+                restore_series(Piece.of(clip, None, [settings.options.nodata]), settings).pixels
+                for clip in frames.reshape(-1, *frames.shape[-4:])
+            ]
+        return torch.stack(clips).reshape(frames.shape)
 
     def _tensor(self, images: torch.Tensor) -> torch.Tensor:
         extra = images.ndim - settings_of(self.restorer).source.rank - 2

@@ -1,6 +1,7 @@
 """The command line. Torch is imported only once a command needs it."""
 
 import gc
+import os
 import signal
 import sys
 from types import FrameType
@@ -37,6 +38,7 @@ def _interrupt(number: int, frame: FrameType | None) -> None:
 
 def main() -> None:
     signal.signal(signal.SIGTERM, _interrupt)  # so that partial files are cleared away
+    os.environ.setdefault("TVRESTORE_REUSE_BUFFERS", "1")  # The process is ours, and its workers.
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="backslashreplace")

@@ -47,6 +47,22 @@ def deblur(
     region: flags.Region = None,
     linear_light: flags.LinearLight = None,
     varying: flags.Varying = None,
+    background: Annotated[
+        str, Option(metavar="LEVEL", help="Of sky or camera offset: auto, none or a number.")
+    ] = "auto",
+    nodata: Annotated[
+        float | None, Option(metavar="VALUE", help="This value is missing data, as NaN is.")
+    ] = None,
+    mask: Annotated[
+        Path | None, Option(metavar="FILE", help="An image that is 0 where data are missing.")
+    ] = None,
+    dtype: Annotated[
+        str | None,
+        Option(metavar="TYPE", help="Of the output, such as float32. [default: the input's]"),
+    ] = None,
+    per_plane: Annotated[
+        bool, Option("--per-plane", help="Choose the PSF and weight anew for each plane.")
+    ] = False,
     spacing: Annotated[
         str | None, Option(metavar="Z,Y,X", help="Voxel size. [default: from the file]")
     ] = None,
@@ -59,7 +75,7 @@ def deblur(
     save_psf: Annotated[Path | None, Option(metavar="FILE", help="Write the PSF used.")] = None,
     json: flags.Json = False,
     overwrite: flags.Overwrite = False,
-    resume: Annotated[bool, Option("--resume", help="Skip files whose output exists.")] = False,
+    resume: Annotated[bool, Option("--resume", help="Skip files that are done.")] = False,
     device: Annotated[str, Option(metavar="NAME", help="auto, cpu, cuda, cuda:N or mps.")] = "auto",
     tile: Annotated[str, Option(metavar="N", help="The side of a tile, auto or none.")] = "auto",
     workers: Annotated[int | None, Option(metavar="N", help="Start a local Dask cluster.")] = None,
@@ -70,6 +86,7 @@ def deblur(
     from tvrestore.cli import csv_log
     from tvrestore.cli.reporter import Reporter
     from tvrestore.jobs import pools, worklist
+    from tvrestore.jobs.records import Records
 
     with failing(BAD_USAGE):
         options = Options(
@@ -87,6 +104,11 @@ def deblur(
             linear_light=flags.switch(linear_light),
             varying=flags.switch(varying),
             region=flags.region(region),
+            background=None
+            if background.lower() == "none"
+            else flags.auto_or_number("--background", background),
+            nodata=nodata,
+            dtype=dtype,
         )
         if workers is not None and (scheduler or not 1 <= workers <= pools.MOST_WORKERS):
             raise ValueError(
@@ -98,8 +120,12 @@ def deblur(
         for flag, value in (("--psf-size", psf_size), ("--region", region), ("--varying", varying)):
             if value and not isinstance(kernel, str):
                 raise ValueError(f"{flag} is for an estimated PSF, but --psf gives one")
-        if reference is not None and not reference.exists():
-            raise ValueError(f"--reference {reference}: no such file")
+        for flag, path in (("--reference", reference), ("--mask", mask)):
+            if path is not None and not path.exists():
+                raise ValueError(f"{flag} {path}: no such file")
+        chosen_weight, file_axes = flags.auto_or_number("--weight", weight), flags.axes(axes)
+        shaping = {"psf": psf, "weight": chosen_weight, "axes": file_axes, "per_plane": per_plane}
+        records = Records(shaping | options.that_shape_results(), {"psf": Path(psf), "mask": mask})
         flags.check_suffix("--plot", plot, (".png", ".pdf", ".svg", ".jpg", ".jpeg"))
         flags.check_suffix("--save-psf", save_psf, flags.PSF_SUFFIXES)
         sidecars = {kind: path for kind, path in (("plot", plot), ("psf", save_psf)) if path}
@@ -111,9 +137,9 @@ def deblur(
             psf=Path(psf),
             log=log,
             overwrite=overwrite,
-            resume=resume,
+            mask=mask,
+            resume=records if resume else None,
         )
-        chosen_weight, file_axes = flags.auto_or_number("--weight", weight), flags.axes(axes)
         reporter = Reporter(psf, json, quiet)
     with failing(FAILED):
         history = csv_log.CsvLog(log, work, overwrite, resume) if log else None
@@ -130,7 +156,17 @@ def deblur(
             # The machine that talks to a cluster need not have the workers' GPUs.
             (devices.parse_device if scheduler else devices.pick_device)(device)
         settings = Settings.of(kernel, chosen_weight, options)
-        job = tasks.Job(settings, device, file_axes, bool(log or plot), bool(plot))
+        job = tasks.Job(
+            settings,
+            device,
+            file_axes,
+            bool(log or plot),
+            bool(plot),
+            mask and mask.absolute(),
+            per_plane,
+        )
     with failing(FAILED), pools.open_pool(workers, scheduler) as pool:
-        failures = session.Session(job, reporter, history, overwrite, resume).run(work, pool)
+        failures = session.Session(job, reporter, history, records, overwrite, resume).run(
+            work, pool
+        )
     raise Exit(FAILED if failures or work.refused else 0)

@@ -28,6 +28,8 @@ class Reporter:
     def announce(self, work: Worklist, notes: Sequence[str]) -> None:
         for note in notes:
             self.tell(f"{self.psf}: {note}")
+        for note in work.notes:
+            self.tell(note)
         for source, cause in work.refused:
             self.failed(source, cause)
         if work.finished:
@@ -71,6 +73,8 @@ class Reporter:
             "iterations": report.iterations,
             "converged": report.converged,
             "tiles": report.tiles,
+            "clipped": round(report.tally.clipped),
+            "defects": round(report.tally.defects),
         }
         if "psnr" in report.history:
             record["psnr"] = float(report.history["psnr"][-1])

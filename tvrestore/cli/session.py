@@ -9,6 +9,7 @@ from tvrestore.cli.reporter import Reporter
 from tvrestore.files import storage
 from tvrestore.jobs.outcome import Outcome, Report, cause_of
 from tvrestore.jobs.pools import Pool
+from tvrestore.jobs.records import Records
 from tvrestore.jobs.running import run_job
 from tvrestore.jobs.tasks import Job
 from tvrestore.jobs.worklist import Worklist
@@ -21,6 +22,7 @@ class Session:
     job: Job
     reporter: Reporter
     log: CsvLog | None
+    records: Records
     overwrite: bool
     resume: bool
 
@@ -28,6 +30,8 @@ class Session:
         """Returns the number of files that failed."""
         outputs = [path for item in work.items for path in (item.output, *item.sidecars.values())]
         storage.remove_partials(outputs)
+        for item in work.items:
+            self.records.begin(item.source)
         failures = 0
         with contextlib.ExitStack() as stack:
             stack.callback(storage.remove_partials, outputs)
@@ -55,17 +59,18 @@ class Session:
         if path := item.sidecars.get("psf"):
             from tvrestore.files.psfs import write_psf
 
-            psf = self._psf_of(outcome.reports)
+            psf = outcome.resampled_psf or self._psf_of(outcome.reports)
             with storage.atomically(path, self.overwrite or self.resume) as partial:
                 outcome.notes += write_psf(psf, path.suffix, partial)
         if (path := item.sidecars.get("plot")) and outcome.preview:
             from tvrestore.cli.plot import draw_sheet
 
-            kernel = self._psf_of([first]).kernel
+            kernel = (outcome.resampled_psf or self._psf_of([first])).kernel
             title = f"{item.source.name}: {self.reporter.blur_of(first)}, weight {first.weight:g}"
             with storage.atomically(path, self.overwrite or self.resume) as partial:
                 draw_sheet(title, *outcome.preview, kernel, first.history, partial, path.suffix)
         if self.log:
             self.log.add(outcome)
-        storage.publish(outcome.partial, item.output, self.overwrite)
+        self.records.add(item.source, outcome.partial, item.output)
+        storage.publish(outcome.partial, item.output, self.overwrite or item.is_redone)
         return None

@@ -1,10 +1,9 @@
 """From a photograph of any size to an estimate of its blur."""
 
-import contextlib
 import dataclasses
 import logging
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import torch
@@ -21,6 +20,7 @@ from tvrestore.estimation.verdict import SOFT, Finding, Selection
 from tvrestore.kernels import specs
 from tvrestore.limits import MAX_ESTIMATED_SIDE, SMALLEST_ESTIMATED
 from tvrestore.model.memory import reused_buffers
+from tvrestore.process import one_thread, plain_torch
 
 _log = logging.getLogger(__name__)
 
@@ -58,7 +58,8 @@ def estimate_blur(photograph: Photograph, request: Request) -> BlurEstimate:
     curves = [curve or STRAIGHT]
     if curve is None and photograph.may_have_curve:
         curves = [STRAIGHT, _USUAL_CURVE] if photograph.jpeg_step else [_USUAL_CURVE, STRAIGHT]
-    with reused_buffers(), _one_thread():
+    # Thresholds turn rounding into a different kernel, and rounding varies with the threads.
+    with reused_buffers(), one_thread(), plain_torch(overview.device):
         search = _Search(photograph, request.family, request.longest, curves)
         finding = search.select(overview, photograph.factor)
         if photograph.details is None:
@@ -161,14 +162,3 @@ def _described(candidate: Candidate, finding: Finding) -> BlurEstimate:
         curve=finding.curve,
         glare=finding.glare,
     )
-
-
-@contextlib.contextmanager
-def _one_thread() -> Iterator[None]:
-    """Thresholds turn rounding into a different kernel, and rounding varies with the threads."""
-    threads = torch.get_num_threads()
-    torch.set_num_threads(1)
-    try:
-        yield
-    finally:
-        torch.set_num_threads(threads)

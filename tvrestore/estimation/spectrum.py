@@ -41,7 +41,12 @@ class Periodogram:
 
     @classmethod
     def of(
-        cls, windows: Tensor, side: int, most: int, slopes: tuple[float, ...] = (1.0, 1.0)
+        cls,
+        windows: Tensor,
+        side: int,
+        most: int,
+        slopes: tuple[float, ...] = (1.0, 1.0),
+        visible: Tensor | None = None,
     ) -> "Periodogram":
         """From `(B, count, C, *frame)`, using up to about `most` patches of each channel."""
         ndim = len(slopes)
@@ -51,12 +56,18 @@ class Periodogram:
         starts = [_spread(size, n, across) for size, n in zip(frame, shape, strict=True)]
         taper = _taper(shape, windows)
         axes = fourier.last_axes(ndim)
-        patches = torch.cat(
-            [_patch(windows, corner, shape) for corner in itertools.product(*starts)],
-            1,
-        ).flatten(1, 2)
+
+        def cut(values: Tensor) -> Tensor:
+            corners = itertools.product(*starts)
+            return torch.cat([_patch(values, corner, shape) for corner in corners], 1).flatten(1, 2)
+
+        patches = cut(windows)
         patches = (patches - patches.mean(axes, keepdim=True)) * taper
-        return cls(fourier.power(fourier.to_spectrum(patches, ndim)).mean(1), shape, slopes)
+        power = fourier.power(fourier.to_spectrum(patches, ndim)).mean(1)
+        if visible is not None:  # What was filled in holds neither noise nor detail.
+            share = (cut(visible) * taper**2).sum(axes, keepdim=True).mean(1)
+            power = power / share.clamp_min(0.02)
+        return cls(power, shape, slopes)
 
     @functools.cached_property
     def radius(self) -> Tensor:

@@ -32,25 +32,27 @@ def choose_weight(
     kernels: Tensor,
     model: Model,
     psf_error: Tensor,
-    visible_share: Tensor,
+    visible: Tensor | None,
     precision: Tensor | float = 1.0,
 ) -> Tensor:
     """A weight for each image, from samples `(B, count, C, *frame)` on the [0, 1] scale.
 
+    `visible` is False where a sample was missing, and has been filled in.
     `psf_error` is 0 for a PSF that was given, and from 1 up for one that was estimated.
     `precision` is how much a typical pixel counts in the data term.
     """
     rows = windows.flatten(1)
-    mean = rows.mean(1)
-    contrast = (rows - mean[:, None]).square().mean(1).sqrt()
+    seen = torch.ones_like(rows[:, :1]) if visible is None else visible.flatten(1).to(rows.dtype)
+    share = seen.mean(1).clamp_min(1e-9)
+    mean = (rows * seen).mean(1) / share
+    contrast = (((rows - mean[:, None]).square() * seen).mean(1) / share).sqrt()
     contrast = torch.maximum(contrast, 1e-3 * mean.abs()).clamp_min(torch.finfo(rows.dtype).tiny)
-    # Where hidden pixels were filled in, they hold neither noise nor detail.
-    unit = contrast * visible_share.clamp_min(0.05).sqrt()
     periodogram = Periodogram.of(
-        (windows / per_row(unit, windows)).float(),
+        (windows / per_row(contrast, windows)).float(),
         _PATCH[len(model.slopes)],
         _PATCHES,
         model.slopes,
+        visible,
     )
     parts = decompose(periodogram, periodogram.gain(kernels.float()))
     weight = PRIORS[model.regularizer].weight_factor * _balanced(parts, psf_error.float()).to(
@@ -75,7 +77,7 @@ def choose_weight(
 def _balanced(parts: Parts, psf_error: Tensor) -> Tensor:
     """The weight for an image of unit contrast."""
     white = parts.white_noise.expand_as(parts.noise)
-    misfit = (_USUAL_MISFIT * torch.where(psf_error > 0, _ESTIMATE_MISFIT, 1))[:, None] ** 2
+    misfit = (_USUAL_MISFIT * torch.where(psf_error > 0, _ESTIMATE_MISFIT, torch.ones_like(psf_error)))[:, None] ** 2
     for_white, for_all, for_usual = _log_weights(
         parts, torch.stack([white, parts.noise, white + misfit])
     )

@@ -39,6 +39,14 @@ class Series:
     bits: int | None = None  # if fewer than the dtype's; below 8, values are spread over 0 to 255
     spacing: dict[str, float] = field(default_factory=dict)  # by axis, in one unit
     metadata: Metadata = field(default_factory=Metadata)
+    nodata: float | None = None
+    mask: Pixels | None = None  # `(Y, X)`, 0 where data are missing
+
+    @property
+    def microns(self) -> tuple[float | None, ...]:
+        """The upright voxel's depth, height and width, where the file gives them in real units."""
+        known = {} if self.metadata.native.get("unitless") else self.spacing
+        return tuple(map(known.get, "ZXY" if self.metadata.orientation > 4 else "ZYX"))
 
     def size(self, axis: str) -> int:
         return self.pixels.shape[self.axes.index(axis)] if axis in self.axes else 1

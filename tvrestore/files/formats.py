@@ -30,7 +30,7 @@ FORMATS = {
         (".png", ".apng"),
         rb"\x89PNG\r\n\x1a\n",
         "png",
-        _holds("grey alpha icc exif xmp dpi frames"),
+        _holds("grey alpha icc exif xmp dpi frames cicp"),
         16,
     ),
     "JPEG": Format(
@@ -55,11 +55,17 @@ FORMATS = {
         (".heic", ".heif", ".hif"),
         rb"....ftyp(hei[cxms]|hev[cx]|mif1|msf1)",
         "heic",
-        _holds("grey alpha icc exif xmp series"),
+        _holds("grey alpha icc exif xmp series cicp"),
         16,
     ),
     "NumPy": Format((".npy",), rb"\x93NUMPY", "npy", _holds("grey alpha cmyk stacks")),
 }
+
+
+RAW_SUFFIXES = (
+    ".3fr", ".arw", ".cr2", ".cr3", ".crw", ".dcr", ".dng", ".erf", ".iiq", ".kdc", ".mef", ".mos",
+    ".mrw", ".nef", ".nrw", ".orf", ".pef", ".raf", ".rw2", ".rwl", ".sr2", ".srf", ".srw", ".x3f",
+)  # fmt: skip
 
 
 def format_named(path: Path) -> str | None:
@@ -71,6 +77,29 @@ def format_of(path: Path) -> str | None:
     """The format that a file's first bytes declare."""
     head = first_bytes(path)
     return next((n for n, f in FORMATS.items() if re.match(f.signature, head, re.DOTALL)), None)
+
+
+def is_raw(path: Path) -> bool:
+    """Whether a name, or a file that has it, is a camera's raw file."""
+    if path.suffix.lower() in RAW_SUFFIXES:
+        return True
+    return _is_tiff(path) and (first_bytes(path)[8:10] == b"CR" or _tiff_kinds().is_raw(path))
+
+
+def members_of(path: Path) -> list[Path]:
+    """The files that hold one image together with this one, itself among them; or none."""
+    return _tiff_kinds().members_of(path) if _is_tiff(path) else []
+
+
+def _is_tiff(path: Path) -> bool:
+    try:
+        return bool(re.match(FORMATS["TIFF"].signature, first_bytes(path)))
+    except (OSError, ValueError):
+        return False
+
+
+def _tiff_kinds() -> ModuleType:
+    return importlib.import_module("tvrestore.files.tiff.kinds")
 
 
 def first_bytes(path: Path) -> bytes:
@@ -89,6 +118,8 @@ def read_image(
 ) -> Document:
     """Read by content. With `scratch`, a large compressed TIFF is unpacked to disk."""
     name = format_of(path)
+    if is_raw(path) and name in (None, "TIFF"):
+        raise ValueError("this is a camera's raw file; develop it to an RGB image first")
     if name is None:
         if not first_bytes(path):
             raise ValueError("the file is empty")

@@ -1,5 +1,6 @@
 """HEIC, through the optional pillow-heif. Pictures of 10 or 12 bits are held as 16."""
 
+from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
@@ -26,12 +27,29 @@ def read(path: Path, name: str, admission: Admission, scratch: Scratch | None) -
         # The decoder has turned the picture upright already, so the tag must not turn it again.
         block = exif.prefixed(info.get("exif"))
         block = exif.with_orientation(block, 1) if exif.orientation(block) != 1 else block
-        native = {"depth": depth, "primary": info.get("primary"), "nclx": info.get("nclx_profile")}
-        metadata = Metadata(info.get("icc_profile") or None, block, info.get("xmp"), native=native)
+        native = {"depth": depth, "primary": info.get("primary")}
+        if nclx := info.get("nclx_profile"):
+            native["cicp"] = nclx["color_primaries"], nclx["transfer_characteristics"]
+        icc, xmp = info.get("icc_profile") or None, exif.upright_xmp(info.get("xmp"))
+        metadata = Metadata(icc, block, xmp, native=native)
         series.append(picture(np.array(image), metadata, premultiplied="a" in image.mode))
         if info.get("depth_images") or info.get("aux"):
             notes = ["only the picture is kept, not its depth map or gain map"]
+    if b"mpvd" in _boxes(path):
+        notes.append("the motion photo's video is left out")
     return Document(name, tuple(series), tuple(notes))
+
+
+def _boxes(path: Path) -> Iterator[bytes]:
+    """The kinds of the file's outermost boxes."""
+    with path.open("rb") as file:
+        while len(header := file.read(16)) >= 8:
+            yield header[4:8]
+            size = int.from_bytes(header[:4])
+            size = int.from_bytes(header[8:]) if size == 1 else size
+            if not 8 <= size < 2**48:
+                return
+            file.seek(size - len(header), 1)
 
 
 def write(document: Document, path: Path) -> list[str]:
@@ -45,17 +63,20 @@ def write(document: Document, path: Path) -> list[str]:
         known = {
             "icc_profile": metadata.icc,
             "exif": metadata.exif,
-            "xmp": metadata.xmp,
+            "xmp": exif.upright_xmp(metadata.xmp),  # The encoder would turn the picture by it.
             "primary": metadata.native.get("primary"),
-            "nclx_profile": metadata.native.get("nclx"),
         }
         image.info.update({key: value for key, value in known.items() if value})
+    coding = {}
+    if cicp := document.series[0].metadata.native.get("cicp"):
+        coding = {"color_primaries": cicp[0], "transfer_characteristics": cicp[1]}
+        coding |= {"matrix_coefficients": 9 if cicp[0] == 9 else 6, "full_range_flag": 1}
     options = pillow_heif.options
     before = options.SAVE_HDR_TO_12_BIT
     options.SAVE_HDR_TO_12_BIT = document.series[0].metadata.native.get("depth", 12) > 10
     try:
         with path.open("wb") as file:
-            container.save(file, quality=_QUALITY, chroma=444)
+            container.save(file, quality=_QUALITY, chroma=444, **coding)
     finally:
         options.SAVE_HDR_TO_12_BIT = before
     return losses

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from PIL import BmpImagePlugin, Image, JpegImagePlugin, PngImagePlugin, WebPImagePlugin
 
-from tvrestore.files import exif
+from tvrestore.files import exif, jpeg
 from tvrestore.files.document import Admission, Document, Metadata, Series, picture
 from tvrestore.files.storage import Scratch, mapped
 
@@ -20,6 +20,7 @@ _READERS: dict[str, Any] = {
     "PNG": PngImagePlugin.PngImageFile,
 }
 _QUALITY = 97
+_PADDING = 16  # bytes that some cameras leave after a picture
 _LARGEST_JPEG_SEGMENT = 65_500
 
 
@@ -41,10 +42,19 @@ def read(path: Path, name: str, admission: Admission, scratch: Scratch | None) -
         "comment": info.get("comment"),
         "lossy": name == "WebP" and _is_lossy_webp(path),
     }
+    notes = ["only the main picture is kept, not its depth map, gain map or previews"] * (
+        "mp" in info
+    )
     if count > 1:
         native |= {"durations": durations, "loop": info.get("loop", 0)}
+        native["default_image"] = bool(info.get("default_image"))
     if name == "JPEG":
-        native["iptc"] = next((body for app, body in image.applist if app == "APP13"), None)
+        native["segments"], native["losses"] = jpeg.kept_segments(image.applist)
+        if jpeg.holds_video(trailing := jpeg.trailer(path.read_bytes())):
+            native["trailer"] = trailing
+            native["losses"].append("the motion photo's video")
+        elif len(trailing.strip(b"\0\xff")) > _PADDING and not notes:
+            notes.append(f"{len(trailing):,} bytes of unknown kind after the picture are left out")
         if image.quantization:  # The first component, which is luma, names its table last.
             native["quantisation"] = image.quantization.get(image.layer[0][-1])
     block = exif.prefixed(info.get("exif"))
@@ -60,8 +70,7 @@ def read(path: Path, name: str, admission: Admission, scratch: Scratch | None) -
     facts: dict[str, Any] = {"colour": "cmyk", "alpha": None} if mode == "CMYK" else {}
     pixels = np.stack(frames) if count > 1 else frames[0]
     series = picture(pixels, metadata, count > 1, bits=1 if bilevel else None, **facts)
-    notes = ("only the main picture is kept, not its depth map, gain map or previews",)
-    return Document(name, (series,), notes if "mp" in info else ())
+    return Document(name, (series,), tuple(notes))
 
 
 def _working_mode(image: Image.Image) -> str:
@@ -102,6 +111,8 @@ def write(document: Document, path: Path) -> list[str]:
     }
     if others:
         timing = {"duration": metadata.native["durations"], "loop": metadata.native["loop"]}
+        if metadata.native.get("default_image"):  # It is shown only where animation is not.
+            timing |= {"default_image": True, "duration": timing["duration"][1:]}
         settings |= {"save_all": True, "append_images": others, **timing}
     if document.format == "JPEG":
         settings |= {
@@ -109,8 +120,7 @@ def write(document: Document, path: Path) -> list[str]:
             "subsampling": "4:4:4",
             "comment": metadata.native.get("comment"),
         }
-        if iptc := metadata.native.get("iptc"):
-            settings["extra"] = b"\xff\xed" + struct.pack(">H", len(iptc) + 2) + iptc
+        settings["extra"] = metadata.native.get("segments") or None
         for field in ("exif", "xmp"):
             if len(settings[field] or b"") > _LARGEST_JPEG_SEGMENT + 33 * (field == "exif"):
                 losses.append(f"{field.upper()} data of more than 64 KB")
@@ -124,6 +134,7 @@ def write(document: Document, path: Path) -> list[str]:
         first = first.convert("1", dither=Image.Dither.NONE)
     with path.open("w+b") as file:
         first.save(file, document.format, **{k: v for k, v in settings.items() if v is not None})
+        file.write(metadata.native.get("trailer", b""))
     return losses
 
 

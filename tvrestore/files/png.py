@@ -6,6 +6,7 @@ import struct
 import zlib
 from collections.abc import Iterator
 from pathlib import Path
+from typing import Any
 
 import imagecodecs
 import numpy as np
@@ -37,11 +38,11 @@ def read(path: Path, name: str, admission: Admission, scratch: Scratch | None) -
     data = path.read_bytes()
     chunks = [chunk for chunk in _chunks(data) if chunk[0] != b"IDAT"]
     found = dict(chunks)
-    if b"acTL" in found:
-        return photos.read(path, name, admission, scratch)
     copied = [c for c in chunks if c[0] in _COPIED and not c[1].startswith(_XMP)]
-    native = {"chunks": copied, "losses": _losses(copied)}
-    if kind in (_GREY, _RGB) and b"tRNS" in found:
+    native: dict[str, Any] = {"chunks": copied, "losses": _losses(copied)}
+    if len(found.get(b"cICP", b"")) == 4:
+        native["cicp"] = tuple(found[b"cICP"][:2])
+    if b"acTL" not in found and kind in (_GREY, _RGB) and b"tRNS" in found:
         native["key"] = found[b"tRNS"]
     dpi = icc = None
     if found.get(b"pHYs", b"").endswith(b"\1"):
@@ -53,20 +54,29 @@ def read(path: Path, name: str, admission: Admission, scratch: Scratch | None) -
     block = exif.prefixed(found.get(b"eXIf") or _exif_in_text(chunks))
     xmp = next((body[len(_XMP) :] for _, body in chunks if body.startswith(_XMP)), None)
     metadata = Metadata(icc, block, xmp, dpi, exif.orientation(block), native)
+    if b"acTL" in found:
+        (series,) = photos.read(path, name, admission, scratch).series
+        native |= series.metadata.native
+        native["losses"] += ["the default image apart from the frames"] * bool(
+            native.get("default_image")
+        )
+        return Document(name, (dataclasses.replace(series, metadata=metadata),))
     few_bits = bits if kind == _GREY and bits < 8 else None
     return Document(name, (picture(imagecodecs.png_decode(data), metadata, bits=few_bits),))
 
 
 def write(document: Document, path: Path) -> list[str]:
     (series,) = document.series
-    if "T" in series.axes:
-        return photos.write(document, path)
     extra = list(_metadata_chunks(series.metadata))
     if "key" in series.metadata.native and series.alpha is not None:
         series = _keyed(series)
         extra.append((b"tRNS", series.metadata.native["key"]))
     pixels = mapped(series.pixels)
-    if series.bits and series.axes == "YX":
+    if "T" in series.axes:
+        bare = dataclasses.replace(series, metadata=Metadata(native=series.metadata.native))
+        photos.write(Document("PNG", (bare,)), path)
+        header, *rest = _chunks(path.read_bytes())
+    elif series.bits and series.axes == "YX":
         header, *rest = _packed(gather_bits(pixels, series.bits), series.bits)
     else:
         header, *rest = _chunks(bytes(imagecodecs.png_encode(pixels, level=4)))
@@ -121,6 +131,8 @@ def _metadata_chunks(metadata: Metadata) -> Iterator[Chunk]:
     if metadata.dpi and b"pHYs" not in dict(copied):
         per_metre = (min(round(dots / _INCH), 2**31 - 1) for dots in metadata.dpi)
         yield b"pHYs", struct.pack(">IIB", *per_metre, 1)
+    if (cicp := metadata.native.get("cicp")) and b"cICP" not in dict(copied) and not metadata.icc:
+        yield b"cICP", bytes([*cicp, 0, 1])  # The pixels are RGB, over the full range.
     yield from copied
 
 

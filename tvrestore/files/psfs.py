@@ -24,7 +24,7 @@ from tvrestore.files.document import (
 )
 from tvrestore.files.storage import mapped
 from tvrestore.files.writing import write_image
-from tvrestore.kernels.measured import without_background
+from tvrestore.kernels.measured import tidied
 from tvrestore.kernels.stored import FIELD_AXES, Camera, StoredPsf
 
 _STAMP = re.compile(rb"tvrestore-psf (\{[^{}]*\})")
@@ -49,8 +49,10 @@ def read_psf(path: str | os.PathLike[str]) -> StoredPsf:
 def _read(path: Path) -> StoredPsf:
     head, stamp = formats.first_bytes(path), _stamp_in(path)
     notes: list[str] = []
+    voxel: tuple[float | None, ...] = ()
     if formats.format_of(path):
         document = formats.read_image(path, Admission(limits.MAX_PSF_SAMPLES))
+        voxel = document.series[0].microns
         as_stored = document.format == "NumPy" or stamp is not None
         kernel = np.array(mapped(document.series[0].pixels)) if as_stored else _from_image(document)
     elif head.startswith(b"MATLAB") or path.suffix.lower() == ".mat":
@@ -70,10 +72,8 @@ def _read(path: Path) -> StoredPsf:
         raise ValueError("it is all zero")
     if stamp is not None and kernel.size == np.prod(stamp["shape"]):
         return StoredPsf(kernel.reshape(stamp["shape"]), stamp["caution"], (), _cameras(stamp))
-    cleaned = [without_background(one) for one in kernel.reshape(-1, *kernel.shape[-rank:])]
-    notes += [note for _, remarks in cleaned for note in remarks]
-    kernel = np.stack([one for one, _ in cleaned]).reshape(kernel.shape)
-    return StoredPsf(kernel, None, tuple(dict.fromkeys(notes)))
+    kernel, remarks = tidied(kernel, rank)
+    return StoredPsf(kernel, None, (*notes, *remarks), voxel=voxel[-rank:])
 
 
 def _cameras(stamp: dict) -> list[Camera]:

@@ -1,10 +1,12 @@
 """Arrays that stay on disk, and files that appear whole or not at all."""
 
 import contextlib
+import gc
 import hashlib
 import math
 import os
 import secrets
+import traceback
 from collections import defaultdict
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
@@ -149,6 +151,14 @@ class Scratch:
     def __enter__(self) -> "Scratch":
         return self
 
-    def __exit__(self, *_: object) -> None:
+    def __exit__(self, kind: object, error: BaseException | None, trace: object) -> None:
+        # Windows cannot delete a file that is mapped. A mapping lives as long as any view of it,
+        # and those linger in the frames of a traceback and in reference cycles.
+        while error is not None:
+            traceback.clear_frames(error.__traceback__)
+            error = error.__context__
+        if self._paths:
+            gc.collect()
         for path in self._paths:
-            path.unlink(missing_ok=True)
+            with contextlib.suppress(FileNotFoundError, PermissionError):  # The next run clears it.
+                path.unlink()

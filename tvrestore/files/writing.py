@@ -5,17 +5,20 @@ from pathlib import Path
 
 import numpy as np
 
-from tvrestore.files import exif
+from tvrestore.files import exif, thumbnail
 from tvrestore.files.document import Document, Series, upright
 from tvrestore.files.formats import FORMATS, Format, codec
 from tvrestore.files.storage import mapped
 
+_HDR_TRANSFERS = (16, 18)  # PQ and HLG, as ITU-T H.273 numbers them
 _METADATA = {"icc": "ICC profile", "exif": "EXIF data", "xmp": "XMP data", "dpi": "resolution"}
 
 
-def check_fits(document: Document, name: str) -> None:
-    """Refuse, before any work, a format that would drop pages or channels."""
+def check_fits(document: Document, name: str, dtype: str | None = None) -> None:
+    """Refuse, before any work, a format that would drop pages or channels, or lacks `dtype`."""
     target = FORMATS[name]
+    if dtype and target.depth and dtype not in ("uint8", f"uint{target.depth}"):
+        raise ValueError(f"{name} cannot hold --dtype {dtype}; write a .tif or .npy with -o")
     codec(name)  # An optional codec that is missing says so now.
     if len(document.series) > 1 and "series" not in target.holds:
         raise ValueError(f"{name} cannot hold {len(document.series)} images; write a .tif")
@@ -44,7 +47,10 @@ def _fitted(series: Series, target: Format, same_format: bool, losses: list[str]
     metadata = series.metadata
     if not same_format:
         losses += metadata.native.get("losses", [])
-        kept = {k: v for k, v in metadata.native.items() if k in ("durations", "loop")}
+        coding = ("cicp",) if "cicp" in target.holds else ()
+        if not coding and _is_hdr(metadata.native.get("cicp")):
+            losses.append("the PQ or HLG transfer tag, so the picture will look dull")
+        kept = {k: v for k, v in metadata.native.items() if k in ("durations", "loop", *coding)}
         metadata = dataclasses.replace(metadata, native=kept)
     for field, words in _METADATA.items():
         if getattr(metadata, field) and field not in target.holds:
@@ -58,9 +64,15 @@ def _fitted(series: Series, target: Format, same_format: bool, losses: list[str]
         turned = upright(mapped(series.pixels), metadata.orientation, *map(series.axes.index, "YX"))
         series = dataclasses.replace(series, pixels=turned)
         unturned = metadata.exif and exif.with_orientation(metadata.exif, 1)
-        metadata = dataclasses.replace(metadata, orientation=1, exif=unturned)
+        metadata = dataclasses.replace(
+            metadata, orientation=1, exif=unturned, xmp=exif.upright_xmp(metadata.xmp)
+        )
     series = dataclasses.replace(series, metadata=metadata)
     return _as_picture(series, target, losses) if target.depth else series
+
+
+def _is_hdr(cicp: tuple[int, int] | None) -> bool:
+    return cicp is not None and cicp[1] in _HDR_TRANSFERS
 
 
 def _as_picture(series: Series, target: Format, losses: list[str]) -> Series:
@@ -102,6 +114,9 @@ def _as_picture(series: Series, target: Format, losses: list[str]) -> Series:
         paper, alpha = (0 if colour == "cmyk" else top), alpha / top
         pixels, alpha = (pixels * alpha + paper * (1 - alpha)).round().astype(pixels.dtype), None
     count = pixels.shape[-1]
+    if metadata.exif:
+        block = thumbnail.renewed(metadata.exif, pixels[0] if frames else pixels, colour)
+        metadata = dataclasses.replace(metadata, exif=block)
     return Series(
         np.ascontiguousarray(pixels if count > 1 else pixels[..., 0]),
         "T" * len(frames) + "YX" + "S" * (count > 1),
@@ -119,6 +134,10 @@ def _as_unsigned(
     top = np.iinfo(dtype).max
     if pixels.dtype.kind == "u" and pixels.itemsize == dtype.itemsize:
         return pixels.astype(dtype, copy=False)
+    valid = np.isfinite(pixels) & (pixels != series.nodata)
+    if not valid.all():
+        losses.append("missing data: written as the lowest value")
+        pixels = np.where(valid, pixels, pixels[valid].min() if valid.any() else 0)
     low, high = float(pixels.min()), float(pixels.max())
     if pixels.dtype.kind == "u" and pixels.itemsize == 2:
         low, high = 0, 2 ** (series.bits or 16) - 1

@@ -7,51 +7,121 @@ import dask
 import dask.array
 import numpy as np
 import torch
+from dask.array.utils import meta_from_array
 
-from tvrestore.jobs.devices import pick_device
-from tvrestore.restoring import tiling, units
+from tvrestore.jobs.devices import device_for
+from tvrestore.process import plain_torch
+from tvrestore.restoring import arrays, series, tiling
 from tvrestore.restoring.applying import apply
-from tvrestore.restoring.arrays import ChannelLayout, deblur_array
-from tvrestore.restoring.planning import Plan, plan
-from tvrestore.restoring.sampling import Sample, Sampling
+from tvrestore.restoring.planning import Plan, plan, plan_in_series
+from tvrestore.restoring.sampling import Sample
 from tvrestore.restoring.settings import Settings
-from tvrestore.restoring.survey import Piece, Survey
+from tvrestore.restoring.survey import Survey, extremes_of
 
 
-def deblur_lazily(array: Any, settings: Settings, channel_axis: int | None) -> Any:
+def deblur_lazily(
+    array: Any,
+    settings: Settings,
+    channel_axis: int | None,
+    mask: Any,
+    per_plane: bool,
+    device: str,
+) -> Any:
     """Nothing is computed here: even the blur and the weight are tasks of the graph."""
     if any(np.isnan(size) for size in array.shape):
         raise ValueError("array has chunks of unknown size; call compute_chunk_sizes() first")
-    layout = ChannelLayout.of(array.shape, channel_axis, settings.source.rank)
-    batch = layout.to_batch(array)
-    shape = batch.shape
-    tiles = _widest_tiles(settings, shape)
-    # Dask would take a dataclass apart to look for lazy values.
-    whole = dask.delayed(settings, traverse=False)
-    if len(tiles) < 2:
-        restored = dask.delayed(deblur_array)(array, whole, channel_axis)
-        return dask.array.from_delayed(restored, array.shape, array.dtype)
+    layout = arrays.Layout(array.shape, channel_axis, settings.source.rank)
+    if mask is not None:
+        missing = layout.missing(dask.array.asarray(mask)) | dask.array.ma.getmaskarray(array)
+        hidden = dask.array.ma.masked_array(dask.array.ma.getdata(array), missing)
+        restored = deblur_lazily(hidden, settings, channel_axis, None, per_plane, device)
+        is_masked = isinstance(meta_from_array(array), np.ma.MaskedArray)
+        return restored if is_masked else dask.array.ma.getdata(restored)
 
-    windows = [batch[:, :, *window] for window in tiling.survey_windows(shape[2:])]
-    sampling = settings.sampling(shape[2:])
-    sample = sampling and _sample(batch, sampling)
-    planned = dask.delayed(_plan)(whole, shape, windows, batch.min(), batch.max(), sample)
-    counts = [len({tile.core[axis].start for tile in tiles}) for axis in range(len(shape) - 2)]
-    grid = np.empty(counts, dtype=object)
-    for index, tile in enumerate(tiles):
-        core = dask.delayed(_restore)(_window(batch, tile.window), tile.window, tile.core, planned)
-        sides = (span.stop - span.start for span in tile.core)
-        grid[np.unravel_index(index, counts)] = dask.array.from_delayed(
-            core, (*shape[:2], *sides), array.dtype
-        )
-    return layout.from_batch(dask.array.block(grid.tolist()))
+    planes = layout.to_planes(array)
+    images = [planes[place][None] for place in np.ndindex(layout.leading)]
+    own_kernels = settings.source.counts[0]
+    if own_kernels not in (1, len(images)):
+        raise ValueError(f"psf has kernels for {own_kernels} images, but there are {len(images)}")
+    graph = _Graph(settings, device)
+    if own_kernels > 1:
+        parts = (settings.source.part(index, None) for index in range(len(images)))
+        graphs = [_Graph(dataclasses.replace(settings, source=part), device) for part in parts]
+        restored = [g.restored(i, g.plan(i)) for g, i in zip(graphs, images, strict=True)]
+    elif per_plane or len(images) == 1:
+        restored = [graph.restored(image, graph.plan(image)) for image in images]
+    else:
+        plans = graph.plans_in_series(images)
+        restored = [graph.restored(*pair) for pair in zip(images, plans, strict=True)]
+    return layout.from_planes(dask.array.concatenate(restored).reshape(planes.shape))
 
 
-def _widest_tiles(settings: Settings, shape: tuple[int, ...]) -> list[tiling.Tile]:
-    """For the largest blur that the source can yield. A task trims its window to the real need."""
-    source, options = settings.source, settings.options
-    sides, periodic = source.largest_sides(shape, options), options.boundary == "periodic"
-    return tiling.cut(shape[1:], sides, options.tile, periodic, source.is_estimate) if sides else []
+class _Graph:
+    """Builds the tasks for images `(1, C, *frame)`."""
+
+    def __init__(self, settings: Settings, device: str) -> None:
+        self.settings, self.device = settings, device
+        # Dask would take a dataclass apart to look for lazy values.
+        self.whole = dask.delayed(settings, traverse=False)
+
+    def plan(self, image: Any) -> Any:
+        return _task(plan, self._survey(image, self._ends(image), sampled=True), self.whole)
+
+    def plans_in_series(self, images: list[Any]) -> list[Any]:
+        ends = [self._ends(image) for image in images]
+        surveys = [
+            self._survey(images[i], ends[i], True) for i in series.surveyed_planes(len(ends))
+        ]
+        shared = _task(series.shared_plan, surveys, _task(torch.cat, ends), self.whole)
+        return [
+            _task(plan_in_series, shared, self._survey(image, own, False), self.whole.options)
+            for image, own in zip(images, ends, strict=True)
+        ]
+
+    def _piece(self, pixels: Any) -> Any:
+        return _task(arrays.piece_of, pixels, self.whole)
+
+    def _ends(self, image: Any) -> Any:
+        blocks = image.to_delayed().ravel()
+        return _task(torch.stack, [_task(_extremes, block, self.whole) for block in blocks])
+
+    def _survey(self, image: Any, ends: Any, sampled: bool) -> Any:
+        places, sample = tiling.survey_windows(image.shape[2:]), None
+        if sampled and (sampling := self.settings.sampling(image.shape[2:])):
+            strips, details = (
+                [self._piece(image[:, :, *region]).filled() for region in regions]
+                for regions in (sampling.strips, sampling.windows)
+            )
+            sample = _task(sampling.sample, [_task(sampling.reduced, s) for s in strips], details)
+        windows = [self._piece(image[:, :, *place]) for place in places]
+        return _task(_survey, image.shape, windows, ends, sample)
+
+    def restored(self, image: Any, planned: Any) -> Any:
+        tiles, dtype = self._widest_tiles(image.shape), self.settings.options.dtype or image.dtype
+        counts = [len({tile.core[axis].start for tile in tiles}) for axis in range(image.ndim - 2)]
+        grid, meta = np.empty(counts, dtype=object), meta_from_array(image, dtype=dtype)
+        for index, tile in enumerate(tiles):
+            pixels = _window(image, tile.window)
+            core = _task(_restore, pixels, tile.window, tile.core, planned, self.whole, self.device)
+            shape = (*image.shape[:2], *(span.stop - span.start for span in tile.core))
+            grid[np.unravel_index(index, counts)] = dask.array.from_delayed(core, shape, meta=meta)
+        return dask.array.block(grid.tolist())
+
+    def _widest_tiles(self, shape: tuple[int, ...]) -> list[tiling.Tile]:
+        """For the largest blur that the source can yield. A task trims its window to its need."""
+        source, options = self.settings.source, self.settings.options
+        sides, periodic = source.largest_sides(shape, options), options.boundary == "periodic"
+        tile, sides = (options.tile, sides) if sides else (None, (1,) * (len(shape) - 2))
+        return tiling.cut(shape[1:], sides, tile, periodic, source.is_estimate)
+
+
+def _task(function: Any, *arguments: Any) -> Any:
+    return dask.delayed(_run)(function, *arguments)
+
+
+def _run(function: Any, *arguments: Any) -> Any:
+    with torch.no_grad(), plain_torch(torch.device("cpu")):
+        return function(*arguments)
 
 
 def _window(batch: Any, window: tiling.Region) -> Any:
@@ -62,39 +132,27 @@ def _window(batch: Any, window: tiling.Region) -> Any:
     return batch
 
 
-def _sample(batch: Any, sampling: Sampling) -> Any:
-    def values(region: tiling.Region) -> Any:
-        return dask.delayed(_working)(batch[:, :, *region])
-
-    strips = [dask.delayed(sampling.reduced)(values(strip)) for strip in sampling.strips]
-    return dask.delayed(sampling.sample)(strips, [values(w) for w in sampling.windows])
+def _extremes(block: np.ndarray, settings: Settings) -> torch.Tensor:
+    return extremes_of(arrays.piece_of(block, settings))
 
 
-def _working(array: np.ndarray) -> torch.Tensor:
-    return units.to_working(units.from_numpy(array))
+def _survey(shape: tuple[int, ...], windows: Any, ends: Any, sample: Sample | None) -> Survey:
+    survey = Survey.from_parts(shape, tiling.survey_windows(shape[2:]), windows, ends)
+    return dataclasses.replace(survey, sample=sample)
 
 
-@torch.no_grad()
-def _plan(
-    settings: Settings,
-    shape: tuple[int, ...],
-    windows: list[np.ndarray],
-    least: Any,
-    most: Any,
-    sample: Sample | None,
-) -> Plan:
-    ends = _working(np.array([[least], [most]]))
-    pieces = [Piece(units.from_numpy(window)) for window in windows]
-    survey = Survey.from_parts(shape, pieces, ends[None])
-    return plan(dataclasses.replace(survey, sample=sample), settings)
-
-
-@torch.no_grad()
 def _restore(
-    pixels: np.ndarray, place: tiling.Region, core: tiling.Region, planned: Plan
+    pixels: np.ndarray,
+    place: tiling.Region,
+    core: tiling.Region,
+    planned: Plan,
+    settings: Settings,
+    device_name: str,
 ) -> np.ndarray:
     tile = planned.tile_around(core)
-    device = pick_device("auto" if planned.scale.dtype == torch.float32 else "cpu")
-    piece = Piece(units.from_numpy(pixels[..., *tiling.counted_from(place, tile.window)]))
-    restored = apply(planned.mapped(lambda tensor: tensor.to(device)), tile, piece.to(device))
-    return restored.pixels.cpu().numpy().astype(pixels.dtype, copy=False)
+    device = device_for(device_name, pixels.dtype, settings.options.dtype)
+    pixels = pixels[..., *tiling.counted_from(place, tile.window)]
+    piece = arrays.piece_of(pixels, settings).to(device)
+    restored, convergence = apply(planned.mapped(lambda tensor: tensor.to(device)), tile, piece)
+    arrays.warn_of_clipping(convergence)
+    return arrays.like_input(restored.cpu().numpy(), pixels[..., *tile.inner], settings)

@@ -8,9 +8,11 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from tvrestore.jobs.worklist import Item
+from tvrestore.kernels.stored import StoredPsf
 
 if TYPE_CHECKING:
     from tvrestore.estimation import BlurEstimate
+    from tvrestore.restoring.tally import Tally
 
 
 @dataclass(frozen=True)
@@ -24,6 +26,7 @@ class Report:
     iterations: int
     converged: bool
     tiles: int
+    tally: "Tally"
     history: dict[str, np.ndarray]
 
 
@@ -38,6 +41,11 @@ class Outcome:
     notes: list[str] = field(default_factory=list)
     reports: list[Report] = field(default_factory=list)
     preview: tuple[np.ndarray, np.ndarray] | None = None  # before and after, (C, H, W)
+    resampled_psf: StoredPsf | None = None
+
+
+def killed_workers(error: object) -> bool:
+    return type(error).__name__ == "KilledWorker"
 
 
 def cause_of(error: BaseException) -> str:
@@ -46,7 +54,7 @@ def cause_of(error: BaseException) -> str:
         return "the disk is full"
     if isinstance(error, OSError) and error.strerror:
         return error.strerror.lower()
-    if type(error).__name__ == "KilledWorker":
+    if killed_workers(error):
         return "it brought down several workers; they may be short of memory"
     expected = isinstance(error, ValueError | OSError | MemoryError) and str(error)
     return " ".join((str(error) if expected else f"{type(error).__name__}: {error}").split())

@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -12,8 +13,11 @@ from tvrestore.camera import jpeg
 from tvrestore.files.document import Series, upright
 from tvrestore.files.storage import Pixels, mapped
 from tvrestore.restoring import units
+from tvrestore.restoring.blurs import Source
+from tvrestore.restoring.pieces import Piece
 from tvrestore.restoring.sampling import Sampling
-from tvrestore.restoring.survey import Piece, Survey
+from tvrestore.restoring.settings import Settings
+from tvrestore.restoring.survey import Survey
 from tvrestore.restoring.tiling import Region
 
 _UNNAMED = "QI"
@@ -25,6 +29,8 @@ class Planes:
 
     series: Series  # with `axes` as they are to be understood
     rank: int
+    nodata: float | None = None  # the user's, beside any that the file has
+    mask: "Planes | None" = None  # the user's, for each image or one for all
 
     @classmethod
     def of(cls, series: Series, rank: int, axes: str | None = None) -> "Planes":
@@ -86,12 +92,42 @@ class Planes:
         """A batch of one."""
         samples = self._samples(index, region)
         colours = samples[self._channels]
-        if self.series.alpha is None:
-            return Piece(units.from_numpy(colours)[None])
-        alpha = samples[[self.series.alpha]]
-        if self.series.premultiplied:
-            colours = _scaled(colours, 1 / np.where(alpha > 0, _opacity(alpha), 1))
-        return Piece(units.from_numpy(colours)[None], torch.from_numpy(alpha > 0)[None])
+        masks = list(self._masks(index, region))
+        if self.series.alpha is not None:
+            alpha = samples[[self.series.alpha]]
+            masks.append(alpha > 0)
+            if self.series.premultiplied:
+                colours = _scaled(colours, 1 / np.where(alpha > 0, _opacity(alpha), 1))
+        visible = None
+        if masks:
+            visible = np.broadcast_to(functools.reduce(np.logical_and, masks), colours.shape)
+        known = None if visible is None else torch.from_numpy(visible.copy())[None]
+        return Piece.of(units.from_numpy(colours)[None], known, [self.nodata, self.series.nodata])
+
+    def _masks(self, index: int, region: Region) -> Iterator[np.ndarray]:
+        if self.series.mask is not None:
+            own = upright(mapped(self.series.mask), self.series.metadata.orientation, 0, 1)
+            yield own[*region[-2:], ...] != 0
+        if self.mask is not None:
+            given = self.mask.read(index % self.mask.count, region[-self.mask.rank :])
+            seen = (units.to_working(given.pixels) != 0) & given.mask()
+            seen = seen[0] if len(seen[0]) == self.shape[0] else seen[0].any(0, keepdim=True)
+            yield (seen if self.mask.rank == self.rank else seen[:, None]).numpy()
+
+    def masked_by(self, mask: Series) -> "Planes":
+        """By one plane, one volume or a whole series like this one."""
+        if mask.pixels.shape == self.series.pixels.shape and mask.planes > 1:
+            given = Planes(_relabelled(mask, self.series.axes), self.rank)
+        else:
+            given = Planes.of(mask, self.rank if mask.planes > 1 else 2)
+        if given.shape[1:] != self.shape[-given.rank :] or given.count not in (1, self.count):
+            raise ValueError(f"it has {_described(mask)}, but the image {_described(self.series)}")
+        return dataclasses.replace(self, mask=given)
+
+    def fitted(self, settings: Settings) -> tuple[Source, str | None]:
+        """The source on this file's voxels, unless the user has overruled what it says of them."""
+        overruled = settings.options.spacing is not None
+        return settings.source.on_voxels(() if overruled else self.series.microns)
 
     @property
     def table_step(self) -> float:
@@ -109,8 +145,15 @@ class Planes:
     def write(self, target: Pixels, index: int, region: Region, colours: np.ndarray | None) -> None:
         """Put restored colours, and the source's alpha, into `target`. None copies the source."""
         view = self._image(mapped(target, "r+"), index)[:, *region]
-        if colours is None or self.series.alpha is not None:
+        if colours is None:
             view[...] = self._samples(index, region)
+        elif self.series.alpha is not None:
+            alpha = self._samples(index, region)[self.series.alpha]
+            if alpha.dtype != view.dtype:  # Opaque is the top of whichever type it is in.
+                alpha = _scaled(
+                    np.full(alpha.shape, _opaque(view.dtype), view.dtype), _opacity(alpha)
+                )
+            view[self.series.alpha] = alpha
         if colours is not None:
             if self.series.premultiplied and self.series.alpha is not None:
                 alpha = view[[self.series.alpha]]
@@ -119,7 +162,11 @@ class Planes:
 
 
 def _opacity(alpha: np.ndarray) -> np.ndarray:
-    return alpha / (1.0 if alpha.dtype.kind == "f" else np.iinfo(alpha.dtype).max)
+    return alpha / _opaque(alpha.dtype)
+
+
+def _opaque(dtype: np.dtype) -> float:
+    return 1.0 if dtype.kind == "f" else np.iinfo(dtype).max
 
 
 def _scaled(values: np.ndarray, factor: np.ndarray) -> np.ndarray:

@@ -14,6 +14,7 @@ MOST_WORKERS = 256
 _CONNECT_SECONDS = 5
 _WAIT_FOR_WORKER_SECONDS = 20
 _IN_FLIGHT_PER_WORKER = 3
+_LOOK_AGAIN_SECONDS = 1
 
 
 class Pool(Protocol):
@@ -50,40 +51,45 @@ class Cluster:
 
     @property
     def workers(self) -> int:
-        return max(len(self.client.nthreads()), 1)
+        """How many tasks can run at once."""
+        self._check_connection()
+        return max(sum(self.client.nthreads().values()), 1)
 
     def run(
         self, function: Callable[[Task], Any], tasks: Iterable[Task]
     ) -> Iterator[tuple[Task, Any]]:
         """Only a few tasks are out at once, so that results cannot pile up on the workers."""
-        from distributed import as_completed
+        from distributed import wait
 
-        waiting, finished = iter(tasks), as_completed(loop=self.client.loop)
+        waiting = iter(tasks)
         out: dict[Any, Task] = {}
-        room = _IN_FLIGHT_PER_WORKER * self.workers
-
-        def fill() -> None:
-            for task in itertools.islice(waiting, room - len(out)):
-                future = self.client.submit(function, task, pure=False)
-                out[future] = task
-                finished.add(future)
-
         try:
-            fill()
-            for future in finished:
-                try:
-                    result = future.result()
-                except Exception as error:
-                    if self.client.status != "running":
-                        raise ConnectionError("lost the scheduler; rerun with --resume") from error
-                    result = error
-                task = out.pop(future)
-                future.release()
-                fill()
-                yield task, result
+            while True:
+                # It is asked each time round, so that a worker who joins gets work at once.
+                room = max(_IN_FLIGHT_PER_WORKER * self.workers - len(out), 0)
+                for task in itertools.islice(waiting, room):
+                    out[self.client.submit(function, task, pure=False)] = task
+                if not out:
+                    return
+                with contextlib.suppress(Exception), self.client.as_current():
+                    wait(list(out), _LOOK_AGAIN_SECONDS, "FIRST_COMPLETED")
+                self._check_connection()
+                for future in [future for future in out if future.done()]:
+                    try:
+                        result = future.result()
+                    except Exception as error:
+                        self._check_connection()
+                        result = error
+                    task = out.pop(future)
+                    future.release()
+                    yield task, result
         finally:
             for future in out:
                 future.release()
+
+    def _check_connection(self) -> None:
+        if self.client.status != "running":
+            raise ConnectionError("lost the scheduler; rerun with --resume")
 
 
 def require_dask() -> Any:
@@ -120,7 +126,7 @@ def open_pool(workers: int | None, scheduler: str | None) -> Iterator[Any]:
                 silence_logs=logging.CRITICAL,
             )
             client = stack.enter_context(distributed.Client(stack.enter_context(cluster)))
-        _share_out(client)
+        stack.enter_context(_shared_out(client))
         yield Cluster(client)
 
 
@@ -137,7 +143,8 @@ def _connected(distributed: Any, address: str) -> Any:
     return client
 
 
-def _share_out(client: Any) -> None:
+@contextlib.contextmanager
+def _shared_out(client: Any) -> Iterator[None]:
     """Divide each machine's cores and GPUs among its workers, or their threads would clash."""
     from distributed import WorkerPlugin
 
@@ -146,7 +153,7 @@ def _share_out(client: Any) -> None:
         hosts[address.rpartition(":")[0]][address] = slots
 
     class Share(WorkerPlugin):
-        name = "tvrestore-share"
+        name = f"tvrestore-share-{client.id}"
 
         def setup(self, worker: Any) -> None:
             from tvrestore.jobs.devices import take_turn
@@ -158,9 +165,20 @@ def _share_out(client: Any) -> None:
                 len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
             )
             turn = worker.name if isinstance(worker.name, int) else turn
-            take_turn(turn, max((cores or 1) // sum(peers.values()), 1))
+            self.before = take_turn(turn, max((cores or 1) // sum(peers.values()), 1))
+
+        def teardown(self, worker: Any) -> None:
+            from tvrestore.jobs.devices import take_turn
+
+            take_turn(*self.before)
 
     try:
-        client.register_plugin(Share())
-    except ImportError as error:
-        raise ConnectionError(f"the workers cannot run tvrestore: {error}") from None
+        try:
+            client.register_plugin(Share())
+        except ImportError as error:
+            raise ConnectionError(f"the workers cannot run tvrestore: {error}") from None
+        yield
+    finally:
+        # The scheduler may be the user's, and would hand the plugin to every later worker.
+        with contextlib.suppress(Exception):
+            client.unregister_worker_plugin(Share.name)

@@ -16,7 +16,7 @@ from tvrestore.files.storage import Scratch
 from tvrestore.jobs import tasks
 from tvrestore.jobs.devices import pick_device
 from tvrestore.jobs.open_file import OpenFile
-from tvrestore.jobs.outcome import Outcome, cause_of
+from tvrestore.jobs.outcome import Outcome, cause_of, killed_workers
 from tvrestore.jobs.pools import Pool
 from tvrestore.jobs.tasks import Image, Job
 from tvrestore.jobs.worklist import Item
@@ -40,7 +40,7 @@ def run_job(items: Sequence[Item], job: Job, pool: Pool, advance: Progress) -> I
     scale = 1 if pool.remote or pick_device(job.device).type == "cpu" else _GPU_FACTOR
     large = []
     task = functools.partial(restore_files, job, Path.cwd())
-    for group, outcomes in pool.run(task, _groups(items, job, pool, scale)):
+    for group, outcomes in _isolating(pool, task, _groups(items, job, pool, scale)):
         if isinstance(outcomes, Exception):
             outcomes = [Outcome(item, cause_of(outcomes)) for item in group]
         for item, outcome in zip(group, outcomes, strict=True):
@@ -58,16 +58,31 @@ def run_job(items: Sequence[Item], job: Job, pool: Pool, advance: Progress) -> I
             yield Outcome(item, cause_of(error))
 
 
+def _isolating(
+    pool: Pool, task: Callable[[list[Item]], Any], groups: Iterator[list[Item]]
+) -> Iterator[tuple[list[Item], Any]]:
+    """Dask blames whatever a dying worker had in hand, so each suspect is tried again alone."""
+    suspects: list[Item] = []
+    for group, outcomes in pool.run(task, groups):
+        if killed_workers(outcomes):
+            suspects += group
+        else:
+            yield group, outcomes
+    for item in suspects:
+        yield from pool.run(task, [[item]])
+
+
 def _groups(items: Sequence[Item], job: Job, pool: Pool, scale: int) -> Iterator[list[Item]]:
     # Estimating a blur takes seconds and is not batched, so such files go one by one.
     most = 1 if job.settings.source.value is None else _GROUP_FILES * scale
-    most = min(most, math.ceil(len(items) / (2 * pool.workers)) if pool.remote else most)
     group: list[Item] = []
     size = 0
     for item in items:
+        if not group:  # Workers may have joined meanwhile.
+            fair = math.ceil(len(items) / (2 * pool.workers)) if pool.remote else most
         group.append(item)
         size += item.source.stat().st_size if item.source.is_file() else 0
-        if len(group) >= most or size >= _GROUP_BYTES * scale:
+        if len(group) >= min(most, fair) or size >= _GROUP_BYTES * scale:
             yield group
             group, size = [], 0
     if group:
@@ -84,7 +99,10 @@ def restore_files(job: Job, folder: Path, items: Sequence[Item]) -> list[Outcome
     held: dict[int, OpenFile] = {}
     for place, item in enumerate(items):
         try:
-            held[place] = OpenFile.of(item.within(folder), job, Admission(_TASK_SAMPLES))
+            file = OpenFile.of(item.within(folder), job, Admission(_TASK_SAMPLES))
+            for planes in tasks.series_among(job, file.images):
+                file.share(planes, tasks.plan_series(job, planes))
+            held[place] = file
         except TooLargeForOneTask:
             outcomes[place] = Outcome(item, too_large=True)
         except Exception as error:
@@ -122,22 +140,27 @@ def _finished(file: OpenFile, job: Job) -> Outcome:
 
 
 def _restore_large(item: Item, job: Job, pool: Pool, advance: Progress) -> Outcome:
-    """Workers read pixels by path and hand back results. Only this process writes."""
     with Scratch(item.output.absolute()) as scratch:
-        file = OpenFile.of(item, job, Admission(), scratch, shared=pool.remote)
-        share = 1 / len(file.images)
-        batches = _batches(file.images, job)
-        for images, results in _checked(
-            pool.run(functools.partial(tasks.restore_batch, job), batches)
-        ):
-            for image, (colours, report) in zip(images, results, strict=True):
-                file.put(image, colours)
-                file.reports[image.number] = report
-                advance(share)
-        for image in file.images:
-            if image.number not in file.reports:
-                _restore_in_tiles(file, image, job, pool, lambda part: advance(part * share))
-        return _finished(file, job)
+        return _spread_out(
+            OpenFile.of(item, job, Admission(), scratch, pool.remote), job, pool, advance
+        )
+
+
+def _spread_out(file: OpenFile, job: Job, pool: Pool, advance: Progress) -> Outcome:
+    """Workers read pixels by path and hand back results. Only this process writes."""
+    share, series = 1 / len(file.images), tasks.series_among(job, file.images)
+    for planes, planned in _checked(pool.run(functools.partial(tasks.plan_series, job), series)):
+        file.share(planes, planned)
+    batches = _batches(file.images, job)
+    for images, results in _checked(pool.run(functools.partial(tasks.restore_batch, job), batches)):
+        for image, (colours, report) in zip(images, results, strict=True):
+            file.put(image, colours)
+            file.reports[image.number] = report
+            advance(share)
+    for image in file.images:
+        if image.number not in file.reports:
+            _restore_in_tiles(file, image, job, pool, lambda part: advance(part * share))
+    return _finished(file, job)
 
 
 def _batches(images: Sequence[Image], job: Job) -> Iterator[list[Image]]:
@@ -147,7 +170,8 @@ def _batches(images: Sequence[Image], job: Job) -> Iterator[list[Image]]:
         alike[image.likeness(job.settings)].append(image)
     for group in alike.values():
         at_once = _TASK_SAMPLES // math.prod(group[0].planes.shape)
-        at_once = min(at_once, 1) if job.settings.source.value is None else at_once
+        if job.settings.source.value is None and not group[0].shared:
+            at_once = min(at_once, 1)
         if at_once:
             yield from (group[start : start + at_once] for start in range(0, len(group), at_once))
 

@@ -1,22 +1,27 @@
 """The tasks that a worker runs on the images of files. Each is a pure function of its arguments."""
 
 import dataclasses
+import functools
 import math
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
+from pathlib import Path
 
 import numpy as np
 import torch
 
-from tvrestore.jobs.devices import pick_device
+from tvrestore.jobs.devices import device_for
 from tvrestore.jobs.outcome import Report
 from tvrestore.jobs.planes import Planes
-from tvrestore.restoring import execution, units
+from tvrestore.restoring import execution, series, units
 from tvrestore.restoring.applying import Recording, apply
 from tvrestore.restoring.convergence import Convergence
-from tvrestore.restoring.planning import Plan, plan
+from tvrestore.restoring.pieces import Piece
+from tvrestore.restoring.planning import Plan, plan, plan_in_series
+from tvrestore.restoring.sampling import Sampling
 from tvrestore.restoring.settings import Settings
-from tvrestore.restoring.survey import Piece, Survey
+from tvrestore.restoring.survey import Survey
+from tvrestore.restoring.tally import Tally
 from tvrestore.restoring.tiling import Region, Tile
 
 
@@ -29,6 +34,8 @@ class Job:
     axes: str | None = None
     history: bool = False
     preview: bool = False
+    mask: Path | None = None
+    per_plane: bool = False
 
 
 @dataclass(frozen=True)
@@ -40,6 +47,14 @@ class Image:
     number: int  # among all of the file's images
     total: int
     reference: Planes | None = None
+    shared: Plan | None = None  # the plan of its series
+
+    @property
+    def channel(self) -> int | None:
+        return self.planes.place_on("C", self.index)
+
+    def device(self, job: Job) -> torch.device:
+        return device_for(job.device, self.planes.series.pixels.dtype, job.settings.options.dtype)
 
     def _part_of_psf(self, settings: Settings) -> tuple[int, int | None]:
         """Which of a PSF's images is this one's, and which channel; None for every channel."""
@@ -48,41 +63,72 @@ class Image:
             raise ValueError(
                 f"the PSF has kernels for {images} images, but the file has {self.total}"
             )
-        channel = self.planes.place_on("C", self.index)
+        image, channel = settings.source.first_alike(self.number % images), self.channel
         if channel is None or channels == 1 or self.planes.shape[0] > 1:
-            return self.number % images, None
+            return image, None
         if channels != self.planes.series.size("C"):
             raise ValueError(f"the PSF has {channels} channels, not {self.planes.series.size('C')}")
-        return self.number % images, channel
+        return image, channel
 
     def settings(self, settings: Settings) -> Settings:
-        """With this image's own kernel, and with its file's spacing unless the user gave one."""
+        """With this image's own kernel, and by default its file's spacing and no-data value."""
         options = settings.options
         if options.spacing is None and self.planes.rank == 3:
             options = dataclasses.replace(options, spacing=self.planes.spacing)
-        return Settings(
-            settings.source.part(*self._part_of_psf(settings)), settings.weight, options
-        )
+        if options.nodata is None:
+            options = dataclasses.replace(options, nodata=self.planes.series.nodata)
+        source = self.planes.fitted(settings)[0].part(*self._part_of_psf(settings))
+        return Settings(source, settings.weight, options)
+
+    def series_key(self, settings: Settings) -> Hashable:
+        """Equal for the planes of one channel of one series."""
+        return self.number - self.index, self.channel, self._part_of_psf(settings)
 
     def likeness(self, settings: Settings) -> Hashable:
         """Equal for images that can share a batch."""
-        series = self.planes.series
+        own = self.planes.series
         truth = self.reference and self.reference.series.pixels.dtype
-        kind = (series.pixels.dtype, series.alpha is None, str(truth))
-        return (self.planes.shape, *kind, self.planes.spacing, self._part_of_psf(settings))
+        kind = (own.pixels.dtype, own.alpha is None, str(truth), own.nodata)
+        origin = self.shared and id(self.shared), self._part_of_psf(settings)
+        return (self.planes.shape, *kind, self.planes.spacing, own.microns, *origin)
+
+
+def series_among(job: Job, images: Sequence[Image]) -> list[list[Image]]:
+    """The groups of a file's images that are to share one plan."""
+    groups: dict[Hashable, list[Image]] = {}
+    for image in () if job.per_plane else images:
+        groups.setdefault(image.series_key(job.settings), []).append(image)
+    return [group for group in groups.values() if len(group) > 1]
+
+
+@torch.no_grad()
+def plan_series(job: Job, images: Sequence[Image]) -> Plan:
+    readers = [functools.partial(image.planes.read, image.index) for image in images]
+    first = images[0]
+    return series.plan_series(readers, (1, *first.planes.shape), first.settings(job.settings))
+
+
+def _plan(survey: Survey, image: Image, settings: Settings) -> Plan:
+    if image.shared is None:
+        return plan(survey, settings)
+    return plan_in_series(image.shared, survey, settings.options)
+
+
+def _sampling(image: Image, settings: Settings) -> Sampling | None:
+    return None if image.shared else settings.sampling(image.planes.shape[1:])
 
 
 @torch.no_grad()
 def restore_batch(job: Job, images: Sequence[Image]) -> list[tuple[np.ndarray | None, Report]]:
     """Restore images of one likeness that fit in memory together. None stands for no change."""
     piece = Piece.joined([image.planes.read(image.index) for image in images])
-    piece, settings = piece.to(pick_device(job.device)), images[0].settings(job.settings)
-    survey = Survey.of(piece.crop, piece.pixels.shape, settings.sampling(piece.pixels.shape[2:]))
+    piece, settings = piece.to(images[0].device(job)), images[0].settings(job.settings)
+    survey = Survey.of(piece.crop, piece.pixels.shape, _sampling(images[0], settings))
     survey = dataclasses.replace(survey, table_steps=tuple(i.planes.table_step for i in images))
-    planned = plan(survey, settings)
+    planned = _plan(survey, images[0], settings)
     pixels, convergence = execution.restore(piece, planned, _recording(job, images, (), planned))
     return [
-        (None if planned.treatments[row].untouched else colours, report(planned, row, convergence))
+        (None if _is_copy(job, planned, row) else colours, report(planned, row, convergence))
         for row, colours in enumerate(pixels.cpu().numpy())
     ]
 
@@ -91,24 +137,25 @@ def restore_batch(job: Job, images: Sequence[Image]) -> list[tuple[np.ndarray | 
 def plan_image(job: Job, image: Image) -> Plan:
     """For an image that is read piece by piece. The survey is small, so it stays on the CPU."""
     settings = image.settings(job.settings)
-    return plan(
-        image.planes.survey(image.index, settings.sampling(image.planes.shape[1:])), settings
-    )
+    return _plan(image.planes.survey(image.index, _sampling(image, settings)), image, settings)
 
 
 @torch.no_grad()
 def restore_tile(
     job: Job, image: Image, planned: Plan, tile: Tile
 ) -> tuple[np.ndarray | None, Convergence]:
-    device = pick_device(job.device)
-    dtype = torch.float32 if device.type == "mps" else None  # It has no double precision.
-    planned = planned.mapped(lambda tensor: tensor.to(device, dtype))
+    device = image.device(job)
+    planned = planned.mapped(lambda tensor: tensor.to(device))
     piece = execution.read_window(
         lambda region: image.planes.read(image.index, region), tile.window, image.planes.shape[1:]
     )
     recording = _recording(job, [image], tile.core, planned)
     pixels, convergence = apply(planned, tile, piece.to(device), recording)
-    return None if planned.treatment.untouched else pixels[0].cpu().numpy(), convergence.cpu()
+    return None if _is_copy(job, planned, 0) else pixels[0].cpu().numpy(), convergence.cpu()
+
+
+def _is_copy(job: Job, planned: Plan, row: int) -> bool:
+    return planned.treatments[row].untouched and job.settings.options.dtype is None
 
 
 def _recording(
@@ -132,6 +179,7 @@ def report(planned: Plan, row: int, convergence: Convergence) -> Report:
         iterations=iterations,
         converged=bool(convergence.converged[row]),
         tiles=len(own.tiles()),
+        tally=Tally(*convergence.tally[row].tolist()),
         history={
             name: curve[: max(iterations, 1), row].cpu().numpy() for name, curve in history.items()
         },

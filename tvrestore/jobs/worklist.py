@@ -4,10 +4,11 @@ import glob
 import os
 from collections import defaultdict
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
-from tvrestore.files.formats import FORMATS, format_named, format_of
+from tvrestore.files.formats import FORMATS, format_named, format_of, is_raw, members_of
+from tvrestore.jobs.records import Records, Standing
 
 SUFFIX = "_deblurred"
 
@@ -20,6 +21,7 @@ class Item:
     output: Path
     reference: Path | None = None
     sidecars: dict[str, Path] = field(default_factory=dict)
+    is_redone: bool = False  # Its output is stale, and may be replaced.
 
     def within(self, folder: Path) -> "Item":
         reference = self.reference and folder / self.reference
@@ -37,6 +39,7 @@ class Worklist:
     items: list[Item] = field(default_factory=list)
     refused: list[tuple[Path, str]] = field(default_factory=list)
     finished: list[Item] = field(default_factory=list)  # by an earlier run
+    notes: list[str] = field(default_factory=list)
 
 
 def list_work(
@@ -48,11 +51,13 @@ def list_work(
     psf: Path | None = None,
     log: Path | None = None,
     overwrite: bool = False,
-    resume: bool = False,
+    mask: Path | None = None,
+    resume: Records | None = None,
 ) -> Worklist:
-    """Raises ValueError for bad usage. The PSF, log and reference are never taken for inputs."""
-    result, reserved = Worklist(), [path for path in (psf, log) if path]
+    """Raises ValueError for bad usage. The run's other files are never taken for inputs."""
+    result, reserved = Worklist(), [path for path in (psf, log, mask) if path]
     sources, several = _sources(inputs, [*reserved, *([reference] if reference else [])], result)
+    sources, sets = _one_of_each_set(sources, result)
     outputs = _outputs(sources, output, several)
     items = [
         Item(
@@ -76,22 +81,51 @@ def list_work(
     earlier = {i.source for i in items if _key(i.source) in made and (output is None or sidecars)}
     items = [item for item in items if item.source not in earlier]
     _check_distinct(items, reserved)
-    read = [psf, *(path for item in items for path in (item.source, item.reference))]
+    read = [psf, mask, *(path for item in items for path in (item.source, item.reference))]
     if log and _key(log) in {_key(path) for path in read if path}:
         raise ValueError(f"{log} would be written over a file that this run also uses")
+    unrecorded = 0
     for item in items:
         in_place = _key(item.output) == _key(item.source)
         if resume and in_place:
             raise ValueError(
                 "--resume cannot tell which files are done when they are replaced in place"
             )
-        if resume and item.output.is_file():
+        standing = (
+            resume.standing(item.source, item.output) if resume and item.output.is_file() else None
+        )
+        item = replace(item, is_redone=standing is Standing.STALE)
+        unrecorded += standing is Standing.UNRECORDED
+        if standing in (Standing.FINISHED, Standing.UNRECORDED):
             result.finished.append(item)
-        elif problem := _obstacle(item, overwrite, resume, in_place):
-            result.refused.append((item.source, problem))
+        elif _key(item.output) in sets.get(item.source, ()):
+            problem = "it is one of a set of OME-TIFF files, which cannot be replaced in place"
+            result.refused.append((item.source, f"{problem}; choose another output with -o"))
+        elif obstacle := _obstacle(item, overwrite, bool(resume), in_place):
+            changed = "it needs redoing, but its output was changed since: " * (
+                standing is Standing.ALTERED
+            )
+            result.refused.append((item.source, changed + obstacle))
         else:
             result.items.append(item)
+    if unrecorded:
+        result.notes.append(f"{unrecorded} outputs have no record of their flags, and are kept")
     return result
+
+
+def _one_of_each_set(
+    sources: list[Path], result: Worklist
+) -> tuple[list[Path], dict[Path, set[str]]]:
+    """The files of an OME-TIFF set are one image, which the first that was named stands for."""
+    kept, sets, taken = [], {}, set()
+    for source in sources:
+        if _key(source) not in taken:
+            kept.append(source)
+            if len(members := set(map(_key, members_of(source)))) > 1:
+                sets[source] = members
+                taken |= members
+                result.notes.append(f"{source}: its set of {len(members)} files is restored as one")
+    return kept, sets
 
 
 def check_output_name(path: Path) -> None:
@@ -104,6 +138,8 @@ def obstacle_to(path: Path, overwrite: bool) -> str | None:
     """Why `path` cannot be written, if that can be told now."""
     if os.path.isdir(path):  # noqa: PTH112
         return f"{path} is a folder"
+    if is_raw(path):
+        return f"{path} is a camera's raw file, which is never written; choose another with -o"
     if os.path.lexists(path) and not overwrite:
         return f"{path} exists; pass --overwrite to replace it"
     if os.path.exists(path) and not path.is_file():  # noqa: PTH110
@@ -121,7 +157,7 @@ def _obstacle(item: Item, overwrite: bool, resume: bool, in_place: bool) -> str 
         return "the output is the input itself; pass --overwrite to replace it"
     # An interrupted run may have written a file's sidecars and not yet the file.
     found = [obstacle_to(path, overwrite or resume) for path in item.sidecars.values()]
-    return obstacle_to(item.output, overwrite) or next(filter(None, found), None)
+    return obstacle_to(item.output, overwrite or item.is_redone) or next(filter(None, found), None)
 
 
 def _sources(

@@ -1,12 +1,38 @@
-"""What a PSF recorded with a camera needs before use: its background taken away."""
+"""What a PSF recorded with a camera needs before use: its order, background and place put right."""
 
 import numpy as np
 from scipy import ndimage
 
+from tvrestore.kernels import placement
+
 _MAD_TO_SIGMA = 1.4826
 
 
-def without_background(kernel: np.ndarray) -> tuple[np.ndarray, list[str]]:
+def tidied(kernels: np.ndarray, rank: int) -> tuple[np.ndarray, list[str]]:
+    """For one kernel or several in one frame, with notes on what was done."""
+    notes, shape = [], kernels.shape
+    each = kernels.reshape(-1, *shape[-rank:])
+    if axes := placement.fft_order_axes(each.sum(0)):
+        each = np.fft.fftshift(each, axes)
+        notes.append(placement.FFT_ORDER)
+    cleaned = [_without_background(one) for one in each]
+    notes += [note for _, remarks in cleaned for note in remarks]
+    each = np.stack([one for one, _ in cleaned])
+    if each.min() >= 0 and each.any():
+        if (count := max(map(placement.count_beads, each))) > 1:
+            raise ValueError(placement.several_beads(count))
+        # Channels move together, so that what is known of their misalignment is kept.
+        offset = placement.offset_in_wide_frame(each.sum(0))
+        shift = np.subtract(ndimage.center_of_mass(each.sum(0)), np.array(shape[-rank:]) // 2)[-2:]
+        if offset.any():
+            each = np.stack([placement.centred(one, offset) for one in each])
+            notes.append(f"centred the PSF, which lay {np.linalg.norm(offset):.0f} px off centre")
+        elif (abs(shift) > np.maximum(2, 0.15 * np.array(shape[-2:]))).any():
+            notes.append(placement.off_centre(shift))
+    return each.reshape(*shape[:-rank], *each.shape[1:]), list(dict.fromkeys(notes))
+
+
+def _without_background(kernel: np.ndarray) -> tuple[np.ndarray, list[str]]:
     """Remove a flat offset and the noise around a bead, and say what was done.
 
     A kernel that fills its frame, such as a box or a Gaussian cut short, is left as it is.
@@ -25,13 +51,6 @@ def without_background(kernel: np.ndarray) -> tuple[np.ndarray, list[str]]:
     if -0.1 * kernel.max() < lowest < 0:
         kernel = kernel.clip(0)
         notes.append("set the PSF's slightly negative values to zero")
-    if kernel.sum() > 0 and lowest >= -0.1 * kernel.max():
-        shift = np.subtract(ndimage.center_of_mass(kernel), np.array(kernel.shape) // 2)[-2:]
-        if (abs(shift) > np.maximum(2, 0.15 * np.array(kernel.shape[-2:]))).any():
-            notes.append(
-                f"the PSF lies {np.hypot(*shift):.0f} px from the centre of its frame, so the "
-                "picture will move by as much; crop the PSF around its centre to avoid that"
-            )
     return kernel, notes
 
 

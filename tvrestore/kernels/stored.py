@@ -16,3 +16,4 @@ class StoredPsf:
     caution: list[float] | None = None  # for each image, if the kernel was an estimate
     notes: tuple[str, ...] = ()
     cameras: Sequence[Camera] = ()  # for each image, if any has a tone curve or glare
+    voxel: tuple[float | None, ...] = ()  # in micrometres, along each axis where the file says

@@ -27,7 +27,7 @@ class Observation:
 
     image: Tensor
     contrast: Tensor
-    low: Tensor | None = None
+    low: Tensor | None = None  # per image, or per pixel
     high: Tensor | None = None
     observed: Tensor | None = None  # False where a pixel says nothing
     saturated: Tensor | None = None  # True where it gives only a lower bound

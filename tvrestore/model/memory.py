@@ -25,6 +25,8 @@ def reused_buffers() -> Iterator[None]:
     By default it unmaps every large tensor, and the page faults of mapping the next one cost more
     than the arithmetic. This does for the CPU what torch's caching allocator does for a GPU, and
     keeps the iteration a pure function that autograd and `torch.compile` can follow.
+
+    The setting is the whole process's and cannot be fully undone, so it waits to be asked for.
     """
     global _users
     libc = _glibc()
@@ -53,11 +55,13 @@ def release_freed() -> None:
         libc.malloc_trim(0)
 
 
-@functools.cache
 def _glibc() -> ctypes.CDLL | None:
-    if os.environ.get("TVRESTORE_REUSE_BUFFERS") == "0" or platform.libc_ver()[0] != "glibc":
-        return None
-    return ctypes.CDLL(None)
+    return _loaded_glibc() if os.environ.get("TVRESTORE_REUSE_BUFFERS") == "1" else None
+
+
+@functools.cache
+def _loaded_glibc() -> ctypes.CDLL | None:
+    return ctypes.CDLL(None) if platform.libc_ver()[0] == "glibc" else None
 
 
 def images_at_once(canvas_bytes: int, device: torch.device) -> int:

@@ -50,13 +50,14 @@ class Posed:
         self.fidelity = fidelity = _fidelity(seen, blur, weight, model)
         self.canvas, scaling = blur.canvas, fidelity.scaling
         self.low, self.high = (
-            None if end is None else per_row(end, seen.image) for end in (seen.low, seen.high)
+            None if end is None else self._on_canvas(end, seen.image)
+            for end in (seen.low, seen.high)
         )
         bounded = self.low is not None or self.high is not None
 
         self.terms: list[Term] = pkgutil.resolve_name(PRIORS[model.regularizer].terms)(scaling)
         if bounded:
-            self.terms.append(box(self.low, self.high, scaling))
+            self.terms.append(box(self.low, self.high, scaling, seen.low is not None and seen.low.ndim > 1))
         if not fidelity.is_diagonal:
             self.terms.append(fidelity.as_term())
 
@@ -77,6 +78,9 @@ class Posed:
         if seen.guess is not None:
             guess = self.canvas.extend(seen.guess / scaling.contrast)
         self.start = self.stack.variable(fourier.to_spectrum(guess, len(model.slopes)))
+
+    def _on_canvas(self, bound: Tensor, image: Tensor) -> Tensor:
+        return per_row(bound, image) if bound.ndim <= 1 else self.canvas.extend(bound)
 
     def image(self, variable: Tensor) -> Tensor:
         """The whole canvas, inside the bounds and on the observation's scale."""

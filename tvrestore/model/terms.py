@@ -9,7 +9,7 @@ from tvrestore.model.canvas import Canvas
 from tvrestore.model.stack import Block, Sums, Views
 from tvrestore.optim import Box, Function
 
-_BOX_SCALE = 0.45  # measured to need the fewest iterations
+_BOX_SCALE, _FLOOR_SCALE = 0.45, 0.02  # measured to need the fewest iterations
 
 
 @dataclass(frozen=True)
@@ -41,18 +41,24 @@ class Scaling:
 
 @dataclass(frozen=True)
 class Identity(Block):
-    scale: float
+    scale: Tensor | float
 
     def forward(self, views: Views) -> Tensor:
         return views.image * self.scale
 
     def add_adjoint(self, dual: Tensor, sums: Sums) -> None:
-        sums.add_image(dual, self.scale)
+        if isinstance(self.scale, Tensor):
+            sums.add_image(dual * self.scale)
+        else:
+            sums.add_image(dual, self.scale)
 
 
-def box(low: Tensor | None, high: Tensor | None, scaling: Scaling) -> Term:
-    """The bounds on the image, given on the [0, 1] scale."""
-    low, high = (
-        None if end is None else end * _BOX_SCALE / scaling.contrast for end in (low, high)
-    )
-    return Term(Box(low, high), Identity(_BOX_SCALE), _BOX_SCALE**2)
+def box(low: Tensor | None, high: Tensor | None, scaling: Scaling, is_floor: bool) -> Term:
+    """The bounds on the image, given on the [0, 1] scale.
+
+    A floor is met at many pixels, and has to be as firm as the data are strong. Otherwise the
+    iterates hang under it, and lifting them onto it at the end adds light.
+    """
+    scale = (_FLOOR_SCALE * scaling.penalty.rsqrt()).clamp_min(_BOX_SCALE) if is_floor else _BOX_SCALE
+    low, high = (None if end is None else end * scale / scaling.contrast for end in (low, high))
+    return Term(Box(low, high), Identity(scale), scale**2)

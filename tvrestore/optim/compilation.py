@@ -1,9 +1,10 @@
 """Runs of iterations, eager or under `torch.compile`, with a way back to eager mode."""
 
+import contextlib
 import functools
 import logging
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import torch
@@ -36,6 +37,18 @@ def stride(
         return after, movement(problem, state, after, scale)
 
 
+@contextlib.contextmanager
+def _quiet(name: str) -> Iterator[None]:
+    def is_error(record: logging.LogRecord) -> bool:
+        return record.levelno >= logging.ERROR
+
+    logging.getLogger(name).addFilter(is_error)
+    try:
+        yield
+    finally:
+        logging.getLogger(name).removeFilter(is_error)
+
+
 class CompiledStride:
     """`stride`, compiled on first use for any size. If compiling fails it warns and runs eager."""
 
@@ -44,9 +57,11 @@ class CompiledStride:
 
     @functools.cached_property
     def _compiled(self) -> Callable[..., tuple[State, Tensor | None]]:
-        # It remarks on the CUDA toolkit even when it builds for the CPU.
-        logging.getLogger("torch.utils.cpp_extension").setLevel(logging.ERROR)
-        return torch.compile(stride, dynamic=True, fullgraph=True, options=_OPTIONS)
+        import torch._inductor
+
+        known = torch._inductor.list_options()
+        options = {name: value for name, value in _OPTIONS.items() if name in known}
+        return torch.compile(stride, dynamic=True, fullgraph=True, options=options)
 
     def __call__(self, *arguments: object) -> tuple[State, Tensor | None]:
         if self.broken:
@@ -57,6 +72,7 @@ class CompiledStride:
         # Without duck shapes a square image does not tie height to width for later calls.
         with (
             warnings.catch_warnings(),
+            _quiet("torch.utils.cpp_extension"),  # It remarks on CUDA even in a build for the CPU.
             shapes.patch(use_duck_shape=False),  # type: ignore[attr-defined]
             torch._dynamo.config.patch(recompile_limit=64, specialize_float=True),
         ):

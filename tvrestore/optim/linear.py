@@ -101,12 +101,16 @@ def _with_autograd_adjoint(
 @torch.no_grad()
 def operator_norm(operator: LinearMap, example: Blocks, batched: bool, steps: int = 60) -> Tensor:
     """Estimate the spectral norm, per problem, by Lanczos steps on `A^T A`."""
-    random = torch.Generator().manual_seed(0)
+    random = torch.Generator("cpu").manual_seed(0)
 
     def noise(like: Tensor) -> Tensor:
         # Every row starts alike, so that the estimate does not depend on the batch.
         shape = like.shape[1:] if batched else like.shape
-        return torch.randn(shape, generator=random).to(like).expand_as(like)
+        return (
+            torch.randn(shape, generator=random, dtype=torch.float32, device="cpu")
+            .to(like)
+            .expand_as(like)
+        )
 
     def times(blocks: Blocks, factor: Tensor) -> Blocks:
         return each(lambda t: t * per_row(factor, t), blocks)

@@ -18,9 +18,11 @@ from tvrestore.restoring import chroma, units
 from tvrestore.restoring.batches import pick
 from tvrestore.restoring.convergence import Convergence, over_images
 from tvrestore.restoring.highlights import Lamps
+from tvrestore.restoring.pieces import Piece
 from tvrestore.restoring.planning import Plan
-from tvrestore.restoring.survey import FAR, Piece
+from tvrestore.restoring.tally import tally_of
 from tvrestore.restoring.tiling import Region, Tile
+from tvrestore.restoring.units import FAR
 
 
 @dataclass(frozen=True)
@@ -73,24 +75,36 @@ def apply(plan: Plan, tile: Tile, piece: Piece, recording: Recording | None = No
 def _unchanged(plan: Plan, pixels: Tensor, recording: Recording | None) -> Restored:
     curves: dict[str, Tensor] | None = None if recording is None else {}
     if recording is not None and recording.reference is not None:
-        error = units.to_working(pixels) / per_row(plan.scale, pixels) - recording.reference
-        curves = {"squared_error": total(error.detach() ** 2, batched=True)[None]}
-    return Restored(pixels.clone(), Convergence.idle(plan.weight.detach(), curves))
+        values = (units.to_working(pixels) / per_row(plan.scale, pixels)).detach()
+        curves = {"squared_error": total(_errors(values, recording.reference), batched=True)[None]}
+    return Restored(
+        units.converted(pixels, plan.dtype).clone(), Convergence.idle(plan.weight.detach(), curves)
+    )
 
 
 def solve(piece: Piece, tile: Tile, plan: Plan, recording: Recording | None) -> Restored:
     """`apply`, for as many images as fit in memory at once."""
-    values, treatment = piece.filled() / per_row(plan.scale, piece.pixels), plan.treatment
+    treatment, visible = plan.treatment, piece.mask() if plan.treatment.has_holes else None
+    values = Piece(piece.pixels, visible).filled() / per_row(plan.scale, piece.pixels)
+    values, defects = plan.screen.repair(values) if plan.screen else (values, None)
+    if plan.model.boundary == "periodic":
+        values = _wrapping_smoothly(values, tile)
+    observed, floor = visible, _floor(values, tile, plan)
+    # A periodic solve would lose its two-transform iteration, so there the repair has to do.
+    if defects is not None and plan.model.boundary != "periodic":
+        observed = ~defects if visible is None else visible & ~defects
     saturated, lamps = _saturated(values, plan), None
     if saturated is not None and plan.blur.trust and values.ndim == 4:
         lamps = Lamps(values.detach(), saturated, plan.blur.spans[0] // 2 + 2, treatment.glare)
-    seen = _observation(values, piece.visible, saturated, lamps, plan)
+    seen = _observation(values, observed, saturated, lamps, floor, plan)
     canvas = plan.model.canvas(values.shape[2:], plan.blur.sides[0])
     blur = plan.blur.for_solver(canvas, tile.window, seen.image)
     posed, sharp = Posed(seen, blur, plan.weight, plan.model), plan.blur.in_focus(tile.window)
 
-    def picture(light: Tensor) -> Tensor:
-        image = treatment.curve.to_values(light[..., *canvas.frame])
+    def unclipped(light: Tensor) -> Tensor:
+        return treatment.curve.to_values(light[..., *canvas.frame])
+
+    def picture(image: Tensor) -> Tensor:
         if plan.saturation is not None and plan.high is not None:
             image = torch.minimum(image, per_row(plan.high, image))
         if treatment.chroma_reach:
@@ -104,19 +118,63 @@ def solve(piece: Piece, tile: Tile, plan: Plan, recording: Recording | None) -> 
         counted = terms if tile.core == tile.window else terms[..., *tile.inner]
         row = {"objective": total(counted, batched=True)}
         if recording is not None and recording.reference is not None:
-            row["squared_error"] = total((picture(light) - recording.reference) ** 2, batched=True)
+            row["squared_error"] = total(
+                _errors(picture(unclipped(light)), recording.reference), batched=True
+            )
         return row
 
     solution = run(posed, plan.effort, record if recording else None)
-    image = picture(posed.image(solution.x))
-    image = units.to_dtype(image * per_row(plan.scale, image), piece.pixels.dtype)
-    original, visible = piece.crop(tile.inner)
-    if visible is not None:
-        image = units.choose(visible, image, original)
+    image = unclipped(posed.image(solution.x))
+    tally = _tally(plan, tile, values, image, floor, visible, defects)
+    pixels = _in_own_units(picture(image), Piece(piece.pixels, visible).crop(tile.inner), plan)
     history = solution.history if recording else None
-    return Restored(
-        image.contiguous(), Convergence(solution.iterations, solution.converged, history)
+    return Restored(pixels, Convergence(solution.iterations, solution.converged, history, tally))
+
+
+def _wrapping_smoothly(values: Tensor, tile: Tile) -> Tensor:
+    """A window that was cut from a periodic image has a jump between its ends, which would ring."""
+    for axis, inner in enumerate(tile.inner, start=2):
+        if width := inner.start // 4:
+            places = torch.arange(values.shape[axis], device=values.device).to(values.dtype)
+            way = (places.minimum(places.flip(0)) / width).clamp_max(1)
+            way = (way * way * (3 - 2 * way)).reshape(-1, *[1] * (values.ndim - 1 - axis))
+            middle = (values.narrow(axis, 0, 1) + values.narrow(axis, -1, 1)) / 2
+            values = torch.lerp(middle, values, way)
+    return values
+
+
+def _in_own_units(image: Tensor, original: Piece, plan: Plan) -> Tensor:
+    """With what was missing as it was, and nothing else that reads as missing."""
+    pixels = units.to_dtype(image * per_row(plan.scale, image), plan.dtype)
+    if plan.nodata is not None:
+        pixels = units.apart_from(pixels, plan.nodata)
+    if original.visible is not None:
+        pixels = units.choose(
+            original.visible, pixels, units.converted(original.pixels, plan.dtype)
+        )
+    return pixels.contiguous()
+
+
+def _errors(image: Tensor, reference: Tensor) -> Tensor:
+    """Squared, and 0 where either is missing."""
+    return ((image - reference) ** 2).nan_to_num(0, 0)
+
+
+def _tally(plan: Plan, tile: Tile, before: Tensor, after: Tensor, *maps: Tensor | None) -> Tensor:
+    least = max(units.value_range(plan.dtype)[0] - 0.5, -1e30) / plan.scale.detach()
+    ends = per_row(least, before), per_row(plan.top, before)
+    floor, visible, defects = (None if one is None else one[..., *tile.inner] for one in maps)
+    return tally_of(
+        before[..., *tile.inner], after[..., *tile.inner], ends, floor, visible, defects
     )
+
+
+def _floor(values: Tensor, tile: Tile, plan: Plan) -> Tensor | None:
+    if plan.floor is None or not plan.treatment.has_floor:
+        return None
+    # It looks past the skirt of a point, and no further than a tile's overlap.
+    reach = min(plan.blur.spans[0], 24) // 2 + 8
+    return plan.floor.under(values, tile.window, plan.image_shape[1:], reach)
 
 
 def _saturated(values: Tensor, plan: Plan) -> Tensor | None:
@@ -127,10 +185,18 @@ def _saturated(values: Tensor, plan: Plan) -> Tensor | None:
 
 
 def _observation(
-    image: Tensor, visible: Tensor | None, saturated: Tensor | None, lamps: Lamps | None, plan: Plan
+    image: Tensor,
+    visible: Tensor | None,
+    saturated: Tensor | None,
+    lamps: Lamps | None,
+    floor: Tensor | None,
+    plan: Plan,
 ) -> Observation:
     # A highlight was brighter than white before it was blurred. Holding it down would ring.
     low, high = plan.low, plan.high if plan.saturation is None else None
+    if floor is not None:
+        low = floor if low is None else floor.maximum(per_row(low, floor))
+        low = low if high is None else low.minimum(per_row(high, floor))
     curve, precision = plan.treatment.curve, lamps.precision if lamps else None
     if not curve.is_straight:
         if plan.blur.trust:

@@ -1,53 +1,109 @@
 """NumPy in and out."""
 
+import math
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import torch
 
-from tvrestore.restoring import units
-from tvrestore.restoring.restorer import restore_images
+from tvrestore.notices import notify
+from tvrestore.process import plain_torch
+from tvrestore.restoring import execution, units
+from tvrestore.restoring.convergence import Convergence
+from tvrestore.restoring.pieces import Piece
+from tvrestore.restoring.planning import plan
+from tvrestore.restoring.series import restore_series
 from tvrestore.restoring.settings import Settings
+from tvrestore.restoring.survey import Survey
+from tvrestore.restoring.tally import Tally
+
+_WORTH_A_WARNING = 0.01  # of the light
 
 
 @dataclass(frozen=True)
-class ChannelLayout:
-    """Between an array with an optional channel axis and a batch of one, `(1, C, *frame)`."""
+class Layout:
+    """Between an array and its planes, `(*leading, C, *frame)`."""
 
+    shape: tuple[int, ...]
     channel_axis: int | None
+    rank: int
 
-    @classmethod
-    def of(cls, shape: tuple[int, ...], channel_axis: int | None, rank: int) -> "ChannelLayout":
-        if len(shape) != rank + (channel_axis is not None):
+    def __post_init__(self) -> None:
+        shape, axis, rank = self.shape, self.channel_axis, self.rank
+        if len(shape) < rank + (axis is not None):
             raise ValueError(
-                f"array has shape {shape}, but a {rank}-D PSF with channel_axis={channel_axis} "
-                f"needs {rank + (channel_axis is not None)} axes; "
-                "pass channel_axis for colour, or a 3-D PSF for a volume"
+                f"array has shape {shape}, but a {rank}-D PSF with channel_axis={axis} "
+                f"needs {rank + (axis is not None)} axes"
             )
-        if channel_axis is not None and not -len(shape) <= channel_axis < len(shape):
-            raise ValueError(f"channel_axis={channel_axis} is not an axis of shape {shape}")
+        if axis is not None and not -len(shape) <= axis < len(shape):
+            raise ValueError(f"channel_axis={axis} is not an axis of shape {shape}")
         if 0 in shape:
             raise ValueError(f"array is empty: its shape is {shape}")
-        return cls(channel_axis)
+        if axis is None and len(shape) > rank and shape[-1] <= 4 < shape[-1 - rank]:
+            raise ValueError(
+                f"array has shape {shape}, whose last axis looks like colour; pass channel_axis=-1"
+            )
 
-    def to_batch(self, array: Any) -> Any:
-        return (
-            array[None, None]
-            if self.channel_axis is None
-            else np.moveaxis(array, self.channel_axis, 0)[None]
-        )
+    @property
+    def leading(self) -> tuple[int, ...]:
+        return self.to_planes(np.broadcast_to(False, self.shape)).shape[: -self.rank - 1]
 
-    def from_batch(self, batch: Any) -> Any:
-        return (
-            batch[0, 0]
-            if self.channel_axis is None
-            else np.moveaxis(batch[0], 0, self.channel_axis)
-        )
+    def missing(self, mask: Any) -> Any:
+        """True where a user's mask is 0, in the array's shape. It may leave out the channels."""
+        axis, shape = self.channel_axis, tuple(mask.shape)
+        if axis is not None and shape == tuple(np.delete(self.shape, axis)):
+            mask = mask[(slice(None),) * (axis % len(self.shape)) + (None,)]
+        try:
+            return np.broadcast_to(mask == 0, self.shape)
+        except ValueError:
+            raise ValueError(f"mask has shape {shape}, which does not fit {self.shape}") from None
+
+    def to_planes(self, array: Any) -> Any:
+        if self.channel_axis is None:
+            return array[(..., None, *[slice(None)] * self.rank)]
+        return np.moveaxis(array, self.channel_axis, -self.rank - 1)
+
+    def from_planes(self, planes: Any) -> Any:
+        if self.channel_axis is None:
+            return planes[(..., 0, *[slice(None)] * self.rank)]
+        return np.moveaxis(planes, -self.rank - 1, self.channel_axis)
 
 
-def deblur_array(array: np.ndarray, settings: Settings, channel_axis: int | None) -> np.ndarray:
-    layout = ChannelLayout.of(array.shape, channel_axis, settings.source.rank)
-    with torch.no_grad():
-        restored = restore_images(settings, units.from_numpy(layout.to_batch(array))).image
-    return np.ascontiguousarray(layout.from_batch(restored.numpy()), dtype=array.dtype)
+def piece_of(batch: np.ndarray, settings: Settings) -> Piece:
+    """A masked array's mask marks missing data."""
+    visible = torch.from_numpy(~np.ma.getmaskarray(batch)) if np.ma.is_masked(batch) else None
+    return Piece.of(units.from_numpy(np.ma.getdata(batch)), visible, [settings.options.nodata])
+
+
+def like_input(pixels: np.ndarray, given: np.ndarray, settings: Settings) -> np.ndarray:
+    """In the input's dtype and byte order unless another was asked for, and with its mask."""
+    pixels = np.ascontiguousarray(pixels, dtype=settings.options.dtype or given.dtype)
+    if not isinstance(given, np.ma.MaskedArray):
+        return pixels
+    fill = given.fill_value if pixels.dtype == given.dtype else None
+    return np.ma.array(pixels, mask=np.ma.getmask(given), fill_value=fill, copy=True)
+
+
+def warn_of_clipping(convergence: Convergence) -> None:
+    tally = Tally(*convergence.tally.sum(0).tolist())
+    if tally.lost_share >= _WORTH_A_WARNING:
+        notify(tally.clipping('dtype="float32"'))
+
+
+@torch.no_grad()
+def deblur_array(
+    array: np.ndarray, settings: Settings, layout: Layout, per_plane: bool, device: torch.device
+) -> np.ndarray:
+    planes, count = layout.to_planes(array), math.prod(layout.leading)
+    batch = planes.reshape(count, *planes.shape[-layout.rank - 1 :])
+    with plain_torch(device):
+        piece = piece_of(batch, settings).to(device)
+        if count > 1 and not per_plane and settings.source.counts[0] == 1:
+            pixels, convergence = restore_series(piece, settings)
+        else:
+            survey = Survey.of(piece.crop, batch.shape, settings.sampling(batch.shape[2:]))
+            pixels, convergence = execution.restore(piece, plan(survey, settings))
+    warn_of_clipping(convergence)
+    restored = layout.from_planes(pixels.cpu().numpy().reshape(planes.shape))
+    return like_input(restored, array, settings)

@@ -21,6 +21,7 @@ def pick(batch: Tensor, rows: Sequence[int]) -> Tensor:
 
 
 def with_tensors(record: Record, function: Callable[[Tensor], Tensor]) -> Record:
+    """With `function` applied to each tensor among its fields."""
     changes = {name: function(t) for name, t in vars(record).items() if isinstance(t, Tensor)}
     return dataclasses.replace(record, **changes)
 

@@ -27,4 +27,4 @@ def guided_by_luma(image: Tensor, reach: int) -> Tensor:
     covariance = mean_within(luma * chroma, reach) - mean_luma * mean_chroma
     slope = covariance / (mean_within(luma * luma, reach) - mean_luma**2 + _FLAT)
     chroma = mean_within(slope, reach) * luma + mean_within(mean_chroma - slope * mean_luma, reach)
-    return (luma + chroma).clamp(0, 1)
+    return (luma + chroma).clamp_min(0).minimum(image.clamp_min(1))

@@ -1,4 +1,4 @@
-"""The iterations and history of a solve, and how those of several tiles or images are merged."""
+"""The iterations, history and tally of a solve, and how those of tiles or images are merged."""
 
 import math
 from collections.abc import Sequence
@@ -7,6 +7,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
+
+from tvrestore.restoring.tally import Tally
 
 CURVES = ("objective", "feasibility", "kkt", "step")
 
@@ -18,6 +20,7 @@ class Convergence:
     iterations: Tensor
     converged: Tensor
     curves: dict[str, Tensor] | None
+    tally: Tensor  # (B, 5): the fields of a `Tally`
 
     @classmethod
     def idle(cls, like: Tensor, curves: dict[str, Tensor] | None) -> "Convergence":
@@ -25,11 +28,11 @@ class Convergence:
         if curves is not None:
             curves = {name: like.new_zeros(1, len(like)) for name in CURVES} | curves
         count = torch.zeros_like(like, dtype=torch.long)
-        return cls(count, count == 0, curves)
+        return cls(count, count == 0, curves, like.new_zeros(len(like), len(Tally._fields)))
 
     def cpu(self) -> "Convergence":
         curves = self.curves and {name: curve.cpu() for name, curve in self.curves.items()}
-        return Convergence(self.iterations.cpu(), self.converged.cpu(), curves)
+        return Convergence(self.iterations.cpu(), self.converged.cpu(), curves, self.tally.cpu())
 
     def history(self, samples: int) -> dict[str, Tensor]:
         """The curves as users see them, for images of so many samples each."""
@@ -50,9 +53,9 @@ def over_images(
             name: torch.cat(parts, 1)[:, places] for name, parts in _padded(convergences).items()
         }
     iterations = torch.cat([convergence.iterations for convergence in convergences])
-    return Convergence(
-        iterations[places], torch.cat([c.converged for c in convergences])[places], curves
-    )
+    converged = torch.cat([convergence.converged for convergence in convergences])
+    tally = torch.cat([convergence.tally for convergence in convergences])
+    return Convergence(iterations[places], converged[places], curves, tally[places])
 
 
 def over_tiles(convergences: Sequence[Convergence]) -> Convergence:
@@ -60,8 +63,9 @@ def over_tiles(convergences: Sequence[Convergence]) -> Convergence:
     counts = torch.stack([convergence.iterations for convergence in convergences])
     iterations = counts.amax(0)
     converged = torch.stack([convergence.converged for convergence in convergences]).all(0)
+    tally = torch.stack([convergence.tally for convergence in convergences]).sum(0)
     if convergences[0].curves is None:
-        return Convergence(iterations, converged, None)
+        return Convergence(iterations, converged, None, tally)
     curves = {}
     for name, parts in _padded(convergences).items():
         row = torch.arange(len(parts[0]), device=counts.device)[:, None]
@@ -71,7 +75,7 @@ def over_tiles(convergences: Sequence[Convergence]) -> Convergence:
         else:
             whole = held.mean(0) if name == "step" else held.sum(0)
         curves[name] = torch.where(row < iterations.clamp_min(1), whole, math.nan)
-    return Convergence(iterations, converged, curves)
+    return Convergence(iterations, converged, curves, tally)
 
 
 def _padded(convergences: Sequence[Convergence]) -> dict[str, list[Tensor]]:

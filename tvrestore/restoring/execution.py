@@ -9,8 +9,8 @@ from torch import Tensor
 
 from tvrestore.restoring.applying import Recording, Restored, apply
 from tvrestore.restoring.convergence import Convergence, over_images, over_tiles
+from tvrestore.restoring.pieces import Piece, Reader
 from tvrestore.restoring.planning import Plan
-from tvrestore.restoring.survey import Piece, Reader
 from tvrestore.restoring.tiling import Region, Tile
 
 Core = TypeVar("Core")
@@ -79,7 +79,7 @@ def _restore_group(piece: Piece, plan: Plan, recording: Recording | None) -> Res
     tiles = plan.tiles()
     if len(tiles) == 1:
         return task(tiles[0])
-    image = torch.empty_like(piece.pixels)
+    image = piece.pixels.new_empty(piece.pixels.shape, dtype=plan.dtype)
     return Restored(image, run_tiles(tiles, task, in_turn, functools.partial(_put, image)))
 
 

@@ -55,8 +55,8 @@ class Lamps:
         if restored.shape[1] == 3:
             grey = restored.mean(1, keepdim=True)
             colours = self._range_nearby(self.image - self.image.mean(1, keepdim=True))
-            held = (grey + (restored - grey).clamp(*colours)).clamp(0, 1)
-            restored = torch.lerp(restored, held, self._nearness)
+            held = (grey + (restored - grey).clamp(*colours)).clamp_min(0)
+            restored = torch.lerp(restored, held.minimum(restored.clamp_min(1)), self._nearness)
         if not self.glare:
             return restored
         white = (self.clipped.sum(1, keepdim=True) > restored.shape[1] / 2).to(restored.dtype)

@@ -14,6 +14,7 @@ CHOICES = {
     "boundary": ("unknown", "periodic"),
     "method": ("auto", "relaxed", "fixed", "decreasing", "extended", "nondecreasing", "padmm"),
 }
+DTYPES = ("uint8", "uint16", "uint32", "int8", "int16", "int32", "float16", "float32", "float64")
 DEFAULT_MAX_ITER = 500
 DEFAULT_TOL = 2e-3
 SMALLEST_TILE = 16
@@ -37,6 +38,9 @@ class Options:
     linear_light: bool | str = "auto"
     region: Sequence[int] | None = None
     varying: bool | str = "auto"
+    background: float | str | None = "auto"
+    nodata: float | None = None
+    dtype: Any = None  # the name of one of `DTYPES`, once it is checked
 
     def __post_init__(self) -> None:
         for name, choices in CHOICES.items():
@@ -58,11 +62,35 @@ class Options:
         check_psf_size(self.psf_size)
         self._check_bounds()
         self._check_region()
+        self._check_values()
         if self.spacing is not None:
             steps = _as_tuple(self.spacing)
             valid = len(steps) in (2, 3) and all(_is_number(s) and s > 0 for s in steps)
             _require("spacing", self.spacing, valid, "a positive number for each axis")
             object.__setattr__(self, "spacing", tuple(map(float, steps)))
+
+    def that_shape_results(self) -> dict[str, object]:
+        """Those that differ from their defaults, but for the ones that are only about speed."""
+        usual = vars(Options())
+        return {
+            k: v for k, v in vars(self).items() if v != usual[k] and k not in ("compile", "tile")
+        }
+
+    def _check_values(self) -> None:
+        level, nodata = self.background, self.nodata
+        if level is not None and not (isinstance(level, str) and level == "auto"):
+            _require("background", level, _is_number(level), "auto, None or a number")
+            object.__setattr__(self, "background", float(level))
+        if nodata is not None:
+            valid = hasattr(nodata, "__float__") and not isinstance(nodata, bool | str)
+            _require("nodata", nodata, valid, "a number")
+            # NaN and infinity are always missing.
+            object.__setattr__(self, "nodata", float(nodata) if math.isfinite(nodata) else None)
+        if self.dtype is not None:
+            name = getattr(self.dtype, "__name__", str(self.dtype)).removeprefix("torch.")
+            name = "float64" if self.dtype is float else name
+            _require("dtype", self.dtype, name in DTYPES, f"one of {', '.join(DTYPES)}")
+            object.__setattr__(self, "dtype", name)
 
     def _check_region(self) -> None:
         if self.region is None:

@@ -14,9 +14,11 @@ from tvrestore.model.catalogue import PRIORS
 from tvrestore.model.posing import Model
 from tvrestore.model.solving import Effort
 from tvrestore.optim.blocks import per_row, safe_sqrt
-from tvrestore.restoring import chroma, tiling
+from tvrestore.restoring import chroma, tiling, units
+from tvrestore.restoring.background import Floor
 from tvrestore.restoring.batches import select_rows, with_tensors
 from tvrestore.restoring.blurs import Blur
+from tvrestore.restoring.defects import Screen
 from tvrestore.restoring.options import Options
 from tvrestore.restoring.settings import Settings
 from tvrestore.restoring.survey import Survey
@@ -33,6 +35,8 @@ class Treatment:
     curve: ToneCurve  # undone first, and put back after
     glare: bool  # its lamps are restored gently
     chroma_reach: int  # of the filter for a JPEG's colour, or 0
+    has_holes: bool = False
+    has_floor: bool = False
 
 
 @dataclass(frozen=True)
@@ -48,17 +52,32 @@ class Plan:
     low: Tensor | None
     high: Tensor | None
     saturation: Tensor | None  # None when saturated pixels get no special treatment
+    floor: Floor | None
+    screen: Screen | None  # for hot and dead pixels
+    dtype: torch.dtype  # of the result
+    top: Tensor  # above which the result counts as clipped
+    nodata: float | None
     model: Model
     effort: Effort
     tile: int | str | None
 
     def rows(self, rows: Sequence[int]) -> "Plan":
         """The plan for some images of the batch."""
-        return dataclasses.replace(select_rows(self, rows), blur=self.blur.rows(rows))
+        return dataclasses.replace(
+            select_rows(self, rows),
+            blur=self.blur.rows(rows),
+            floor=self.floor and select_rows(self.floor, rows),
+            screen=self.screen and select_rows(self.screen, rows),
+        )
 
     def mapped(self, function: Callable[[Tensor], Tensor]) -> "Plan":
         """With `function` applied to each tensor, to move or to copy it."""
-        return dataclasses.replace(with_tensors(self, function), blur=self.blur.mapped(function))
+        return dataclasses.replace(
+            with_tensors(self, function),
+            blur=self.blur.mapped(function),
+            floor=self.floor and with_tensors(self.floor, function),
+            screen=self.screen and with_tensors(self.screen, function),
+        )
 
     def groups(self) -> list[list[int]]:
         """The images that can be solved together. What follows is for the plan of one group."""
@@ -73,11 +92,11 @@ class Plan:
 
     def tiles(self) -> list[tiling.Tile]:
         periodic, estimated = self.model.boundary == "periodic", bool(self.blur.trust)
-        return tiling.cut(self.image_shape, self.blur.sides[0], self.tile, periodic, estimated)
+        return tiling.cut(self.image_shape, self.blur.felt_sides, self.tile, periodic, estimated)
 
     def tile_around(self, core: tiling.Region) -> tiling.Tile:
         periodic = self.model.boundary == "periodic"
-        return tiling.around(core, self.image_shape[1:], self.blur.sides[0], periodic)
+        return tiling.around(core, self.image_shape[1:], self.blur.felt_sides, periodic)
 
 
 def plan(survey: Survey, settings: Settings) -> Plan:
@@ -86,9 +105,7 @@ def plan(survey: Survey, settings: Settings) -> Plan:
     blur = settings.source.blur_for(survey, options)
     model = _model(options, len(survey.shape) - 2)
     curves = _curves(blur, options, survey.shape[0])
-    values = light = survey.windows / per_row(scale, survey.windows)
-    if not all(curve.is_straight for curve in curves):
-        light = torch.stack([c.to_light(one) for c, one in zip(curves, values, strict=True)])
+    screen, values, light = _prepared(survey, scale, blur, curves, options)
     contrast = _contrast(light, survey.peak / scale)
 
     idle = _idle(blur, settings)
@@ -101,12 +118,13 @@ def plan(survey: Survey, settings: Settings) -> Plan:
         weight = weight * weight.new_tensor([not flag for flag in idle])
 
     automatic = options.bounds == "auto"
-    low, high = _bounds(survey, options)
+    dtype = _dtype(survey, options)
+    low, high, top = _bounds(survey, options, dtype)
     may_skip = automatic and options.tol > 0
     glare = [one.glare for one in blur.trust] or [False] * len(idle)
     reaches = _chroma_reaches(survey, blur) if automatic else [0] * len(idle)
     rows = zip([flag and may_skip for flag in idle], curves, glare, reaches, strict=True)
-    return Plan(
+    planned = Plan(
         image_shape=list(survey.shape[1:]),
         blur=blur,
         treatments=tuple(Treatment(*row) for row in rows),
@@ -116,10 +134,80 @@ def plan(survey: Survey, settings: Settings) -> Plan:
         low=low,
         high=high,
         saturation=_saturation(survey, blur, model) if automatic else None,
+        floor=None,
+        screen=screen,
+        dtype=dtype,
+        top=top,
+        nodata=options.nodata,
         model=model,
         effort=_effort(options, survey, blur),
         tile=options.tile if blur.is_divisible else None,
     )
+    return _with_own_levels(planned, survey, options, _has_background(survey, options))
+
+
+def plan_in_series(shared: Plan, survey: Survey, options: Options) -> Plan:
+    """For planes that follow the plan of one of their series, but for their holes and levels."""
+    count, like = survey.shape[0], survey.windows
+    shared = shared.mapped(lambda tensor: tensor.to(like.device))
+    planned = with_tensors(shared.rows([0] * count), lambda tensor: tensor.expand(count))
+    curves = [treatment.curve for treatment in planned.treatments]
+    screen, _, light = _prepared(survey, planned.scale, planned.blur, curves, options)
+    contrast = _contrast(light, survey.peak / planned.scale)
+    found = None if shared.floor is None else (shared.floor.depth < units.FAR).expand(count, -1)
+    planned = dataclasses.replace(planned, screen=screen, contrast=contrast)
+    return _with_own_levels(planned, survey, options, found)
+
+
+def _prepared(
+    survey: Survey, scale: Tensor, blur: Blur, curves: Sequence[ToneCurve], options: Options
+) -> tuple[Screen | None, Tensor, Tensor]:
+    """The screen, and the windows without their defects: as values, and as light."""
+    values, screen = survey.windows / per_row(scale, survey.windows), None
+    # Outliers may be in the model already, or it may be unknown how sharp a point can be.
+    if options.noise != "impulse" and not blur.varies and blur.is_divisible:
+        kernels = blur.typical_kernels(survey.shape, values).detach()
+        screen = Screen.of(values, kernels, survey.quantum)
+        values = screen.repair(values.transpose(1, 2))[0].transpose(1, 2)
+    if all(curve.is_straight for curve in curves):
+        return screen, values, values
+    light = [curve.to_light(one) for curve, one in zip(curves, values, strict=True)]
+    return screen, values, torch.stack(light)
+
+
+def _has_background(survey: Survey, options: Options) -> Tensor | None:
+    if options.background != "auto" or survey.windows.is_meta or options.noise == "impulse":
+        return None
+    # A lower bound that the user chose is the floor, unless it is merely zero.
+    if not isinstance(options.bounds, str) and tuple(options.bounds) != (0, None):
+        return None
+    return survey.background.is_found(survey.is_picture)
+
+
+def _with_own_levels(planned: Plan, survey: Survey, options: Options, found: Tensor | None) -> Plan:
+    count, scale = survey.shape[0], planned.scale.detach()
+    floor, floored = None, [False] * count
+    if isinstance(options.background, float):
+        floor, floored = Floor.given(options.background, survey.background, scale), [True] * count
+    elif found is not None and any(floored := found.any(1).tolist()):
+        floor = Floor.found(survey.background, found, scale)
+    holes = [survey.visible is not None] * count if scale.is_meta else survey.has_holes.tolist()
+    treatments = tuple(
+        dataclasses.replace(treatment, has_holes=has_holes, has_floor=has_floor)
+        for treatment, has_holes, has_floor in zip(planned.treatments, holes, floored, strict=True)
+    )
+    return dataclasses.replace(planned, floor=floor, treatments=treatments)
+
+
+def _dtype(survey: Survey, options: Options) -> torch.dtype:
+    dtype: torch.dtype = getattr(torch, options.dtype) if options.dtype else survey.dtype
+    rounds = survey.dtype.is_floating_point and not dtype.is_floating_point
+    if rounds and not survey.peak.is_meta and bool(((survey.peak > 0) & (survey.peak <= 2)).any()):
+        raise ValueError(
+            f"dtype {options.dtype} keeps the image's units, so it would round these values, "
+            f"none above {float(survey.peak.max()):.3g}, to almost nothing; scale them first"
+        )
+    return dtype
 
 
 def _model(options: Options, ndim: int) -> Model:
@@ -165,7 +253,7 @@ def _automatic_weight(
 ) -> Tensor:
     kernels = blur.typical_kernels(survey.shape, light).detach()
     errors = light.new_tensor([one.psf_error for one in blur.trust] or [0.0] * len(light))
-    return choose_weight(light.detach(), kernels, model, errors, survey.visible_share, precision)
+    return choose_weight(light.detach(), kernels, model, errors, survey.visible, precision)
 
 
 def _precision(values: Tensor, curves: Sequence[ToneCurve], blur: Blur) -> Tensor | float:
@@ -176,12 +264,19 @@ def _precision(values: Tensor, curves: Sequence[ToneCurve], blur: Blur) -> Tenso
     return torch.stack([curve.precision(one).log().mean().exp() for curve, one in pairs])
 
 
-def _bounds(survey: Survey, options: Options) -> tuple[Tensor | None, Tensor | None]:
+def _bounds(
+    survey: Survey, options: Options, dtype: torch.dtype
+) -> tuple[Tensor | None, Tensor | None, Tensor]:
+    """The lower and the upper bound, and the most that the result can hold."""
     scale, low, high = survey.scale_and_range
-    if isinstance(options.bounds, str):
-        return torch.zeros_like(low) if options.noise == "poisson" else low, high
-    lower, upper = (None if end is None else float(end) / scale for end in options.bounds)
-    return lower, upper
+    most = min(float(units.value_range(dtype)[1]), 1e30)
+    top = (most / scale.detach()).clamp_max(units.FAR)
+    if not isinstance(options.bounds, str):
+        lower, upper = (None if end is None else float(end) / scale for end in options.bounds)
+        return lower, upper, top
+    # A type that was asked for is all the room there is, whatever the input's was.
+    high = top if options.dtype else high
+    return torch.zeros_like(low) if options.noise == "poisson" else low, high, top.minimum(high)
 
 
 def _saturation(survey: Survey, blur: Blur, model: Model) -> Tensor | None:

@@ -1,6 +1,5 @@
 """The public entry points for tensors: `Restorer` and `estimate_psf`."""
 
-import contextlib
 import dataclasses
 import functools
 from collections.abc import Callable, Sequence
@@ -12,14 +11,16 @@ from torch import Tensor, nn
 
 from tvrestore.estimation import BlurEstimate
 from tvrestore.kernels.arguments import FAMILIES
+from tvrestore.process import plain_torch
 from tvrestore.restoring import blurs, execution, units
 from tvrestore.restoring.applying import Recording
 from tvrestore.restoring.blurs.estimated import Estimator
 from tvrestore.restoring.options import DEFAULT_MAX_ITER, DEFAULT_TOL, Options
+from tvrestore.restoring.pieces import Piece
 from tvrestore.restoring.planning import Plan, plan
 from tvrestore.restoring.result import History, Result
 from tvrestore.restoring.settings import Settings
-from tvrestore.restoring.survey import Piece, Survey
+from tvrestore.restoring.survey import Survey
 
 
 class Restorer(nn.Module):
@@ -49,6 +50,10 @@ class Restorer(nn.Module):
         region: `(x, y, width, height)` in pixels: where to estimate the blur.
         varying: Whether an estimated blur may change across the frame, as a camera's roll or a
             scene's depth makes it. `"auto"` needs clear evidence, and True takes the best found.
+        background: The level of the sky or of a camera's offset, in the image's units. The result
+            does not dip under it by more than the noise. `"auto"` finds one if there is one.
+        nodata: A value that marks missing data, as NaN does.
+        dtype: Of the result, in the image's own units. By default it is the input's.
     """
 
     def __init__(
@@ -70,6 +75,9 @@ class Restorer(nn.Module):
         linear_light: bool | str = "auto",
         region: Sequence[int] | None = None,
         varying: bool | str = "auto",
+        background: float | str | None = "auto",
+        nodata: float | None = None,
+        dtype: Any = None,
     ) -> None:
         super().__init__()
         given = locals()
@@ -110,9 +118,10 @@ def restore_images(
     settings: Settings, images: Tensor, reference: Tensor | None = None, mask: Tensor | None = None
 ) -> Result:
     batch = _as_batch(images, settings.source.rank, "images")
-    piece = Piece(batch, None if mask is None else _visible(mask, images, batch))
+    visible = None if mask is None else _visible(mask, images, batch)
+    piece = Piece.of(batch, visible, [settings.options.nodata])
     reference = None if reference is None else _reference_for(batch, reference)
-    with _full_precision(batch.device):
+    with plain_torch(batch.device):
         planned = plan(
             Survey.of(piece.crop, batch.shape, settings.sampling(batch.shape[2:])), settings
         )
@@ -133,6 +142,7 @@ def restore_images(
         convergence.converged,
         planned.blur.estimates or None,
         history,
+        convergence.tally,
     )
 
 
@@ -155,10 +165,10 @@ def estimate_psf(
     if isinstance(images, np.ndarray):
         images = units.from_numpy(images)
     batch = _as_batch(images, 2, "images")
-    with _full_precision(batch.device):
+    with plain_torch(batch.device):
         estimator = Estimator(psf)
         sampling = estimator.sampling(batch.shape[2:], options)
-        return estimator.estimates(Survey.of(Piece(batch).crop, batch.shape, sampling), options)
+        return estimator.estimates(Survey.of(Piece.of(batch).crop, batch.shape, sampling), options)
 
 
 def _reference_for(batch: Tensor, reference: Tensor) -> Tensor:
@@ -177,15 +187,9 @@ def _copy(tensor: Tensor) -> Tensor:
 
 def _replay(piece: Piece, planned: Plan) -> History:
     eager = dataclasses.replace(planned, effort=dataclasses.replace(planned.effort, compile=False))
-    with torch.no_grad(), _full_precision(piece.pixels.device):
+    with torch.no_grad(), plain_torch(piece.pixels.device):
         convergence = execution.restore(piece, eager, Recording()).convergence
     return convergence.history(piece.pixels[0].numel())
-
-
-def _full_precision(device: torch.device) -> contextlib.AbstractContextManager[Any]:
-    if torch.amp.is_autocast_available(device.type):
-        return torch.autocast(device.type, enabled=False)
-    return contextlib.nullcontext()
 
 
 def _as_batch(images: Tensor, rank: int, name: str) -> Tensor:

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 from torch import Tensor
 
 from tvrestore.estimation import BlurEstimate
+from tvrestore.restoring.tally import Tally
 
 History = dict[str, Tensor]
 
@@ -29,6 +30,22 @@ class Result:
     converged: Tensor
     estimates: tuple[BlurEstimate, ...] | None
     _history: History | Callable[[], History] = field(repr=False)
+    _tally: Tensor | None = field(default=None, repr=False)
+
+    @property
+    def clipped(self) -> Tensor:
+        """For each image, how many samples were cut to the range of the result's dtype."""
+        return self._counted("clipped")
+
+    @property
+    def defects(self) -> Tensor:
+        """For each image, how many hot and dead pixels were left out of the fit."""
+        return self._counted("defects")
+
+    def _counted(self, name: str) -> Tensor:
+        if self._tally is None:
+            return self.iterations * 0
+        return self._tally[:, Tally._fields.index(name)].long()
 
     @property
     def history(self) -> History:

@@ -39,9 +39,8 @@ def _checked_weight(weight: Any) -> Weight:
     if isinstance(weight, str) and weight == "auto":
         return weight
     try:
-        values = torch.as_tensor(
-            weight, dtype=None if isinstance(weight, Tensor) else torch.float64
-        )
+        is_tensor = isinstance(weight, Tensor)
+        values = weight if is_tensor else torch.as_tensor(weight, dtype=torch.float64, device="cpu")
         valid = values.is_meta or bool(((values >= 0) & (values < math.inf)).all())
     except (TypeError, ValueError, RuntimeError):
         valid = False

@@ -2,9 +2,8 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -12,46 +11,13 @@ from torch.nn import functional
 
 from tvrestore.camera import jpeg
 from tvrestore.restoring import tiling, units
-from tvrestore.restoring.batches import pick
+from tvrestore.restoring.background import SPARSE, Background
+from tvrestore.restoring.pieces import Piece, Reader
 from tvrestore.restoring.sampling import Sample, Sampling
+from tvrestore.restoring.units import FAR
 
-# An absent bound, where others in the batch have one. Infinity would make gradients NaN.
-FAR = 1e6
 _JPEG_WHITE = 0.95
-
-
-class Piece(NamedTuple):
-    """Pixels `(B, C, *frame)` in their own dtype, and which of them can be seen."""
-
-    pixels: Tensor
-    visible: Tensor | None = None
-
-    def filled(self) -> Tensor:
-        values = units.to_working(self.pixels)
-        return values if self.visible is None else units.fill_hidden(values, self.visible)
-
-    def mapped(self, function: Callable[[Tensor], Tensor]) -> "Piece":
-        return Piece(
-            function(self.pixels), None if self.visible is None else function(self.visible)
-        )
-
-    def crop(self, region: tiling.Region) -> "Piece":
-        return self.mapped(lambda tensor: tensor[..., *region])
-
-    def rows(self, rows: Sequence[int]) -> "Piece":
-        return self.mapped(lambda tensor: pick(tensor, rows))
-
-    def to(self, device: torch.device) -> "Piece":
-        return self.mapped(lambda tensor: tensor.to(device))
-
-    @staticmethod
-    def joined(pieces: Sequence["Piece"], axis: int = 0) -> "Piece":
-        masks = [piece.visible for piece in pieces if piece.visible is not None]
-        pixels = torch.cat([piece.pixels for piece in pieces], axis)
-        return Piece(pixels, torch.cat(masks, axis) if masks else None)
-
-
-Reader = Callable[[tiling.Region], Piece]
+_DIMMEST_PICTURE = 0.2  # Floats that reach no higher are in units of their own.
 
 
 @dataclass(frozen=True)
@@ -61,7 +27,9 @@ class Survey:
     shape: tuple[int, ...]
     dtype: torch.dtype
     windows: Tensor  # (B, count, C, *window)
-    visible_share: Tensor
+    places: list[tiling.Region]  # of the windows
+    visible: Tensor | None  # like `windows`, if anything in them is missing
+    has_holes: Tensor  # anywhere in the image
     least: Tensor
     most: Tensor
     sample: Sample | None = None  # only when the blur is to be estimated
@@ -70,16 +38,9 @@ class Survey:
     @classmethod
     def of(cls, read: Reader, shape: Sequence[int], sampling: Sampling | None = None) -> "Survey":
         """Look over an image of `shape`, holding no more than a tile of it at a time."""
-        tiles = tiling.cut(shape[1:], [1] * len(shape[2:]), "auto")
-        # One table, filled in place. A small tensor kept for each tile would lodge between the
-        # tiles' freed buffers and keep the allocator from using them again.
-        first = extremes_of(read(tiles[0].core))
-        extremes = first.new_empty(len(tiles), *first.shape)
-        for index, tile in enumerate(tiles):
-            extremes[index] = extremes_of(read(tile.core)) if index else first
-        survey = cls.from_parts(
-            shape, [read(w) for w in tiling.survey_windows(shape[2:])], extremes
-        )
+        tiles, extremes = extremes_by_tile(read, shape)
+        places = _seeing_places(shape[2:], tiles, extremes[:, 2].mean(1))
+        survey = cls.from_parts(shape, places, [read(place) for place in places], extremes)
         if sampling is None:
             return survey
         strips = [sampling.reduced(read(strip).filled()) for strip in sampling.strips]
@@ -87,21 +48,42 @@ class Survey:
         return dataclasses.replace(survey, sample=sampling.sample(strips, windows))
 
     @classmethod
-    def from_parts(cls, shape: Sequence[int], windows: Sequence[Piece], ends: Tensor) -> "Survey":
-        """`ends` has the extremes of each part of the images, `(parts, 2, B)`."""
-        least, most = ends[:, 0].amin(0), ends[:, 1].amax(0)
-        # The ends of a wholly hidden image are still infinite, and the wrong way round.
-        least, most = (torch.where(least > most, 0, end) for end in (least, most))
-        if not least.is_meta and not bool((least.isfinite() & most.isfinite()).all()):
-            raise ValueError("the image holds NaN or infinite values; replace them first")
-        shares = [
-            torch.ones_like(least) if w.visible is None else _rows(w.visible.to(least)).mean(1)
-            for w in windows
-        ]
+    def from_parts(
+        cls,
+        shape: Sequence[int],
+        places: list[tiling.Region],
+        windows: Sequence[Piece],
+        ends: Tensor,
+    ) -> "Survey":
+        """`ends` has `extremes_of` each part of the images, `(parts, 3, B)`."""
+        (least, most), holes = _overall(ends), ends[:, 2].amax(0) > 0
+        visible = None
+        if any(window.visible is not None for window in windows):
+            visible = torch.stack([window.mask() for window in windows], 1)
+            if (
+                shape[0] == 1 and not visible.is_meta
+            ):  # A window that is mostly a hole tells little.
+                shares = visible[0].flatten(1).sum(1)
+                kept = (2 * shares >= shares.max()).nonzero()[:, 0].tolist()
+                visible, places, windows = (
+                    visible[:, kept],
+                    [places[i] for i in kept],
+                    [windows[i] for i in kept],
+                )
         filled = [window.filled() for window in windows]
         stacked = filled[0][:, None] if len(filled) == 1 else torch.stack(filled, 1)
-        share = torch.stack(shares).mean(0)
-        return cls(tuple(shape), windows[0].pixels.dtype, stacked, share, least, most)
+        return cls(
+            tuple(shape), windows[0].pixels.dtype, stacked, places, visible, holes, least, most
+        )
+
+    def spanning(self, ends: Tensor) -> "Survey":
+        """As one plane of a series, whose parts have these `extremes_of`."""
+        least, most = _overall(ends)
+        return dataclasses.replace(self, least=least, most=most)
+
+    @functools.cached_property
+    def background(self) -> Background:
+        return Background.of(self.windows, self.visible, self.places, self.shape[2:])
 
     @property
     def peak(self) -> Tensor:
@@ -114,9 +96,27 @@ class Survey:
         if not self.dtype.is_floating_point:
             low, high = units.integer_range(self.dtype)
             return one * float(high), one * (low / high), one
-        unit = self._lies_in_unit_range()
-        scale = torch.where(unit, one, self.peak)
-        return scale, torch.where(unit, 0, -FAR * one), torch.where(unit, one, FAR)
+        not_negative, not_over_one = self._within_unit_range()
+        # Stars and beads are measurements in any units: their peaks have to be free to grow.
+        is_sky = (self.background.flat_share >= SPARSE).all(1)
+        is_picture = not_negative & not_over_one & (self.peak >= _DIMMEST_PICTURE) & ~is_sky
+        # Cutting off the noise of a level at zero would add light.
+        has_level = self.background.is_found(is_picture).any(1)
+        from_zero = is_picture | (self.least >= 0) | (not_negative & ~has_level)
+        scale = torch.where(is_picture | (self.peak == 0), one, self.peak)
+        return scale, torch.where(from_zero, 0, -FAR * one), torch.where(is_picture, one, FAR)
+
+    @property
+    def quantum(self) -> Tensor:
+        """The step between values, on the [0, 1] scale; 0 for floats."""
+        scale = self.scale_and_range[0].detach()
+        return torch.zeros_like(scale) if self.dtype.is_floating_point else 1 / scale
+
+    @property
+    def is_picture(self) -> Tensor:
+        """Whether its values are those of a picture for the eye: 8 bits, or floats in [0, 1]."""
+        is_boxed = self.scale_and_range[2] == 1
+        return is_boxed & (self.dtype.is_floating_point or self.dtype.itemsize == 1)
 
     @functools.cached_property
     def saturation_level(self) -> Tensor:
@@ -149,28 +149,61 @@ class Survey:
                 steps[row] = max(steps[row], jpeg.step_from_pixels(window.cpu().numpy() / scale))
         return steps
 
-    def _lies_in_unit_range(self) -> Tensor:
-        """Single pixels may stray from [0, 1] by noise, but whole patches may not."""
-        excess = torch.maximum(self.most - 1, -self.least).detach()
-        if not excess.is_meta and bool((excess <= 0).all()):
-            return excess <= 0
-        planes = self.windows.detach().flatten(1, -3)
-        patch = [min(5, side) for side in planes.shape[-2:]]
-        means = _rows(functional.avg_pool2d(planes, patch))
-        steps = _rows(planes).diff(dim=1, prepend=_rows(planes)[:, :1])
-        noise = steps[:, :: max(1, steps.shape[1] // 50_000)].abs().median(1).values / 0.95
-        slack = 0.01 * self.peak.detach().clamp_max(1)
-        patches_stray = torch.maximum(means.amax(1) - 1, -means.amin(1)) > slack + noise
-        return ~patches_stray & (excess <= (slack + 7 * noise).clamp_max(0.6))
+    def _within_unit_range(self) -> tuple[Tensor, Tensor]:
+        """For each end of [0, 1]. Single pixels may pass it by noise, but whole patches may not."""
+        excess = torch.stack([-self.least, self.most - 1]).detach()
+        if excess.is_meta or bool((excess > 0).any()):
+            planes = self.windows.detach().flatten(1, -3)
+            means = _rows(functional.avg_pool2d(planes, [min(5, n) for n in planes.shape[-2:]]))
+            steps = _rows(planes).diff(dim=1, prepend=_rows(planes)[:, :1])
+            noise = steps[:, :: max(1, steps.shape[1] // 50_000)].abs().median(1).values / 0.95
+            peak = self.peak.detach()
+            unit = torch.stack([peak, peak.clamp_max(1)])
+            patches = torch.stack([-means.amin(1), means.amax(1) - 1]) - noise
+            excess = (
+                torch.maximum(patches, excess - torch.minimum(7 * noise, 0.6 * unit)) - 0.01 * unit
+            )
+        return excess[0] <= 0, excess[1] <= 0
+
+
+def extremes_by_tile(read: Reader, shape: Sequence[int]) -> tuple[list[tiling.Tile], Tensor]:
+    """`extremes_of` each tile, holding no more than one at a time."""
+    tiles = tiling.cut(shape[1:], [1] * len(shape[2:]), "auto")
+    # One table, filled in place. A small tensor kept for each tile would lodge between the
+    # tiles' freed buffers and keep the allocator from using them again.
+    first = extremes_of(read(tiles[0].core))
+    extremes = first.new_empty(len(tiles), *first.shape)
+    for index, tile in enumerate(tiles):
+        extremes[index] = extremes_of(read(tile.core)) if index else first
+    return tiles, extremes
 
 
 def extremes_of(piece: Piece) -> Tensor:
-    """The least and the most visible value of each image, `(2, B)`."""
-    values = units.to_working(piece.pixels)
+    """Each image's least and most visible value, and the share that is missing: `(3, B)`."""
+    values = _rows(units.to_working(piece.pixels))
     if piece.visible is None:
-        return torch.stack([_rows(values).amin(1), _rows(values).amax(1)])
-    least = _rows(torch.where(piece.visible, values, torch.inf)).amin(1)
-    return torch.stack([least, _rows(torch.where(piece.visible, values, -torch.inf)).amax(1)])
+        return torch.stack([values.amin(1), values.amax(1), values.new_zeros(len(values))])
+    visible = _rows(piece.mask())
+    least = torch.where(visible, values, torch.inf).amin(1)
+    most = torch.where(visible, values, -torch.inf).amax(1)
+    return torch.stack([least, most, (~visible).to(values.dtype).mean(1)])
+
+
+def _overall(ends: Tensor) -> tuple[Tensor, Tensor]:
+    least, most = ends[:, 0].amin(0), ends[:, 1].amax(0)
+    # The ends of a wholly hidden image are still infinite, and the wrong way round.
+    return torch.where(least > most, 0, least), torch.where(least > most, 0, most)
+
+
+def _seeing_places(
+    frame: Sequence[int], tiles: Sequence[tiling.Tile], missing: Tensor
+) -> list[tiling.Region]:
+    """The usual windows or, in a mosaic that is mostly holes, some on its fullest tiles."""
+    places = tiling.survey_windows(frame)
+    if len(tiles) == 1 or missing.is_meta or missing.mean() < 0.5:
+        return places
+    fullest = missing.argsort(stable=True)[: len(places)].tolist()
+    return [tiling.moved_to(places[0], tiles[index].core, frame) for index in fullest]
 
 
 def _rows(values: Tensor) -> Tensor:

@@ -96,3 +96,13 @@ def survey_windows(frame: Sequence[int]) -> list[Region]:
         starts = [min(max(middle - side // 2, 0), size - side) for middle in middles]
         axes.append([slice(start, start + side) for start in starts])
     return list(itertools.product(*axes))
+
+
+def moved_to(window: Region, core: Region, frame: Sequence[int]) -> Region:
+    """A window of the same size, in the middle of `core` or as near as the frame allows."""
+    moved = []
+    for span, target, size in zip(window, core, frame, strict=True):
+        side = span.stop - span.start
+        start = min(max((target.start + target.stop - side) // 2, 0), size - side)
+        moved.append(slice(start, start + side))
+    return tuple(moved)

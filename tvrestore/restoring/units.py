@@ -7,6 +7,8 @@ from torch.nn import functional
 
 from tvrestore.optim.blocks import per_row
 
+# An absent bound, where others in the batch have one. Infinity would make gradients NaN.
+FAR = 1e6
 _WIDE = (torch.float64, torch.int32, torch.uint32, torch.int64, torch.uint64)
 
 
@@ -29,6 +31,43 @@ def to_working(images: Tensor) -> Tensor:
 
 def integer_range(dtype: torch.dtype) -> tuple[int, int]:
     return (0, 1) if dtype == torch.bool else (torch.iinfo(dtype).min, torch.iinfo(dtype).max)
+
+
+def value_range(dtype: torch.dtype) -> tuple[float, float]:
+    if dtype.is_floating_point:
+        return torch.finfo(dtype).min, torch.finfo(dtype).max
+    return integer_range(dtype)
+
+
+def equal_to(pixels: Tensor, value: float) -> Tensor:
+    """With `value` rounded as the pixels' own dtype would store it."""
+    if pixels.is_floating_point():
+        low, high = value_range(pixels.dtype)
+        return pixels == pixels.new_tensor(min(max(value, low), high))
+    return to_working(pixels) == value
+
+
+def converted(pixels: Tensor, dtype: torch.dtype) -> Tensor:
+    """The same values in another dtype, as near as it can hold them."""
+    if pixels.dtype == dtype:
+        return pixels
+    values = to_working(pixels)
+    if dtype.is_floating_point:
+        return values.to(dtype)
+    if not values.is_meta and not values.isfinite().all():
+        name = str(dtype).removeprefix("torch.")
+        raise ValueError(f"the image holds NaN or infinite values, which dtype {name} cannot")
+    return to_dtype(values, dtype)
+
+
+def apart_from(pixels: Tensor, value: float) -> Tensor:
+    """Move any pixel that equals `value` by the least step, so that it does not read as missing."""
+    if pixels.is_floating_point():
+        moved = pixels.detach().nextafter(pixels.new_tensor(-1.0 if value > 0 else 1.0))
+    else:
+        step = -1 if value >= integer_range(pixels.dtype)[1] else 1
+        moved = to_dtype(to_working(pixels) + step, pixels.dtype)
+    return choose(equal_to(pixels, value), moved, pixels)
 
 
 def to_dtype(values: Tensor, dtype: torch.dtype) -> Tensor:
@@ -58,8 +97,8 @@ def fill_hidden(image: Tensor, visible: Tensor) -> Tensor:
 def _spread(weighted: Tensor, share: Tensor) -> Tensor:
     if weighted.shape[-2:] == (1, 1):
         return weighted / share.clamp_min(1e-12)
-    half = ((weighted.shape[-2] + 1) // 2, (weighted.shape[-1] + 1) // 2)
-    coarse = _spread(*(functional.adaptive_avg_pool2d(t, half) for t in (weighted, share)))
+    cell = [min(side, 2) for side in weighted.shape[-2:]]
+    coarse = _spread(*(functional.avg_pool2d(t, cell, ceil_mode=True) for t in (weighted, share)))
     return weighted + (1 - share) * functional.interpolate(
         coarse, weighted.shape[-2:], mode="bilinear"
     )

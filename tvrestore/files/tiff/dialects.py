@@ -5,6 +5,9 @@ from collections.abc import Sequence
 from typing import Any
 from xml.etree import ElementTree
 
+import numpy as np
+
+_OME_TYPES = ("int8", "int16", "int32", "uint8", "uint16", "uint32", "float", "double")
 _MICRONS = {"pm": 1e-6, "Å": 1e-4, "nm": 1e-3, "µm": 1.0, "mm": 1e3, "cm": 1e4, "m": 1e6}
 # ImageJ derives these from the array, so the old ones must not be handed back.
 _IMAGEJ_STRUCTURE = ("ImageJ", "images", "channels", "slices", "frames")
@@ -38,6 +41,11 @@ def imagej_spacing(metadata: dict[str, Any], resolution: tuple[float, float]) ->
     }
 
 
+def is_imagej_calibrated(metadata: dict[str, Any]) -> bool:
+    """Inches and centimetres come from a printer's resolution, not from a microscope."""
+    return metadata.get("unit") in ("micron", "microns", "um", "µm", "\\u00B5m", "nm", "mm")
+
+
 def imagej_settings(metadata: dict[str, Any]) -> dict[str, Any]:
     return {key: value for key, value in metadata.items() if key not in _IMAGEJ_STRUCTURE}
 
@@ -55,6 +63,22 @@ def ome_relinked(xml: str, plane_counts: Sequence[int]) -> str:
         return re.sub(_element("TiffData"), lambda _: next(links, ""), pixels[0], flags=re.DOTALL)
 
     return re.sub(_element("Pixels"), relink, xml, flags=re.DOTALL)
+
+
+def ome_retyped(xml: str, dtypes: Sequence[np.dtype]) -> str:
+    """The same description, for pixels of these types."""
+    names = iter({"float32": "float", "float64": "double"}.get(d.name, d.name) for d in dtypes)
+
+    def retype(tag: re.Match[str]) -> str:
+        name, old = next(names), re.search(r"""\sType=["'](\w+)["']""", tag[0])
+        if old is None or old[1].lower() in (name, "bit"):
+            return tag[0]
+        if name not in _OME_TYPES:
+            raise ValueError(f"OME-TIFF cannot hold {name} samples")
+        text = tag[0].replace(old[0], f' Type="{name}"')
+        return re.sub(r"""\sSignificantBits=["']\d+["']""", "", text)
+
+    return re.sub(r"<(\w+:)?Pixels\b[^>]*>", retype, xml)
 
 
 def _element(name: str) -> str:

@@ -1,8 +1,11 @@
 """From a TIFF file to series."""
 
 import contextlib
+import dataclasses
+import json
 import logging
 import math
+import threading
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -14,7 +17,7 @@ from tifffile import COMPRESSION, EXTRASAMPLE, PHOTOMETRIC
 from tvrestore.files import exif
 from tvrestore.files.document import Admission, Document, Metadata, Series, spread_bits
 from tvrestore.files.storage import LARGE_BYTES, DiskArray, Pixels, Scratch, mapped
-from tvrestore.files.tiff import dialects
+from tvrestore.files.tiff import companions, dialects
 
 _KNOWN_KINDS = ("ome", "imagej", "shaped", "uniform", "generic")
 _SIGNS_OF_DAMAGE = ("invalid page offset", "corrupted", "invalid offset to first page")
@@ -28,6 +31,7 @@ _COLOURS = {
 # Names and places, colorimetry, inks, IPTC, Photoshop's resources, and GeoTIFF's and GDAL's tags.
 _COPIED_TAGS = (269, 285, 286, 287, 297, 301, 316, 318, 319, 332, 333, 334, 529, 532, 33723, 34377)
 _COPIED_TAGS += (33550, 33922, 34264, 34735, 34736, 34737, 42112, 42113)  # type: ignore[assignment]
+_NODATA = 42113  # GDAL's
 _DOTS_PER_INCH = {2: 1.0, 3: 2.54}
 
 
@@ -42,34 +46,44 @@ def read(path: Path, name: str, admission: Admission, scratch: Scratch | None) -
 
 
 @contextlib.contextmanager
-def _refusing_damage() -> Iterator[None]:
-    """tifffile logs a broken chain of pages and reads on, which would drop pages in silence."""
+def quietly() -> Iterator[list[str]]:
+    """Gathers what tifffile logs in this thread, and keeps it from the user."""
     complaints: list[str] = []
+    thread = threading.get_ident()
 
     def note(record: logging.LogRecord) -> bool:
-        complaints.append(record.getMessage())
-        return False
+        if record.thread == thread:
+            complaints.append(record.getMessage())
+        return record.thread != thread
 
     logger = logging.getLogger("tifffile")
     logger.addFilter(note)
     try:
-        yield
+        yield complaints
     finally:
         logger.removeFilter(note)
+
+
+@contextlib.contextmanager
+def _refusing_damage() -> Iterator[None]:
+    """tifffile logs a broken chain of pages and reads on, which would drop pages in silence."""
+    with quietly() as complaints:
+        yield
     if any(sign in complaint for complaint in complaints for sign in _SIGNS_OF_DAMAGE):
         raise ValueError("the TIFF file is truncated or damaged: some of its pages are missing")
 
 
 def _document(file: Any, path: Path, admission: Admission, scratch: Scratch | None) -> Document:
-    stored = list(file.series)
-    if not stored:
+    if not file.series:
         raise ValueError("the TIFF file is truncated or holds no image")
-    kind, notes = stored[0].kind, []
-    if kind in ("generic", "uniform") and (len(stored) > 1 or stored[0].is_pyramidal):
-        # tifffile groups pages by their shape, which would change their order.
-        stored = [tifffile.TiffPageSeries([page.aspage()], kind=kind) for page in file.pages]
-    if any(series.is_pyramidal for series in stored):
+    pictures, kind, notes = companions.sorted_out(file), file.series[0].kind, []
+    stored = [series for series, _ in pictures]
+    if any(level.keyframe.is_subifd for s in file.series for level in s.levels[1:]) or (
+        kind not in ("generic", "uniform", "shaped") and any(s.is_pyramidal for s in stored)
+    ):
         notes.append("only the full-size level of the pyramid is kept")
+    if not all(companions.fits(one, series) for series, own in pictures for one in own):
+        notes.append("a preview page is left out, since it cannot be made from the result")
     if kind not in _KNOWN_KINDS:
         notes.append(f"the {kind} metadata is not kept: the output is a plain TIFF with its axes")
     for series in stored:
@@ -84,12 +98,44 @@ def _document(file: Any, path: Path, admission: Admission, scratch: Scratch | No
         spacings[0] = dialects.imagej_spacing(file.imagej_metadata, stored[0].keyframe.resolution)
         settings = dialects.imagej_settings(file.imagej_metadata)
         dialect[0] = {"imagej": settings, "losses": ["the ImageJ metadata"]}
+        dialect[0]["unitless"] = not dialects.is_imagej_calibrated(file.imagej_metadata)
     elif kind == "shaped":
-        dialect = [{"shaped": dict(entry)} for entry in file.shaped_metadata]
+        dialect = [{"shaped": _shaped_metadata(series)} for series in stored]
     elif kind in _KNOWN_KINDS and not file.pages.first.is_ome:
         dialect = [{"description": series.keyframe.description, "plain": True} for series in stored]
     parts = zip(stored, spacings, dialect, strict=True)
-    return Document("TIFF", tuple(_series(path, scratch, *part) for part in parts), tuple(notes))
+    read = [_series(path, scratch, *part) for part in parts]
+    whole = [
+        _accompanied(one, *pair, path, scratch) for one, pair in zip(read, pictures, strict=True)
+    ]
+    return Document("TIFF", tuple(whole), tuple(notes))
+
+
+def _shaped_metadata(stored: Any) -> dict[str, Any]:
+    text = stored.keyframe.shaped_description
+    return dict(json.loads(text)) if text and text.startswith("{") else {}
+
+
+def _accompanied(
+    series: Series, stored: Any, others: list[Any], path: Path, scratch: Scratch | None
+) -> Series:
+    """With its no-data value, its mask, and the layout of the pages to be made from it."""
+    nodata, mask, native = math.nan, None, series.metadata.native
+    losses = native["losses"] = list(native.get("losses", []))
+    if (text := stored.keyframe.tags.valueof(_NODATA)) is not None:
+        try:
+            nodata = float(str(text).strip().replace(",", "."))
+        except ValueError:
+            raise ValueError(f"its no-data tag holds {text!r:.40}, which is not a number") from None
+        losses.append(f"the no-data tag, {nodata:g}")
+    others = [other for other in others if companions.fits(other, stored)]
+    native["companions"] = layouts = list(map(companions.layout_of, others))
+    for other, layout in zip(others, layouts, strict=True):
+        if layout.is_mask and layout.size == (series.size("Y"), series.size("X")):
+            mask = _pixels(other, path, scratch)
+            mask = mask if len(mask.shape) == 2 else mapped(mask).any(other.axes.index("S"))
+        losses.append("the mask page" if layout.is_mask else "the overviews")
+    return dataclasses.replace(series, nodata=nodata if math.isfinite(nodata) else None, mask=mask)
 
 
 def _series(

@@ -1,5 +1,6 @@
 """From series to a TIFF file, a bounded piece at a time."""
 
+import dataclasses
 import math
 from collections.abc import Iterator
 from pathlib import Path
@@ -12,7 +13,7 @@ from tifffile import COMPRESSION, PHOTOMETRIC
 from tvrestore.files import exif
 from tvrestore.files.document import Document, Series, gather_bits
 from tvrestore.files.storage import DiskArray, Pixels, in_runs, mapped
-from tvrestore.files.tiff import dialects
+from tvrestore.files.tiff import companions, dialects
 from tvrestore.files.tiff.reading import flip_lab_signs
 
 _LOSSLESS = (
@@ -28,28 +29,21 @@ _TILE = (256, 256)
 
 
 def write(document: Document, path: Path) -> list[str]:
+    document, losses = _within_dialect(document)
     native = document.series[0].metadata.native
     is_imagej = "imagej" in native
-    big = sum(s.pixels.nbytes for s in document.series) > _CLASSIC_BYTES and not is_imagej
+    room = 1.5 if native.get("companions") else 1
+    big = room * sum(s.pixels.nbytes for s in document.series) > _CLASSIC_BYTES and not is_imagej
     unfilled: list[tuple[int, Pixels]] = []
     with tifffile.TiffWriter(
         path, bigtiff=big, byteorder=native.get("byteorder"), imagej=is_imagej, ome=False
     ) as writer:
         for index, series in enumerate(document.series):
-            settings = _layout(series) | _description(document, index) | _tags(series, big)
-            pixels = _stored(series)
-            if isinstance(pixels, np.ndarray):
-                writer.write(pixels, **settings)
-                continue
-            settings |= {"shape": pixels.shape, "dtype": pixels.dtype}
-            if settings["compression"] == COMPRESSION.NONE and not settings["tile"]:
-                offset, _ = writer.write(**settings, returnoffset=True)  # type: ignore[misc]
-                unfilled.append((offset, pixels))
-            else:
-                settings["tile"] = settings["tile"] or _TILE
-                writer.write(
-                    _tiles(pixels, series.axes, settings["tile"]), **settings, buffersize=2**24
-                )
+            description = _description(document, index)
+            unfilled += _written(writer, series, description | _tags(series, big))
+            for companion in companions.rebuilt(series):
+                labelled: dict | None = None if description["metadata"] is None else {}
+                _written(writer, companion, {"metadata": labelled} | _tags(companion, big))
     with path.open("r+b") as file:
         order: Any = "<" if file.read(2) == b"II" else ">"
         for offset, pixels in unfilled:
@@ -58,10 +52,42 @@ def write(document: Document, path: Path) -> list[str]:
                 run.astype(run.dtype.newbyteorder(order)).tobytes() for run in in_runs(pixels)
             )
     if not any(series.metadata.exif for series in document.series):
-        return []
+        return losses
     if big:
-        return ["the camera's EXIF settings in a file of over 4 GB"]
+        return [*losses, "the camera's EXIF settings in a file of over 4 GB"]
     _add_exif(document, path)
+    return losses
+
+
+def _within_dialect(document: Document) -> tuple[Document, list[str]]:
+    """ImageJ knows few sample types, and lookup tables are for integers."""
+    series, dtype = document.series[0], document.series[0].pixels.dtype
+    native = dict(series.metadata.native)
+    losses = []
+    is_float_colour = series.size("S") > 1 and dtype.char != "B"
+    if "imagej" in native and (dtype.char not in "BHhf" or is_float_colour):
+        del native["imagej"]
+        losses.append(f"the ImageJ metadata with {dtype.name} samples")
+    if "colormap" in native and ("imagej" not in native or dtype.char != "B"):
+        del native["colormap"], native["photometric"]
+        losses.append(f"the lookup table with {dtype.name} samples")
+    first = dataclasses.replace(
+        series, metadata=dataclasses.replace(series.metadata, native=native)
+    )
+    return dataclasses.replace(document, series=(first, *document.series[1:])), losses
+
+
+def _written(writer: Any, series: Series, settings: dict[str, Any]) -> list[tuple[int, Pixels]]:
+    """Returns where room was left for pixels that are still to be filled in."""
+    settings, pixels = _layout(series) | settings, _stored(series)
+    if isinstance(pixels, np.ndarray):
+        writer.write(pixels, **settings)
+        return []
+    settings |= {"shape": pixels.shape, "dtype": pixels.dtype}
+    if settings["compression"] == COMPRESSION.NONE and not settings["tile"]:
+        return [(writer.write(**settings, returnoffset=True)[0], pixels)]
+    settings["tile"] = settings["tile"] or _TILE
+    writer.write(_tiles(pixels, series.axes, settings["tile"]), **settings, buffersize=2**24)
     return []
 
 
@@ -108,6 +134,7 @@ def _description(document: Document, index: int) -> dict[str, Any]:
     native, first = series.metadata.native, document.series[0].metadata.native
     if "ome" in first:
         xml = dialects.ome_relinked(first["ome"], [s.planes for s in document.series])
+        xml = dialects.ome_retyped(xml, [s.pixels.dtype for s in document.series])
         return {"metadata": None, "description": None if index else xml.encode()}
     if "imagej" in native:
         return {"metadata": native["imagej"] | {"axes": series.axes}}
@@ -149,7 +176,7 @@ def _add_exif(document: Document, path: Path) -> None:
         for series in document.series:
             tags = file.pages[min(first_page, len(file.pages) - 1)].aspage().tags
             entries.append({tag.code: tag.offset for tag in tags})
-            first_page += series.planes
+            first_page += series.planes + len(series.metadata.native.get("companions", ()))
     for series, offsets in zip(document.series, entries, strict=True):
         if series.metadata.exif:
             exif.fill_in_directories(path, series.metadata.exif, offsets)

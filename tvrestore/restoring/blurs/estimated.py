@@ -14,6 +14,7 @@ from tvrestore.restoring.blurs import frames, saving
 from tvrestore.restoring.blurs.field import FieldBlur
 from tvrestore.restoring.blurs.kernel import GivenKernel
 from tvrestore.restoring.blurs.protocols import Blur, Source, Trust
+from tvrestore.restoring.defects import Screen
 from tvrestore.restoring.options import Options
 from tvrestore.restoring.sampling import Sampling
 from tvrestore.restoring.survey import Survey
@@ -61,8 +62,14 @@ def _photograph(survey: Survey, row: int, options: Options) -> Photograph:
     assert sample is not None
 
     def prepared(values: Tensor) -> Tensor:
-        values = (values[row] / scale[row].detach()).float().cpu()
-        return units.without_outliers(values) if options.noise == "impulse" else values
+        values = (values[row] / scale[row].detach()).detach().float().cpu()
+        if options.noise == "impulse":
+            return units.without_outliers(values)
+        if survey.jpeg_steps[row] or (sample.factor > 1 and values.ndim == 3):
+            return values  # Compression or averaging has smeared any hot pixel already.
+        windows = values.reshape(1, -1, *values.shape[-3:])
+        screen = Screen.of(windows, None, survey.quantum[row : row + 1].to(values))
+        return screen.repair(windows.transpose(1, 2))[0].transpose(1, 2).reshape(values.shape)
 
     # Photon counts, and one channel of wide integers, come from an instrument with no tone curve.
     channels, dtype = survey.shape[1], survey.dtype

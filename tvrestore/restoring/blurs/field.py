@@ -53,6 +53,19 @@ class FieldBlur(Blur):
     def varies(self) -> bool:
         return any(grid.shape[1:3] != (1, 1) for grid in self.fields)
 
+    @property
+    def _is_rough(self) -> bool:
+        """An estimated field's own errors outweigh what tiles and early stopping would add."""
+        return bool(self.trust) and self.varies
+
+    @property
+    def felt_sides(self) -> tuple[int, ...]:
+        return (
+            tuple(max(n // 3, min(n, 15)) for n in self.sides[0])
+            if self._is_rough
+            else self.sides[0]
+        )
+
     def typical_kernels(self, shape: Sequence[int], like: Tensor) -> Tensor:
         sides = tuple(map(max, zip(*self.sides, strict=True)))
         return torch.stack([frames.reframed(_sampled(grid), sides) for grid in self.fields])
@@ -62,7 +75,9 @@ class FieldBlur(Blur):
         grids = torch.stack(self.fields[:1] if shared else self.fields)
         if not self.varies:
             return ForwardModel.of_kernel(grids[:, :, 0, 0], canvas, self.spans[0])
-        return ForwardModel.of_field(grids, self.frame, window, canvas, self.spans[0])
+        return ForwardModel.of_field(
+            grids, self.frame, window, canvas, 0 if self._is_rough else self.spans[0]
+        )
 
     def in_focus(self, window: Region) -> Tensor | None:
         if not self.trust or not self.varies:
@@ -132,7 +147,7 @@ class GivenField(GivenKernel):
 
     def part(self, image: int, channel: int | None) -> "GivenField":
         grid = self._grids[image][None] if channel is None else self._grids[image, channel]
-        return GivenField(grid, frames.for_each(self.trust, image + 1)[image:], self.shape)
+        return GivenField(grid, frames.for_each(self.trust, image + 1)[image:], shape=self.shape)
 
     def blurred(self, images: Tensor) -> Tensor:
         grids = frames.for_batch(frames.normalised(self._grids, images.dtype, 2), images.shape)

@@ -34,7 +34,8 @@ def rank_of(kernel: Tensor) -> int:
 
 def normalised(kernel: Tensor, dtype: torch.dtype, rank: int) -> Tensor:
     # Rounding first and summing in double makes a padded or saved copy give the very same values.
-    wide = kernel.to(dtype) if kernel.device.type == "mps" else kernel.to(dtype).double()
+    # That is done on the host, since not every device has doubles.
+    wide = kernel.to(dtype) if kernel.is_meta else kernel.to("cpu").to(dtype).double()
     return (wide / wide.sum(tuple(range(-rank, 0)), keepdim=True)).to(dtype)
 
 
@@ -63,7 +64,7 @@ def used_sides(kernels: Tensor, faintest: float = 0.0) -> list[tuple[int, ...]]:
     counted = kernels.abs() > faintest * peaks
     for axis, size in enumerate(kernels.shape[2:], start=2):
         used = counted.movedim(axis, 1).flatten(2).any(2)
-        reach = (used * (torch.arange(size) - size // 2).abs()).amax(1)
+        reach = (used * (torch.arange(size, device="cpu") - size // 2).abs()).amax(1)
         sides.append((2 * reach + 1).clamp_max(size).tolist())
     return list(zip(*sides, strict=True))
 
@@ -86,7 +87,9 @@ def mirrored(images: Tensor, sides: Sequence[int]) -> Tensor:
     """A periodic canvas that starts with the images, and mirrors them as far as a kernel sees."""
     for axis, side in enumerate(sides, start=2):
         size, before = images.shape[axis], (side - 1) // 2
-        places = torch.arange(-before, size + side // 2).roll(-before) % (2 * size)
+        places = torch.arange(-before, size + side // 2, device=images.device).roll(-before) % (
+            2 * size
+        )
         images = images.index_select(axis, torch.minimum(places, 2 * size - 1 - places))
     return images
 

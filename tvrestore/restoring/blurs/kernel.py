@@ -1,8 +1,9 @@
 """One kernel for the whole frame."""
 
+import functools
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import KW_ONLY, dataclass, replace
 
 import numpy as np
 import torch
@@ -10,9 +11,12 @@ from torch import Tensor
 
 from tvrestore import operators
 from tvrestore.estimation import BlurEstimate
+from tvrestore.kernels import placement
+from tvrestore.kernels.resampling import resampled
 from tvrestore.kernels.stored import FIELD_AXES, StoredPsf
 from tvrestore.model.canvas import Canvas
 from tvrestore.model.forward import ForwardModel
+from tvrestore.notices import notify
 from tvrestore.restoring.blurs import frames, saving
 from tvrestore.restoring.blurs.protocols import Blur, Source, Trust
 from tvrestore.restoring.options import Options
@@ -43,18 +47,26 @@ class KernelBlur(Blur):
 class GivenKernel(Source):
     kernel: Tensor  # not yet normalised, in one of the shapes that `Restorer` takes
     trust: tuple[Trust, ...] = ()
+    _: KW_ONLY
+    voxel: tuple[float | None, ...] = ()  # in micrometres
+    fft_axes: tuple[int, ...] = ()  # along which it is stored with its centre first
 
     @classmethod
     def parse(cls, psf: object) -> "GivenKernel | None":
         if isinstance(psf, BlurEstimate):
             return cls(checked(psf.kernel), (Trust.of(psf),))
         if isinstance(psf, StoredPsf):
-            return cls(checked(psf.kernel), saving.trust_in(psf))
-        return cls(checked(psf))
+            return cls(checked(psf.kernel), saving.trust_in(psf), voxel=psf.voxel)
+        kernel = checked(psf)
+        return cls(kernel, fft_axes=_look_over(kernel))
+
+    @property
+    def _centred(self) -> Tensor:
+        return torch.fft.fftshift(self.kernel, self.fft_axes) if self.fft_axes else self.kernel
 
     def blur_for(self, survey: Survey, options: Options) -> Blur:
         count = survey.shape[0]
-        kernels = frames.normalised(self.kernel, survey.windows.dtype, self.rank)
+        kernels = frames.normalised(self._centred, survey.windows.dtype, self.rank)
         kernels = frames.for_batch(kernels, survey.shape)
         spans = [max(sides) for sides in frames.used_sides(kernels, frames.FAINT)]
         return KernelBlur(
@@ -65,7 +77,7 @@ class GivenKernel(Source):
         )
 
     def largest_sides(self, shape: Sequence[int], options: Options) -> tuple[int, ...]:
-        return frames.used_sides(frames.for_batch(self.kernel, shape))[0]
+        return frames.used_sides(frames.for_batch(self._centred, shape))[0]
 
     @property
     def value(self) -> Tensor:
@@ -90,16 +102,58 @@ class GivenKernel(Source):
         if self.kernel.ndim < 4:
             return self
         kernel = self.kernel[image][None] if channel is None else self.kernel[image, channel]
-        return GivenKernel(kernel, frames.for_each(self.trust, image + 1)[image:])
+        return replace(self, kernel=kernel, trust=frames.for_each(self.trust, image + 1)[image:])
+
+    def first_alike(self, image: int) -> int:
+        return self._firsts[image] if self.counts[0] > 1 else 0
+
+    @functools.cached_property
+    def _firsts(self) -> list[int]:
+        seen: dict[bytes, int] = {}
+        return [seen.setdefault(one.numpy().tobytes(), i) for i, one in enumerate(self.kernel)]
+
+    def on_voxels(self, voxel: Sequence[float | None]) -> tuple["GivenKernel", str | None]:
+        pairs = list(zip(voxel[-self.rank :], self.voxel, strict=False))
+        ratios = [a / b if a and b and abs(a / b - 1) > 0.01 else 1.0 for a, b in pairs]
+        if all(ratio == 1 for ratio in ratios):
+            return self, None
+        new, old = (
+            " x ".join(f"{n:.4g}" if n else "?" for n in sizes)
+            for sizes in zip(*pairs, strict=True)
+        )
+        # A writer that knows no size often puts 1.
+        if any(1 in pair and not 0.25 <= r <= 4 for pair, r in zip(pairs, ratios, strict=True)):
+            return (
+                self,
+                f"the PSF's voxels of {old} µm are far from the image's {new}; it is used as it is",
+            )
+        kernel = torch.from_numpy(resampled(self._centred.numpy(), ratios))
+        return GivenKernel(kernel), f"resampled the PSF from voxels of {old} µm to {new}"
 
     def blurred(self, images: Tensor) -> Tensor:
-        kernels = frames.normalised(self.kernel, images.dtype, self.rank)
+        kernels = frames.normalised(self._centred, images.dtype, self.rank)
         kernels = frames.for_batch(kernels, images.shape)
         canvas = frames.mirrored(images, kernels.shape[2:])
         return operators.Blur(kernels, canvas.shape[2:])(canvas)[*map(slice, images.shape)]
 
     def stored(self) -> StoredPsf:
-        return saving.to_store(self.kernel, self.trust)
+        return saving.to_store(self._centred, self.trust)
+
+
+def _look_over(kernel: Tensor) -> tuple[int, ...]:
+    """The axes that are in FFT order. Anything else that is odd about an array is only said."""
+    if kernel.is_meta:
+        return ()
+    sides = kernel.shape[-frames.rank_of(kernel) :]
+    total = kernel.detach().cpu().double().reshape(-1, *sides).sum(0).numpy()
+    if axes := placement.fft_order_axes(total):
+        notify(placement.FFT_ORDER)
+    elif total.size == kernel.numel() and total.min() >= -0.1 * total.max():
+        if (count := placement.count_beads(total)) > 1:
+            notify(f"psf: {placement.several_beads(count)}")
+        elif (offset := placement.offset_in_wide_frame(total - np.median(total))).any():
+            notify(placement.off_centre(offset))
+    return tuple(axes)
 
 
 def checked(psf: object) -> Tensor:

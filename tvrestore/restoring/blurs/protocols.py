@@ -49,6 +49,11 @@ class Blur(ABC):
         return None
 
     @property
+    def felt_sides(self) -> tuple[int, ...]:
+        """The sides by which tiles overlap, for images that have one `likeness`."""
+        return self.sides[0]
+
+    @property
     def varies(self) -> bool:
         """Whether it changes across the frame of any image."""
         return False
@@ -126,6 +131,14 @@ class Source(ABC):
     def part(self, image: int, channel: int | None) -> "Source":
         """The source for one of those images, and for one channel or all."""
         return self
+
+    def first_alike(self, image: int) -> int:
+        """The first of those images to have the same blur as this one."""
+        return 0
+
+    def on_voxels(self, voxel: Sequence[float | None]) -> tuple["Source", str | None]:
+        """For an image whose voxel is so many micrometres, with a note if that changes it."""
+        return self, None
 
     def blurred(self, images: Tensor) -> Tensor:
         """A batch as this blur would show it, with mirrored surroundings."""

@@ -1,0 +1,62 @@
+"""Pixels together with which of them are missing."""
+
+from collections.abc import Callable, Iterable, Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from tvrestore.restoring import tiling, units
+from tvrestore.restoring.batches import pick
+
+
+class Piece(NamedTuple):
+    """Pixels `(B, C, *frame)` in their own dtype. `visible` is False where they say nothing."""
+
+    pixels: Tensor
+    visible: Tensor | None = None
+
+    @classmethod
+    def of(
+        cls, pixels: Tensor, visible: Tensor | None = None, nodata: Iterable[float | None] = ()
+    ) -> "Piece":
+        """NaN, infinity and any of `nodata` are missing too."""
+        tests = [pixels.isfinite()] if pixels.is_floating_point() and not pixels.is_meta else []
+        tests += [~units.equal_to(pixels, value) for value in nodata if value is not None]
+        for known in tests:
+            if pixels.is_meta or not known.all():
+                visible = known if visible is None else visible & known
+        return cls(pixels, visible)
+
+    def filled(self) -> Tensor:
+        values = units.to_working(self.pixels)
+        return values if self.visible is None else units.fill_hidden(values, self.visible)
+
+    def mask(self) -> Tensor:
+        """`visible` in the shape of the pixels, even if nothing is missing."""
+        everything = self.pixels.new_ones((), dtype=torch.bool)
+        return (everything if self.visible is None else self.visible).expand(self.pixels.shape)
+
+    def mapped(self, function: Callable[[Tensor], Tensor]) -> "Piece":
+        return Piece(
+            function(self.pixels), None if self.visible is None else function(self.visible)
+        )
+
+    def crop(self, region: tiling.Region) -> "Piece":
+        return self.mapped(lambda tensor: tensor[..., *region])
+
+    def rows(self, rows: Sequence[int]) -> "Piece":
+        return self.mapped(lambda tensor: pick(tensor, rows))
+
+    def to(self, device: torch.device) -> "Piece":
+        return self.mapped(lambda tensor: tensor.to(device))
+
+    @staticmethod
+    def joined(pieces: Sequence["Piece"], axis: int = 0) -> "Piece":
+        pixels = torch.cat([piece.pixels for piece in pieces], axis)
+        if all(piece.visible is None for piece in pieces):
+            return Piece(pixels)
+        return Piece(pixels, torch.cat([piece.mask() for piece in pieces], axis))
+
+
+Reader = Callable[[tiling.Region], Piece]
