@@ -3,6 +3,7 @@
 import csv
 import errno
 import json
+import os
 import subprocess
 import sys
 from pathlib import Path
@@ -86,11 +87,37 @@ def test_a_folder_is_batched_by_shape_and_bad_files_do_not_stop_it(cli, monkeypa
     assert listing() == first and sum("_deblurred" in name for name in first) == 3
 
 
-def test_nan_fails_its_own_file_only(cli):
-    np.save("a.npy", np.full((8, 8), np.nan))
-    np.save("b.npy", np.ones((8, 8)))
-    assert "a.npy: the image holds NaN" in cli("deblur", "a.npy", "b.npy", *BRIEF, status=1).stderr
+def test_a_file_that_fails_in_a_batch_fails_alone(cli):
+    np.save("a.npy", np.where(np.eye(8), np.nan, 50))
+    np.save("b.npy", np.full((8, 8), 50.0))
+    done = cli("deblur", "a.npy", "b.npy", "--dtype", "uint8", *BRIEF, status=1)
+    assert "a.npy: the image holds NaN" in done.stderr
     assert listing() == ["a.npy", "b.npy", "b_deblurred.npy"]
+
+
+def test_resume_redoes_what_other_flags_or_an_older_input_made(cli, monkeypatch):
+    def resumed(*flags, status=0):
+        job = ("deblur", "a.png", "b.png", "-o", "out", "--psf", "k.npy", "--max-iter", 2)
+        done = cli(*job, "--resume", "--json", *flags, status=status)
+        records = sorted(map(json.loads, done.stdout.splitlines()), key=lambda r: r["input"])
+        return [record["status"] for record in records]
+
+    save("a.png")
+    save("b.png")
+    np.save("k.npy", np.ones((3, 3)))
+    assert resumed() == ["done"] * 2 and resumed("--device", "cpu") == ["skipped"] * 2
+    save("b.png", integers((20, 25)))
+    os.utime("b.png", (0, 0))
+    assert resumed() == ["skipped", "done"]
+    np.save("k.npy", np.ones((2, 3)))
+    assert resumed() == ["done"] * 2
+    Path("out/a.png").write_bytes(b"retouched")
+    assert resumed("--weight", 1, status=1) == ["failed", "done"]
+    assert Path("out/a.png").read_bytes() == b"retouched"
+
+    monkeypatch.setenv("XDG_STATE_HOME", str(Path("another machine").absolute()))
+    os.utime("out/a.png", (0, 0))
+    assert resumed() == ["done", "skipped"]
 
 
 def test_namesakes_get_separate_outputs(cli):

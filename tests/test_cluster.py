@@ -7,16 +7,19 @@ import subprocess
 import sys
 import time
 from pathlib import Path
+from types import SimpleNamespace
 
 import dask.array
 import distributed
 import numpy as np
 import pytest
 import tifffile
+import torch
 from PIL import Image
 from samples import BRIEF, captured, integers, photo
 
 import tvrestore
+from tvrestore.jobs import devices, pools, running
 from tvrestore.kernels.specs import disk
 
 COUNT = 24
@@ -74,6 +77,49 @@ def test_killing_a_worker_loses_nothing(expected, client):
         assert len(contents("out", "*.png")) < COUNT
         assert process.wait(120) == 0
     assert contents("out") == expected
+
+
+def test_a_file_that_kills_its_worker_fails_alone_and_the_plugin_leaves(cli, client, monkeypatch):
+    def task(job, folder, items):
+        if any(item.source.name == "2.png" for item in items):
+            raise distributed.KilledWorker("task", SimpleNamespace(address="here"), 3)
+        return restore_files(job, folder, items)
+
+    restore_files = running.restore_files
+    monkeypatch.setattr(running, "restore_files", task)
+    for index in range(8):
+        Image.fromarray(integers((20, 20), seed=index)).save(f"{index}.png")
+    done = cli(
+        "deblur", ".", "-o", "out", *BRIEF, "--scheduler", client.scheduler.address, status=1
+    )
+    assert "2.png: it brought down" in done.stderr and len(contents("out")) == 7
+    plugins = client.run_on_scheduler(lambda dask_scheduler: list(dask_scheduler.worker_plugins))
+    assert not [name for name in plugins if "tvrestore" in name]
+
+
+def test_a_worker_that_joins_later_is_given_work():
+    local = {"host": "127.0.0.1", "dashboard_address": None, "processes": False, "protocol": "tcp"}
+    local["scheduler_kwargs"] = {"dashboard_address": "127.0.0.1:0", "dashboard": False}
+    with (
+        distributed.LocalCluster(n_workers=1, threads_per_worker=1, **local) as cluster,
+        distributed.Client(cluster, set_as_default=False) as client,
+    ):
+        taken = []
+        results = pools.Cluster(client).run(abs, (taken.append(n) or n for n in range(40)))
+        next(results)
+        assert len(taken) == 3
+        cluster.scale(4)
+        client.wait_for_workers(4)
+        assert len([next(results) for _ in range(3)]) == 3 and len(taken) >= 12
+
+
+def test_a_dask_array_goes_to_the_device_that_was_named(monkeypatch):
+    named = []
+    monkeypatch.setattr(
+        devices, "pick_device", lambda name: named.append(name) or torch.device("cpu")
+    )
+    tvrestore.deblur(dask.array.ones((9, 9)), "disk:1", device="cuda:1", max_iter=1).compute()
+    assert named == ["cuda:1"]
 
 
 def test_a_killed_job_resumes_to_the_same_outputs(cli, expected, client):

@@ -5,10 +5,12 @@ import pytest
 import tifffile
 from PIL import Image
 from samples import captured, noise, photo, shake
+from scipy import ndimage
 from scipy.io import savemat
 
+import tvrestore
 from tvrestore.files.psfs import read_psf
-from tvrestore.kernels.specs import disk, gaussian
+from tvrestore.kernels.specs import disk, gaussian, motion
 
 TABLE = np.array([[0, 0.125, 0], [0.25, 1.5, 0.5]])
 
@@ -122,3 +124,65 @@ def test_a_damaged_camera_in_the_stamp_is_named(camera, tmp_path):
     (tmp_path / "psf.txt").write_text(f"{stamp}\n0.5 0.5\n")
     with pytest.raises(ValueError, match=r"psf\.txt: the camera in its stamp is damaged"):
         read_psf(tmp_path / "psf.txt")
+
+
+BEAD = ndimage.gaussian_filter(np.pad([[[1.0]]], [(8, 7), (12, 12), (12, 11)]), (1.5, 1, 1))
+
+
+@pytest.mark.parametrize(
+    "kernel", [np.pad(gaussian(1), 9), np.pad(motion(9, 0), 3), gaussian(2), BEAD]
+)
+def test_a_psf_in_fft_order_is_recognised(tmp_path, kernel):
+    np.save(tmp_path / "k.npy", np.fft.ifftshift(kernel))
+    stored = read_psf(tmp_path / "k.npy")
+    assert np.allclose(stored.kernel, kernel, atol=1e-4) and "FFT order" in stored.notes[0]
+    image, brief = np.broadcast_to(photo(20, 20), (6, 20, 20)), {"weight": 1e-3, "max_iter": 2}
+    with pytest.warns(tvrestore.RestorationWarning, match="FFT order"):
+        restored = tvrestore.deblur(image, np.fft.ifftshift(kernel), **brief)
+    np.testing.assert_allclose(restored, tvrestore.deblur(image, kernel, **brief), atol=1e-6)
+
+
+@pytest.mark.parametrize(
+    "kernel",
+    [[[1, 0, 0, 0, 1]], np.eye(9), np.ones((5, 5)), shake(), 1 - np.pad(np.ones((7, 7)), 1)],
+)
+def test_other_kernels_are_left_in_their_order(tmp_path, kernel):
+    np.save(tmp_path / "k.npy", kernel)
+    assert np.array_equal(read_psf(tmp_path / "k.npy").kernel, kernel)
+
+
+@pytest.mark.parametrize("kernel", [np.pad(gaussian(1.5), 14), BEAD[3:-2]])
+def test_a_bead_off_the_middle_of_a_wide_frame_is_centred(tmp_path, kernel):
+    moved = np.roll(kernel, (4, -3), (-2, -1))
+    np.save(tmp_path / "k.npy", moved)
+    stored = read_psf(tmp_path / "k.npy")
+    peak = np.unravel_index(stored.kernel.argmax(), stored.kernel.shape)
+    assert peak == tuple(n // 2 for n in stored.kernel.shape) and "centred" in stored.notes[-1]
+    with pytest.warns(tvrestore.RestorationWarning, match="5 px from the centre"):
+        tvrestore.Restorer(moved)
+
+
+@pytest.mark.parametrize("planes", [(), (7,)])
+def test_a_field_of_beads_is_not_a_psf(cli, planes):
+    points = np.zeros((*planes, 60, 60))
+    points[..., [10, 30, 45], [40, 12, 44]] = [1, 0.6, 0.8]
+    field = 900 * ndimage.gaussian_filter(points, 1.5) + 50 + noise(points.shape)
+    tifffile.imwrite("beads.tif", np.float32(field))
+    assert "3 separate beads" in cli("deblur", "a.png", "--psf", "beads.tif", status=2).stderr
+
+
+@pytest.mark.parametrize("ratio", [2, 0.75])
+def test_a_psf_is_resampled_to_the_images_voxels(cli, ratio):
+    def bead(zoom):
+        return ndimage.gaussian_filter(np.pad([[[1.0]]], 14), (2, 1.8 * zoom, 1.8 * zoom))
+
+    sizes = {"PhysicalSizeZ": 300, "PhysicalSizeY": 100 / ratio, "PhysicalSizeX": 100 / ratio}
+    sizes |= {f"{name}Unit": "nm" for name in sizes}
+    tifffile.imwrite("psf.ome.tif", np.float32(bead(ratio)), metadata={"axes": "ZYX"} | sizes)
+    scales = {"resolution": (10, 10), "metadata": {"axes": "ZYX", "unit": "um", "spacing": 0.3}}
+    tifffile.imwrite("a.tif", np.float32(noise((6, 12, 12))), imagej=True, **scales)
+    done = cli("deblur", "a.tif", "--psf", "psf.ome.tif", "--max-iter", 1, "--save-psf", "k.npy")
+    used, wanted = read_psf("k.npy").kernel, bead(1)
+    middle = tuple(slice(n // 2 - 6, n // 2 + 7) for n in used.shape)
+    np.testing.assert_allclose(used[middle], wanted[8:-8, 8:-8, 8:-8], atol=0.03 * wanted.max())
+    assert "resampled the PSF" in done.stderr

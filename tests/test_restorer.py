@@ -187,8 +187,6 @@ def test_a_users_operator_stands_in_for_the_psf(method):
 @pytest.mark.parametrize(
     ("image", "message"),
     [
-        (torch.tensor([[0.0, torch.nan]]), "NaN"),
-        (torch.tensor([[0.0, torch.inf]]), "infinite"),
         (torch.zeros(0, 4), "empty"),
         (torch.zeros(4), r"must be \(H, W\)"),
         (torch.zeros(1, 1, 1, 4, 4), r"must be \(H, W\)"),

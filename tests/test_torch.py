@@ -77,7 +77,7 @@ def test_one_graph_serves_every_size_and_weight(options, monkeypatch):
     for side, weight in ((30, 0.01), (39, 0.002), (20, 0.03)):
         image = IMAGE[:, :side, :side] / 2
         compiled, eager = (
-            Restorer(LOPSIDED, weight, max_iter=10, compile=c, **options)(image)
+            Restorer(LOPSIDED, weight, max_iter=10, compile=c, background=None, **options)(image)
             for c in (True, False)
         )
         torch.testing.assert_close(compiled.image, eager.image)

@@ -77,7 +77,9 @@ def choose_weight(
 def _balanced(parts: Parts, psf_error: Tensor) -> Tensor:
     """The weight for an image of unit contrast."""
     white = parts.white_noise.expand_as(parts.noise)
-    misfit = (_USUAL_MISFIT * torch.where(psf_error > 0, _ESTIMATE_MISFIT, torch.ones_like(psf_error)))[:, None] ** 2
+    misfit = (
+        _USUAL_MISFIT * torch.where(psf_error > 0, _ESTIMATE_MISFIT, torch.ones_like(psf_error))
+    )[:, None] ** 2
     for_white, for_all, for_usual = _log_weights(
         parts, torch.stack([white, parts.noise, white + misfit])
     )

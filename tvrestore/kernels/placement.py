@@ -26,7 +26,16 @@ def fft_order_axes(kernel: np.ndarray) -> list[int]:
             at_origin.append(axis)
             # Two ghosts at the ends of a frame also lie round index 0, but leave a gap beside it.
             wraps |= size > 3 and min(profile[1], profile[-1]) > 0.05 * profile[0] > 0
-    return at_origin if wraps else []
+    return at_origin if wraps and not _is_ring(mass.reshape(-1, *mass.shape[-2:]).sum(0)) else []
+
+
+def _is_ring(mass: np.ndarray) -> bool:
+    """A ring is hollow too, but it fills the middles of its frame's sides as well as the corners."""
+    rows, columns = (abs(np.arange(n) - (n - 1) / 2) > n / 6 for n in mass.shape)
+    sides = [mass[np.ix_(r, c)] for r, c in ((rows, ~columns), (~rows, columns))]
+    if not all(side.size for side in sides):
+        return False
+    return bool(mass[np.ix_(rows, columns)].mean() < 1.8 * min(side.mean() for side in sides))
 
 
 def offset_in_wide_frame(kernel: np.ndarray) -> np.ndarray:

@@ -57,7 +57,9 @@ class Posed:
 
         self.terms: list[Term] = pkgutil.resolve_name(PRIORS[model.regularizer].terms)(scaling)
         if bounded:
-            self.terms.append(box(self.low, self.high, scaling, seen.low is not None and seen.low.ndim > 1))
+            self.terms.append(
+                box(self.low, self.high, scaling, seen.low is not None and seen.low.ndim > 1)
+            )
         if not fidelity.is_diagonal:
             self.terms.append(fidelity.as_term())
 

@@ -59,6 +59,8 @@ def box(low: Tensor | None, high: Tensor | None, scaling: Scaling, is_floor: boo
     A floor is met at many pixels, and has to be as firm as the data are strong. Otherwise the
     iterates hang under it, and lifting them onto it at the end adds light.
     """
-    scale = (_FLOOR_SCALE * scaling.penalty.rsqrt()).clamp_min(_BOX_SCALE) if is_floor else _BOX_SCALE
+    scale = (
+        (_FLOOR_SCALE * scaling.penalty.rsqrt()).clamp_min(_BOX_SCALE) if is_floor else _BOX_SCALE
+    )
     low, high = (None if end is None else end * scale / scaling.contrast for end in (low, high))
     return Term(Box(low, high), Identity(scale), scale**2)

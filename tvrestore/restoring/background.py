@@ -63,7 +63,9 @@ class Background:
         near = torch.maximum(noise, _FLAT * height)
         # Dark things on a bright ground are a picture, and so is a frame with nothing in it.
         possible = (_mean(excess < -2 * near, counted) < _MOST_BELOW) & (height > noise + 1e-5)
-        possible &= counted.sum(2, keepdim=True) >= _LEAST_BLOCKS  # A surface fits a few of any kind.
+        possible &= (
+            counted.sum(2, keepdim=True) >= _LEAST_BLOCKS
+        )  # A surface fits a few of any kind.
         flat = counted * (excess.abs() < near)
         surface = surface * unit
         surface[..., :1] += origin
