@@ -52,3 +52,25 @@ def rolled(values: np.ndarray, degrees: float, shift: float, rim: int = 12) -> n
         total += ndimage.affine_transform(values, turn, offset, order=1, mode="mirror")
     grain = 0.003 * np.random.default_rng(0).normal(size=values.shape)
     return (total / len(moments) + grain).clip(0, 1)[rim:-rim, rim:-rim]
+
+
+def star_profile(rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
+    """A Moffat star of unit light, a little drawn out by the telescope's tracking."""
+    return (
+        (1 + (rows / 2.9) ** 2 + ((columns - 0.2 * rows) / 3.5) ** 2) ** -3
+        * 2
+        / (np.pi * 2.9 * 3.5)
+    )
+
+
+def star_field(side: int, count: int, seed: int = 0) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """A 16-bit frame with a sloping sky and hot pixels; and its stars' places and light."""
+    random = np.random.default_rng(seed)
+    places, fluxes = random.uniform(8, side - 8, (count, 2)), 10 ** random.uniform(3.5, 6.3, count)
+    rows, columns = np.ogrid[:side, :side]
+    stars = sum(
+        f * star_profile(rows - y, columns - x) for (y, x), f in zip(places, fluxes, strict=True)
+    )
+    frame = random.poisson(stars + 800 + 0.2 * columns) + random.normal(0, 5, (side, side))
+    frame[*random.integers(0, side, (2, count // 3))] = 40_000
+    return frame.round().clip(0, 65535).astype(np.uint16), places, fluxes

@@ -1,4 +1,4 @@
-"""Inputs and measures that the tests share. None of them uses the package's own operators."""
+"""Inputs and measures that the tests share. Only `briefly` uses the package itself."""
 
 import functools
 import weakref
@@ -9,6 +9,8 @@ from scipy import ndimage, signal
 from skimage import data
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
+
+import tvrestore
 
 LOPSIDED = np.array([[1.0, 4, 2, 0], [3, 9, 1, 1]]) / 21
 UNTOUCHED = ("--psf", "gaussian:0.01", "--weight", 0)  # a 1 x 1 PSF
@@ -56,6 +58,11 @@ def shake(side=17):
 
 def tensor(array):
     return torch.tensor(np.ascontiguousarray(array), dtype=torch.float32)
+
+
+def briefly(array, **options):
+    """What the command gives with the flags `BRIEF`."""
+    return tvrestore.deblur(array, "gaussian:1", weight=1e-3, max_iter=5, tol=0, **options)
 
 
 def psnr(a, b):

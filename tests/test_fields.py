@@ -161,7 +161,8 @@ def test_a_rolling_camera_is_found_saved_drawn_and_read_again(cli):
     cli("deblur", "a.png", "--psf", "psf.tif", "-o", "b.png")
     assert np.array_equal(Image.open("b.png"), restored)
     cli("deblur", "a.png", "--psf", "psf.tif", "-o", "c.png", "--plot", "p.png", "--max-iter", 1)
-    assert Image.open("p.png").width > 1000
+    with Image.open("p.png") as sheet:
+        assert sheet.width > 1000
 
 
 @pytest.mark.parametrize("suffix", [".npy", ".mat", ".txt", ".png"])

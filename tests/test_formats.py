@@ -11,16 +11,12 @@ import pillow_heif
 import pytest
 import tifffile
 from PIL import Image, ImageCms, ImageOps
-from samples import BRIEF, UNTOUCHED, integers, noise, photo, psnr
+from samples import BRIEF, UNTOUCHED, briefly, integers, noise, photo, psnr
 
 import tvrestore
 
 PROFILE = ImageCms.ImageCmsProfile(ImageCms.createProfile("sRGB")).tobytes()
 PHOTO = (np.moveaxis(photo(40, 56, colour=True), 0, -1) * 255).astype(np.uint8)
-
-
-def briefly(array, **options):
-    return tvrestore.deblur(array, "gaussian:1", weight=1e-3, max_iter=5, tol=0, **options)
 
 
 def camera_tags(orientation=1):

@@ -13,19 +13,14 @@ import tifffile
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from PIL import ExifTags, Image, PngImagePlugin
-from samples import BRIEF, UNTOUCHED, integers, photo, psnr
+from samples import BRIEF, UNTOUCHED, briefly, integers, photo, psnr
 from scipy import ndimage
 
-import tvrestore
 from tvrestore.files import formats, storage, writing
 from tvrestore.jobs import running, tasks
 from tvrestore.kernels.specs import from_spec
 
 PHOTO = (np.moveaxis(photo(48, 64, colour=True), 0, -1) * 255).astype(np.uint8)
-
-
-def briefly(array, **options):
-    return tvrestore.deblur(array, "gaussian:1", weight=1e-3, max_iter=5, tol=0, **options)
 
 
 def under_a_thumbnail(name, **picture):

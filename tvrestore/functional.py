@@ -7,6 +7,7 @@ import torch
 
 from tvrestore.jobs.devices import device_for, parse_device
 from tvrestore.restoring.arrays import Layout, deblur_array, like_input
+from tvrestore.restoring.blurs import Instrument
 from tvrestore.restoring.restorer import Restorer, settings_of
 
 
@@ -33,6 +34,8 @@ def deblur(
         device: Where to solve. By default the CPU, or for a Dask array `"auto"`: a GPU if any.
     """
     settings = settings_of(Restorer(psf, **options))
+    has_depth = np.ndim(array) - (channel_axis is not None) > 2
+    settings = settings.for_instrument(Instrument(may_have_depth=has_depth))[0]
     is_lazy = hasattr(array, "__dask_graph__") and hasattr(array, "numblocks")
     name = str(device or ("auto" if is_lazy else "cpu"))
     if name != "auto":

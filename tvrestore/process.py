@@ -15,7 +15,7 @@ def plain_torch(device: torch.device) -> Iterator[None]:
     with contextlib.ExitStack() as stack:
         if torch.amp.is_autocast_available(device.type):
             stack.enter_context(torch.autocast(device.type, enabled=False))
-        if torch.get_default_device().type != "cpu":  # The context slows every operation a little.
+        if torch.empty(0).device.type != "cpu":  # The context slows each operation.
             stack.enter_context(torch.device("cpu"))
         yield
 

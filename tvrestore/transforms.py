@@ -8,9 +8,11 @@ from torchvision import tv_tensors
 from torchvision.transforms import v2
 
 from tvrestore.process import plain_torch
+from tvrestore.restoring.blurs import Instrument
 from tvrestore.restoring.pieces import Piece
 from tvrestore.restoring.restorer import Restorer, settings_of
 from tvrestore.restoring.series import restore_series
+from tvrestore.restoring.settings import Settings
 
 
 class Deblur(v2.Transform):
@@ -34,9 +36,12 @@ class Deblur(v2.Transform):
             return tv_tensors.wrap(self._tensor(inpt), like=inpt)
         return inpt
 
+    def _settings(self) -> Settings:
+        return settings_of(self.restorer).for_instrument(Instrument())[0]
+
     def _video(self, frames: torch.Tensor) -> torch.Tensor:
         """One blur and one weight serve each clip, or it would flicker."""
-        settings = settings_of(self.restorer)
+        settings = self._settings()
         if settings.source.rank != 2 or settings.source.counts[0] > 1:
             return self._tensor(frames)
         with plain_torch(frames.device):
@@ -47,7 +52,7 @@ class Deblur(v2.Transform):
         return torch.stack(clips).reshape(frames.shape)
 
     def _tensor(self, images: torch.Tensor) -> torch.Tensor:
-        extra = images.ndim - settings_of(self.restorer).source.rank - 2
+        extra = images.ndim - self._settings().source.rank - 2
         batch = images.flatten(0, extra) if extra > 0 else images
         return self.restorer(batch).image.reshape(images.shape)
 

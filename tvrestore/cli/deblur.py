@@ -23,7 +23,9 @@ def deblur(
     psf: Annotated[
         str,
         Option(
-            metavar="SPEC", help="auto, shake, defocus, gaussian:S, disk:R, motion:L,A or a file."
+            metavar="SPEC",
+            help="auto, shake, defocus, points, optics, gaussian:S, disk:R, motion:L,A, "
+            "moffat:FWHM,BETA, airy:FWHM, widefield:NA,NM, confocal:NA,NM or a file.",
         ),
     ] = "auto",
     weight: Annotated[
@@ -63,9 +65,7 @@ def deblur(
     per_plane: Annotated[
         bool, Option("--per-plane", help="Choose the PSF and weight anew for each plane.")
     ] = False,
-    spacing: Annotated[
-        str | None, Option(metavar="Z,Y,X", help="Voxel size. [default: from the file]")
-    ] = None,
+    spacing: flags.Spacing = None,
     axes: flags.Axes = None,
     reference: Annotated[
         Path | None, Option(metavar="TRUTH", help="The sharp image, or a folder of them, for PSNR.")
@@ -99,7 +99,7 @@ def deblur(
             tol=tol,
             compile=flags.compile_mode(compile),
             psf_size=psf_size,
-            spacing=flags.numbers("--spacing", spacing, "Z,Y,X") if spacing else None,
+            spacing=flags.spacing(spacing),
             tile=flags.tile(tile),
             linear_light=flags.switch(linear_light),
             varying=flags.switch(varying),

@@ -30,6 +30,10 @@ Region = Annotated[
     str | None,
     Option(metavar="X,Y,W,H", help="Estimate the blur here; pixels of the upright picture."),
 ]
+Spacing = Annotated[
+    str | None,
+    Option(metavar="Z,Y,X", help="Voxel size; in micrometres for optics. [default: from the file]"),
+]
 Varying = Annotated[
     bool | None,
     Option(
@@ -69,6 +73,10 @@ def numbers(flag: str, text: str, form: str, may_omit: bool = False) -> list[Any
         return [None if may_omit and part in ("", "none") else float(part) for part in parts]
     except ValueError:
         raise ValueError(f"{flag} must be {form}; got {text!r}") from None
+
+
+def spacing(text: str | None) -> list[float] | None:
+    return numbers("--spacing", text, "Z,Y,X") if text else None
 
 
 def region(text: str | None) -> list[int] | None:

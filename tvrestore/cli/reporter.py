@@ -58,7 +58,7 @@ class Reporter:
             print_json(names | records[0] | {"notes": notes} | planes)
 
     def blur_of(self, report: Report) -> str:
-        return report.estimate.description if report.estimate else self.psf
+        return report.estimate.description if report.estimate else report.description or self.psf
 
     def _record(self, report: Report) -> dict[str, Any]:
         estimate = report.estimate
@@ -82,8 +82,10 @@ class Reporter:
 
 
 def _remarks(report: Report) -> Iterator[str]:
-    """What the user should know of how the blur was estimated."""
+    """What the user should know of what was estimated."""
     estimate = report.estimate
+    if report.sensor:
+        yield report.sensor
     if estimate is None:
         return
     if estimate.verdict in ("not_found", "rings"):

@@ -48,10 +48,6 @@ class Session:
                     self.reporter.done(outcome)
         return failures
 
-    def _psf_of(self, reports: list[Report]) -> StoredPsf:
-        estimates = [report.estimate for report in reports if report.estimate]
-        return self.job.settings.source.stored() or saving.estimates_to_store(estimates)
-
     def _publish(self, outcome: Outcome) -> str | None:
         item, first = outcome.item, outcome.reports[0]
         if outcome.partial is None or not outcome.partial.exists():
@@ -59,13 +55,13 @@ class Session:
         if path := item.sidecars.get("psf"):
             from tvrestore.files.psfs import write_psf
 
-            psf = outcome.resampled_psf or self._psf_of(outcome.reports)
+            psf = outcome.psf or _estimated(outcome.reports)
             with storage.atomically(path, self.overwrite or self.resume) as partial:
                 outcome.notes += write_psf(psf, path.suffix, partial)
         if (path := item.sidecars.get("plot")) and outcome.preview:
             from tvrestore.cli.plot import draw_sheet
 
-            kernel = (outcome.resampled_psf or self._psf_of([first])).kernel
+            kernel = (outcome.psf or _estimated([first])).kernel
             title = f"{item.source.name}: {self.reporter.blur_of(first)}, weight {first.weight:g}"
             with storage.atomically(path, self.overwrite or self.resume) as partial:
                 draw_sheet(title, *outcome.preview, kernel, first.history, partial, path.suffix)
@@ -74,3 +70,7 @@ class Session:
         self.records.add(item.source, outcome.partial, item.output)
         storage.publish(outcome.partial, item.output, self.overwrite or item.is_redone)
         return None
+
+
+def _estimated(reports: list[Report]) -> StoredPsf:
+    return saving.estimates_to_store([report.estimate for report in reports if report.estimate])

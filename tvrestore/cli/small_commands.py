@@ -19,28 +19,37 @@ def psf(
         Path | None, Option("--output", "-o", metavar="FILE", help="Where to save the PSF.")
     ] = None,
     family: Annotated[
-        str, Option("--psf", metavar="auto|shake|defocus", help="The family to look in.")
+        str,
+        Option(
+            "--psf",
+            metavar="KIND",
+            help="auto, shake, defocus, points, optics, or a microscope's spec.",
+        ),
     ] = "auto",
     psf_size: flags.PsfSize = None,
     region: flags.Region = None,
     linear_light: flags.LinearLight = None,
     varying: flags.Varying = None,
+    spacing: flags.Spacing = None,
     axes: flags.Axes = None,
     json: flags.Json = False,
     overwrite: flags.Overwrite = False,
 ) -> None:
     """Estimate an image's blur, without restoring it."""
     from tvrestore.cli.reporter import ADVICE
-    from tvrestore.kernels.arguments import FAMILIES
+    from tvrestore.kernels import optics
+    from tvrestore.kernels.arguments import FOUND
 
     with failing(BAD_USAGE):
-        if family not in FAMILIES:
-            raise ValueError(f"--psf must be one of {', '.join(FAMILIES)}; got {family!r}")
+        if family not in FOUND and family.partition(":")[0] not in optics.KINDS:
+            raise ValueError(f"--psf must be {', '.join(FOUND)}, {optics.FORMS}; got {family!r}")
+        kind = family if family in FOUND else optics.Optics.from_spec(family)
         options = Options(
             psf_size=psf_size,
             linear_light=flags.switch(linear_light),
             varying=flags.switch(varying),
             region=flags.region(region),
+            spacing=flags.spacing(spacing),
         )
         file_axes = flags.axes(axes)
         flags.check_suffix("-o", output, flags.PSF_SUFFIXES)
@@ -49,13 +58,20 @@ def psf(
         from tvrestore.files.psfs import write_psf
         from tvrestore.files.storage import atomically
         from tvrestore.jobs import single_files
-        from tvrestore.restoring.blurs import saving
+        from tvrestore.jobs.tasks import Job
+        from tvrestore.restoring.settings import Settings
 
-        estimates = single_files.estimate_file(source, family, options, file_axes)
+        job = Job(Settings.of(kind, "auto", options), axes=file_axes)
+        estimates, stored, notes = single_files.psf_of_file(source, job)
         if output:
             with atomically(output, overwrite) as partial:
-                for loss in write_psf(saving.estimates_to_store(estimates), output.suffix, partial):
+                for loss in write_psf(stored, output.suffix, partial):
                     say(f"{output}: {loss}")
+    for note in dict.fromkeys(notes):
+        say(f"{source}: {note}")
+    if json and not estimates:
+        names = {"input": str(source), "output": output and str(output), "plane": 0}
+        print_json(names | {"psf": family, "kind": "optics", "shape": list(stored.kernel.shape)})
     for plane, estimate in enumerate(estimates):
         if json:
             names = {"input": str(source), "output": output and str(output), "plane": plane}
@@ -93,7 +109,7 @@ def blur(
         if output.suffix.lower() != source.suffix.lower():
             worklist.check_output_name(output)
         (kernel, notes), file_axes = flags.load_psf(psf), flags.axes(axes)
-        if isinstance(kernel, str):
+        if isinstance(kernel, str) and kernel != "optics":
             raise ValueError(f"--psf {kernel} has no meaning for blur; name a kernel")
     with failing(FAILED, source):
         _check_writable(output, overwrite)

@@ -20,7 +20,8 @@ class BlurEstimate:
 
     Attributes:
         kernel: `(h, w)`, on the CPU, with sum 1 and its centre of mass at the middle pixel.
-        kind: `"none"`, `"gaussian"`, `"disk"`, `"motion"` or `"shake"`.
+        kind: `"none"`, `"gaussian"`, `"disk"`, `"motion"`, `"shake"`, or `"points"` for one
+            measured from stars or beads, whose kernel may be `(d, h, w)`.
         description: For people. For a named shape it is a spec, such as `disk:4.5`.
         doubtful: The evidence was weak, so an automatic weight restores gently.
         verdict: `"found"`, or why the kind is `"none"`: the image looks `"sharp"`; it looks
@@ -47,6 +48,8 @@ class BlurEstimate:
     @property
     def caution(self) -> float:
         """How much error the automatic weight should expect in this kernel."""
+        if self.kind == "points":  # It is as good as a PSF that was given.
+            return 0.0
         # The longer a real blur, the more it differs from one part of the frame to another.
         length = float(support.spread(self.kernel.numpy())[1]) / _TRUSTED_LENGTH
         idealised = _LINE_CAUTION if self.kind == "motion" else 1

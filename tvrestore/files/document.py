@@ -9,6 +9,7 @@ import numpy as np
 
 from tvrestore import limits
 from tvrestore.files.storage import Pixels
+from tvrestore.kernels.optics import Channel
 
 
 @dataclass(frozen=True)
@@ -41,6 +42,8 @@ class Series:
     metadata: Metadata = field(default_factory=Metadata)
     nodata: float | None = None
     mask: Pixels | None = None  # `(Y, X)`, 0 where data are missing
+    name: str = ""
+    channels: tuple[Channel, ...] = ()  # along C, if the file is a microscope's
 
     @property
     def microns(self) -> tuple[float | None, ...]:
@@ -107,6 +110,17 @@ def picture(pixels: np.ndarray, metadata: Metadata, frames: bool = False, **fact
     return Series(
         pixels, "T" * frames + "YX" + "S" * has_samples, metadata=metadata, **guessed | facts
     )
+
+
+def held_under(pixels: np.ndarray, top: int) -> tuple[np.ndarray, list[str]]:
+    """For a file of fewer bits than its samples' type, with what that loses."""
+    count = int(np.count_nonzero(pixels > top))
+    return np.minimum(pixels, top) if count else pixels, clipped_to(f"0 to {top}", count)
+
+
+def clipped_to(held: str, count: int) -> list[str]:
+    loss = f"{count:,} samples that were clipped to {held}; --dtype float32 keeps them"
+    return [loss] * bool(count)
 
 
 def spread_bits(values: np.ndarray, bits: int) -> np.ndarray:

@@ -34,7 +34,7 @@ def bare(block: bytes) -> bytes:
     return block.removeprefix(_PREFIX)
 
 
-def _parsed(block: bytes | None) -> Image.Exif:
+def parsed(block: bytes | None) -> Image.Exif:
     tags = Image.Exif()
     with _forgiving():
         tags.load(block or b"")
@@ -43,13 +43,19 @@ def _parsed(block: bytes | None) -> Image.Exif:
 
 def orientation(block: bytes | None) -> int:
     with _forgiving():
-        value = _parsed(block).get(ORIENTATION, 1)
+        value = parsed(block).get(ORIENTATION, 1)
         return int(value) if value in range(1, 9) else 1
     return 1
 
 
+def has_exposure(block: bytes | None) -> bool:
+    with _forgiving():
+        return ExifTags.Base.ExposureTime in parsed(block).get_ifd(ExifTags.IFD.Exif)
+    return False
+
+
 def with_orientation(block: bytes | None, value: int) -> bytes:
-    tags = _parsed(block)
+    tags = parsed(block)
     tags[ORIENTATION] = value
     return tags.tobytes()
 
@@ -59,12 +65,13 @@ def upright_xmp(xmp: bytes | None) -> bytes | None:
     return xmp and re.sub(rb"""(:Orientation\s*(?:=\s*["']|>)\s*)[2-8]""", rb"\g<1>1", xmp)
 
 
-def from_tiff(path: Path, page_offset: int) -> bytes | None:
-    """The EXIF of one page of a TIFF file."""
+def from_tiff(path: Path, page_offset: int | None) -> bytes | None:
+    """The EXIF of one page of a TIFF file, or by default of the first."""
     with _forgiving(), path.open("rb") as file:
         source, kept = Image.Exif(), Image.Exif()
         source.load_from_fp(file)
-        source.load_from_fp(file, page_offset)
+        if page_offset is not None:
+            source.load_from_fp(file, page_offset)
         for code in _DIRECTORIES:
             if code in source:
                 kept[code] = _without_pointers(source.get_ifd(code))
@@ -77,7 +84,7 @@ def from_tiff(path: Path, page_offset: int) -> bytes | None:
 
 def tiff_tags(block: bytes | None) -> dict[int, tuple[Any, ...]]:
     """Tags for tifffile. It will not write a directory, so each gets a stand-in one code lower."""
-    source, tags = _parsed(block), {}
+    source, tags = parsed(block), {}
     with _forgiving():
         for code in _TEXT_TAGS:
             if isinstance(source.get(code), str):
@@ -92,7 +99,7 @@ def tiff_tags(block: bytes | None) -> dict[int, tuple[Any, ...]]:
 
 def fill_in_directories(path: Path, block: bytes, entries: dict[int, int]) -> None:
     """Append the directories to a classic TIFF; `entries` has the offset of each page tag."""
-    source = _parsed(block)
+    source = parsed(block)
     with path.open("r+b") as file:
         header = file.read(8)
         for code in _DIRECTORIES:

@@ -1,11 +1,15 @@
 """The formats: how each is recognised, what it can hold, and which module reads and writes it."""
 
+import contextlib
 import importlib
+import os
 import re
 import stat
+import zlib
 from dataclasses import dataclass
 from pathlib import Path
 from types import ModuleType
+from typing import Any
 
 from tvrestore.files.document import Admission, Document, TooLargeForOneTask
 from tvrestore.files.storage import Scratch
@@ -19,11 +23,18 @@ class Format:
     holds: frozenset[str]
     depth: int | None = None  # the most bits of an unsigned integer; None for any dtype
     longest_side: int = 2**31 - 1
+    extra: str | None = None  # which has to be installed for it
+    written_as: str | None = None  # the extension of its output, if it is only read
+    family: str | None = None  # the format whose metadata it shares
 
 
 def _holds(words: str) -> frozenset[str]:
     return frozenset(words.split())
 
+
+_NO_SIGNATURE = rb"(?!)"
+_VENDORS: dict[str, Any] = {"holds": _holds(""), "extra": "microscopy", "written_as": ".ome.tif"}
+_STORE_FILES = (".zgroup", ".zarray", "zarr.json")
 
 FORMATS = {
     "PNG": Format(
@@ -51,21 +62,110 @@ FORMATS = {
         (".webp",), rb"RIFF....WEBP", "photos", _holds("alpha icc exif xmp frames"), 8, 16383
     ),
     "BMP": Format((".bmp", ".dib"), rb"BM.{13}\0\0\0", "photos", _holds("grey alpha dpi"), 8),
+    "AVIF": Format(
+        (".avif",),
+        rb"....ftyp(.{4}){0,6}avi[fs]",
+        "pictures.avif",
+        _holds("grey alpha icc exif xmp frames cicp bits"),
+        16,
+    ),
     "HEIC": Format(
         (".heic", ".heif", ".hif"),
         rb"....ftyp(hei[cxms]|hev[cx]|mif1|msf1)",
         "heic",
         _holds("grey alpha icc exif xmp series cicp"),
         16,
+        extra="heic",
     ),
     "NumPy": Format((".npy",), rb"\x93NUMPY", "npy", _holds("grey alpha cmyk stacks")),
+    "GIF": Format((".gif",), rb"GIF8[79]a", "photos", _holds("grey alpha frames"), 8, 65535),
+    "PNM": Format(
+        (".pnm", ".pgm", ".ppm", ".pbm", ".pam"),
+        rb"P[1-7]\s",
+        "pictures.pnm",
+        _holds("grey alpha bits"),
+        16,
+    ),
+    "JPEG XL": Format(
+        (".jxl",),
+        rb"\xff\x0a|\0\0\0\x0cJXL ",
+        "pictures.jpegxl",
+        _holds("grey alpha exif xmp frames bits floats"),
+        16,
+    ),
+    "JPEG 2000": Format(
+        (".jp2", ".jpx", ".jpf"),
+        rb"\0\0\0\x0cjP  ",
+        "pictures.jpeg2000",
+        _holds("grey alpha icc xmp bits"),
+        16,
+    ),
+    "J2K": Format(
+        (".j2k", ".j2c", ".jpc"),
+        rb"\xff\x4f\xff\x51",
+        "pictures.jpeg2000",
+        _holds("grey alpha bits"),
+        16,
+    ),
+    "FITS": Format(
+        (".fits", ".fit", ".fts", ".fz"),
+        rb"SIMPLE  =",
+        "fits",
+        _holds("grey alpha stacks series"),
+        extra="fits",
+    ),
+    "gzipped FITS": Format(
+        (".gz",),
+        rb"\x1f\x8bSIMPLE  =",
+        "fits",
+        _holds("grey alpha stacks series"),
+        extra="fits",
+        family="FITS",
+    ),
+    "OME-Zarr": Format(
+        (".zarr",),
+        _NO_SIGNATURE,
+        "microscopy.zarr",
+        _holds("grey alpha stacks spacing"),
+        extra="microscopy",
+    ),
+    "CZI": Format((".czi",), rb"ZISRAWFILE", "microscopy.czi", **_VENDORS),
+    "ND2": Format((".nd2",), rb"\xda\xce\xbe\x0a", "microscopy.nd2", **_VENDORS),
+    "LIF": Format((".lif",), rb"\x70\0\0\0....\x2a", "microscopy.lif", **_VENDORS),
+    "raw": Format(
+        (
+            ".dng",
+            ".3fr",
+            ".arw",
+            ".cr2",
+            ".cr3",
+            ".crw",
+            ".dcr",
+            ".erf",
+            ".iiq",
+            ".kdc",
+            ".mef",
+            ".mos",
+            ".mrw",
+            ".nef",
+            ".nrw",
+            ".orf",
+            ".pef",
+            ".raf",
+            ".rw2",
+            ".rwl",
+            ".sr2",
+            ".srf",
+            ".srw",
+            ".x3f",
+        ),
+        rb"II.{4}HEAPCCDR|II\*\0....CR|....ftypcrx |FUJIFILM|IIR[OS]|MMOR|IIU\0|\0MRM|FOVb",
+        "raw",
+        _holds(""),
+        extra="raw",
+        written_as=".tif",
+    ),
 }
-
-
-RAW_SUFFIXES = (
-    ".3fr", ".arw", ".cr2", ".cr3", ".crw", ".dcr", ".dng", ".erf", ".iiq", ".kdc", ".mef", ".mos",
-    ".mrw", ".nef", ".nrw", ".orf", ".pef", ".raf", ".rw2", ".rwl", ".sr2", ".srf", ".srw", ".x3f",
-)  # fmt: skip
 
 
 def format_named(path: Path) -> str | None:
@@ -74,16 +174,32 @@ def format_named(path: Path) -> str | None:
 
 
 def format_of(path: Path) -> str | None:
-    """The format that a file's first bytes declare."""
-    head = first_bytes(path)
-    return next((n for n, f in FORMATS.items() if re.match(f.signature, head, re.DOTALL)), None)
+    """The format that a file's first bytes declare.
+
+    A raw file may pass for a TIFF, and an old ND2 for JPEG 2000, so there the name has a say.
+    """
+    if is_store(path):
+        return "OME-Zarr"
+    head, named = first_bytes(path), format_named(path)
+    if head.startswith(b"\x1f\x8b"):
+        with path.open("rb") as file, contextlib.suppress(zlib.error):
+            head = head[:2] + zlib.decompressobj(31).decompress(file.read(2**16), 32)
+    found = [n for n, f in FORMATS.items() if re.match(f.signature, head, re.DOTALL)]
+    if "raw" in found or (found == ["TIFF"] and (named == "raw" or _tiff_kinds().is_raw(path))):
+        return "raw"
+    return "ND2" if (found, named) == (["JPEG 2000"], "ND2") else next(iter(found), None)
+
+
+def is_store(path: Path) -> bool:
+    """Whether it is a Zarr store: a folder that counts as one file."""
+    return any(os.path.isfile(path / name) for name in _STORE_FILES)  # noqa: PTH113
 
 
 def is_raw(path: Path) -> bool:
     """Whether a name, or a file that has it, is a camera's raw file."""
-    if path.suffix.lower() in RAW_SUFFIXES:
-        return True
-    return _is_tiff(path) and (first_bytes(path)[8:10] == b"CR" or _tiff_kinds().is_raw(path))
+    with contextlib.suppress(OSError, ValueError):
+        return format_named(path) == "raw" or format_of(path) == "raw"
+    return False
 
 
 def members_of(path: Path) -> list[Path]:
@@ -110,7 +226,15 @@ def first_bytes(path: Path) -> bytes:
 
 
 def codec(name: str) -> ModuleType:
-    return importlib.import_module(f"tvrestore.files.{FORMATS[name].codec}")
+    try:
+        return importlib.import_module(f"tvrestore.files.{FORMATS[name].codec}")
+    except ImportError as error:
+        if (extra := FORMATS[name].extra) is None:
+            raise
+        raise ValueError(
+            f"{name} needs the extra tvrestore[{extra}] ({error}): "
+            f"run pip install '.[{extra}]' in tvrestore's folder"
+        ) from None
 
 
 def read_image(
@@ -118,11 +242,11 @@ def read_image(
 ) -> Document:
     """Read by content. With `scratch`, a large compressed TIFF is unpacked to disk."""
     name = format_of(path)
-    if is_raw(path) and name in (None, "TIFF"):
-        raise ValueError("this is a camera's raw file; develop it to an RGB image first")
     if name is None:
         if not first_bytes(path):
             raise ValueError("the file is empty")
+        if named := format_named(path):
+            raise ValueError(f"not an image in a known format, though it is named as {named}")
         raise ValueError(f"not an image in a known format ({', '.join(FORMATS)})")
     reader = codec(name)
     try:

@@ -1,18 +1,14 @@
 """HEIC, through the optional pillow-heif. Pictures of 10 or 12 bits are held as 16."""
 
-from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
+import pillow_heif
 
 from tvrestore.files import exif
 from tvrestore.files.document import Admission, Document, Metadata, picture
+from tvrestore.files.pictures.boxes import boxes
 from tvrestore.files.storage import Scratch, mapped
-
-try:
-    import pillow_heif
-except ImportError:
-    raise ValueError("HEIC needs the extra tvrestore[heic], which adds pillow-heif") from None
 
 _MODES = {1: "L", 2: "LA", 3: "RGB", 4: "RGBA"}
 _QUALITY = 95
@@ -35,21 +31,9 @@ def read(path: Path, name: str, admission: Admission, scratch: Scratch | None) -
         series.append(picture(np.array(image), metadata, premultiplied="a" in image.mode))
         if info.get("depth_images") or info.get("aux"):
             notes = ["only the picture is kept, not its depth map or gain map"]
-    if b"mpvd" in _boxes(path):
+    if any(box.kind == b"mpvd" for box in boxes(path.read_bytes())):
         notes.append("the motion photo's video is left out")
     return Document(name, tuple(series), tuple(notes))
-
-
-def _boxes(path: Path) -> Iterator[bytes]:
-    """The kinds of the file's outermost boxes."""
-    with path.open("rb") as file:
-        while len(header := file.read(16)) >= 8:
-            yield header[4:8]
-            size = int.from_bytes(header[:4])
-            size = int.from_bytes(header[8:]) if size == 1 else size
-            if not 8 <= size < 2**48:
-                return
-            file.seek(size - len(header), 1)
 
 
 def write(document: Document, path: Path) -> list[str]:

@@ -1,4 +1,4 @@
-"""The 8-bit formats that Pillow reads whole: JPEG, WebP, BMP and animated PNG."""
+"""The 8-bit formats that Pillow reads whole: JPEG, WebP, BMP, GIF, AVIF and animated PNG."""
 
 import struct
 import warnings
@@ -6,7 +6,15 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from PIL import BmpImagePlugin, Image, JpegImagePlugin, PngImagePlugin, WebPImagePlugin
+from PIL import (
+    AvifImagePlugin,
+    BmpImagePlugin,
+    GifImagePlugin,
+    Image,
+    JpegImagePlugin,
+    PngImagePlugin,
+    WebPImagePlugin,
+)
 
 from tvrestore.files import exif, jpeg
 from tvrestore.files.document import Admission, Document, Metadata, Series, picture
@@ -17,9 +25,11 @@ _READERS: dict[str, Any] = {
     "JPEG": JpegImagePlugin.JpegImageFile,
     "WebP": WebPImagePlugin.WebPImageFile,
     "BMP": BmpImagePlugin.BmpImageFile,
+    "GIF": GifImagePlugin.GifImageFile,
+    "AVIF": AvifImagePlugin.AvifImageFile,
     "PNG": PngImagePlugin.PngImageFile,
 }
-_QUALITY = 97
+_QUALITY, _AVIF_QUALITY = 97, 92
 _PADDING = 16  # bytes that some cameras leave after a picture
 _LARGEST_JPEG_SEGMENT = 65_500
 
@@ -46,7 +56,8 @@ def read(path: Path, name: str, admission: Admission, scratch: Scratch | None) -
         "mp" in info
     )
     if count > 1:
-        native |= {"durations": durations, "loop": info.get("loop", 0)}
+        native |= {"durations": durations, "loop": info.get("loop", 1 if name == "GIF" else 0)}
+        native["once"] = "loop" not in info
         native["default_image"] = bool(info.get("default_image"))
     if name == "JPEG":
         native["segments"], native["losses"] = jpeg.kept_segments(image.applist)
@@ -76,6 +87,8 @@ def read(path: Path, name: str, admission: Admission, scratch: Scratch | None) -
 def _working_mode(image: Image.Image) -> str:
     if image.mode == "1":
         return "L"
+    if image.format == "GIF" and getattr(image, "is_animated", False):  # Each frame has a palette.
+        return "RGBA" if image.has_transparency_data else "RGB"
     if image.mode in ("L", "LA", "RGB", "RGBA", "CMYK") and "transparency" not in image.info:
         return image.mode
     if image.mode.startswith("I"):
@@ -130,6 +143,15 @@ def write(document: Document, path: Path) -> list[str]:
     elif document.format == "WebP":
         settings |= {"quality": _QUALITY} if metadata.native.get("lossy") else {"lossless": True}
         settings["exact"] = True
+    elif document.format == "AVIF":
+        settings |= {"quality": _AVIF_QUALITY, "subsampling": "4:4:4", "speed": 7}
+    elif document.format == "GIF":
+        settings |= {
+            "comment": metadata.native.get("comment"),
+            "disposal": 2 if series.alpha else None,
+        }
+        settings["loop"] = None if metadata.native.get("once") else settings.get("loop")
+        losses += ["more than 256 colours a frame"] * (first.getcolors() is None)
     elif document.format == "BMP" and series.bits == 1:
         first = first.convert("1", dither=Image.Dither.NONE)
     with path.open("w+b") as file:

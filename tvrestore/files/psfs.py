@@ -47,7 +47,9 @@ def read_psf(path: str | os.PathLike[str]) -> StoredPsf:
 
 
 def _read(path: Path) -> StoredPsf:
-    head, stamp = formats.first_bytes(path), _stamp_in(path)
+    head, stamp = (
+        (b"", None) if formats.is_store(path) else (formats.first_bytes(path), _stamp_in(path))
+    )
     notes: list[str] = []
     voxel: tuple[float | None, ...] = ()
     if formats.format_of(path):

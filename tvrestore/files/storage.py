@@ -6,9 +6,10 @@ import hashlib
 import math
 import os
 import secrets
+import shutil
 import traceback
 from collections import defaultdict
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Literal, TypeAlias
@@ -61,6 +62,17 @@ def mapped(pixels: Pixels, mode: Literal["r", "r+"] = "r") -> np.ndarray:
     return np.memmap(pixels.path, pixels.dtype, mode, pixels.offset, pixels.shape, pixels.order)
 
 
+def blank(
+    shape: Sequence[int], dtype: Any, scratch: "Scratch | None", always: bool = False
+) -> Pixels:
+    """An array to fill: on disk if there is `scratch` and it is large, or `always`."""
+    if scratch is not None and (
+        always or math.prod(shape) * np.dtype(dtype).itemsize > LARGE_BYTES
+    ):
+        return scratch.array(tuple(shape), dtype)
+    return np.empty(shape, dtype)
+
+
 def in_runs(pixels: Pixels) -> Iterator[np.ndarray]:
     """The values in C order, a bounded run at a time."""
     step = LARGE_BYTES // pixels.dtype.itemsize
@@ -88,13 +100,22 @@ def remove_partials(finals: Iterable[Path]) -> None:
         with contextlib.suppress(OSError):
             for path in folder.glob(".tvrestore-*.part"):
                 if path.name[: path.name.rindex("-") + 1] in prefixes:
-                    path.unlink(missing_ok=True)
+                    remove(path)
+
+
+def remove(partial: Path) -> None:
+    """A file, or the folder of a store."""
+    if partial.is_dir() and not partial.is_symlink():
+        shutil.rmtree(partial)
+    else:
+        partial.unlink(missing_ok=True)
 
 
 def flush(path: Path) -> None:
     """Make sure that the bytes are on the disk before a name says so."""
-    with path.open("r+b") as file:
-        os.fsync(file.fileno())
+    for part in filter(Path.is_file, path.rglob("*")) if path.is_dir() else [path]:
+        with part.open("r+b") as file:
+            os.fsync(file.fileno())
 
 
 def publish(partial: Path, final: Path, overwrite: bool) -> None:
@@ -107,11 +128,25 @@ def publish(partial: Path, final: Path, overwrite: bool) -> None:
                 return
             if os.path.lexists(final):
                 raise FileExistsError(f"{final} exists; pass --overwrite to replace it")
+        elif final.is_dir():
+            _swap_folders(partial, final)
+            return
         elif final.exists():
             partial.chmod(final.stat().st_mode & 0o777)
         partial.replace(final)
     finally:
-        partial.unlink(missing_ok=True)
+        remove(partial)
+
+
+def _swap_folders(partial: Path, final: Path) -> None:
+    """A folder cannot be replaced in one step. The old one keeps a name that no run clears away."""
+    old = final.rename(final.with_name(f"{final.name}.replaced-{secrets.token_hex(4)}"))
+    try:
+        partial.rename(final)
+    except BaseException:
+        old.rename(final)
+        raise
+    remove(old)
 
 
 @contextlib.contextmanager

@@ -17,10 +17,12 @@ _METADATA = {"icc": "ICC profile", "exif": "EXIF data", "xmp": "XMP data", "dpi"
 def check_fits(document: Document, name: str, dtype: str | None = None) -> None:
     """Refuse, before any work, a format that would drop pages or channels, or lacks `dtype`."""
     target = FORMATS[name]
+    if target.written_as:
+        raise ValueError(f"{name} is only read; write a {target.written_as}")
     if dtype and target.depth and dtype not in ("uint8", f"uint{target.depth}"):
         raise ValueError(f"{name} cannot hold --dtype {dtype}; write a .tif or .npy with -o")
     codec(name)  # An optional codec that is missing says so now.
-    if len(document.series) > 1 and "series" not in target.holds:
+    if len(document.series) > 1 and "series" not in target.holds and name != document.format:
         raise ValueError(f"{name} cannot hold {len(document.series)} images; write a .tif")
     for series in document.series:
         animated = "frames" in target.holds and "durations" in series.metadata.native
@@ -38,7 +40,8 @@ def write_image(document: Document, name: str, path: Path) -> list[str]:
     """Write to `path` as it stands, which is not atomic. Returns what was lost, for the user."""
     check_fits(document, name)
     losses: list[str] = []
-    fitted = [_fitted(s, FORMATS[name], name == document.format, losses) for s in document.series]
+    is_same = len({FORMATS[one].family or one for one in (name, document.format)}) == 1
+    fitted = [_fitted(series, FORMATS[name], is_same, losses) for series in document.series]
     losses += codec(name).write(Document(name, tuple(fitted)), path)
     return [f"{name} cannot hold {loss}" for loss in dict.fromkeys(losses)]
 
@@ -59,7 +62,7 @@ def _fitted(series: Series, target: Format, same_format: bool, losses: list[str]
     if series.spacing and "spacing" not in target.holds:
         losses.append("the pixel size")
     if metadata.orientation != 1 and not (
-        metadata.exif and (same_format or target.codec != "heic")
+        metadata.exif and (same_format or target.codec not in ("heic", "pictures.jpegxl"))
     ):
         turned = upright(mapped(series.pixels), metadata.orientation, *map(series.axes.index, "YX"))
         series = dataclasses.replace(series, pixels=turned)
@@ -68,7 +71,12 @@ def _fitted(series: Series, target: Format, same_format: bool, losses: list[str]
             metadata, orientation=1, exif=unturned, xmp=exif.upright_xmp(metadata.xmp)
         )
     series = dataclasses.replace(series, metadata=metadata)
-    return _as_picture(series, target, losses) if target.depth else series
+    is_own_float = same_format and "floats" in target.holds and series.pixels.dtype.kind == "f"
+    return _as_picture(series, target, losses) if target.depth and not is_own_float else series
+
+
+def _keeps_bits(series: Series, target: Format) -> bool:
+    return bool(series.bits) and ("bits" in target.holds) == ((series.bits or 0) > 8)
 
 
 def _is_hdr(cicp: tuple[int, int] | None) -> bool:
@@ -122,7 +130,7 @@ def _as_picture(series: Series, target: Format, losses: list[str]) -> Series:
         "T" * len(frames) + "YX" + "S" * (count > 1),
         colour,
         None if alpha is None else count - 1,
-        bits=series.bits if series.bits and series.bits < 8 else None,
+        bits=series.bits if _keeps_bits(series, target) else None,
         metadata=metadata,
     )
 
@@ -133,6 +141,14 @@ def _as_unsigned(
     dtype: np.dtype = np.dtype(np.uint8 if target.depth == 8 or pixels.itemsize == 1 else np.uint16)
     top = np.iinfo(dtype).max
     if pixels.dtype.kind == "u" and pixels.itemsize == dtype.itemsize:
+        if (
+            series.bits
+            and series.bits > 8
+            and "bits" not in target.holds
+            and series.colour == "rgb"
+        ):
+            losses.append(f"{series.bits} bits: they are spread over 16")
+            return (pixels * (top / (2**series.bits - 1))).round().clip(0, top).astype(dtype)
         return pixels.astype(dtype, copy=False)
     valid = np.isfinite(pixels) & (pixels != series.nodata)
     if not valid.all():

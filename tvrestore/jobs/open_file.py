@@ -1,9 +1,10 @@
 """One file on its way from input to output."""
 
-import dataclasses
+import contextlib
+import itertools
 import math
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
@@ -13,7 +14,7 @@ from tvrestore.files.document import Admission, Document, Series
 from tvrestore.files.storage import Pixels, Scratch
 from tvrestore.jobs.outcome import Outcome, Report, cause_of
 from tvrestore.jobs.planes import Planes
-from tvrestore.jobs.tasks import Image, Job
+from tvrestore.jobs.tasks import Image, Job, images_of
 from tvrestore.jobs.worklist import Item
 from tvrestore.restoring.pieces import Piece
 from tvrestore.restoring.planning import Plan
@@ -44,46 +45,28 @@ class OpenFile:
     ) -> "OpenFile":
         """With `shared`, pixels are kept on disk, where workers can read them by path."""
 
-        def planes_of(document: Document) -> list[Planes]:
-            held = [
-                dataclasses.replace(s, pixels=scratch.holding(s.pixels))
-                if shared and scratch
-                else s
-                for s in document.series
-            ]
-            rank, nodata = job.settings.source.rank, job.settings.options.nodata
-            return [dataclasses.replace(Planes.of(s, rank, job.axes), nodata=nodata) for s in held]
+        def opened(path: Path, admission: Admission) -> Document:
+            document = formats.read_image(path, admission, scratch)
+            if not (shared and scratch):
+                return document
+            held = (replace(s, pixels=scratch.holding(s.pixels)) for s in document.series)
+            return replace(document, series=tuple(held))
 
-        document = formats.read_image(item.source, admission, scratch)
-        dtype = job.settings.options.dtype
-        writing.check_fits(document, item.output_format(document.format), dtype)
-        sources = planes_of(document)
+        document, options = opened(item.source, admission), job.settings.options
+        writing.check_fits(document, item.output_format(document.format), options.dtype)
+        images, notes = images_of(document, job)
         if job.mask is not None:
-            try:
-                mask = formats.read_image(job.mask, Admission(), scratch).series[0]
-                sources = [planes.masked_by(mask) for planes in sources]
-            except (ValueError, OSError) as error:
-                raise ValueError(f"mask {job.mask}: {cause_of(error)}") from error
-        truths: list[Planes | None] = [None] * len(sources)
+            with _naming("mask", job.mask):
+                images = _masked(images, opened(job.mask, Admission()).series[0])
         if item.reference is not None:
-            try:
-                truths = list(planes_of(formats.read_image(item.reference, Admission(), scratch)))
-            except (ValueError, OSError) as error:
-                raise ValueError(f"reference {item.reference}: {cause_of(error)}") from error
-            sizes = [[(p.count, *p.shape) for p in group if p] for group in (truths, sources)]
-            if sizes[0] != sizes[1]:
-                raise ValueError(
-                    f"reference {item.reference} has shape {sizes[0]}, but the input {sizes[1]}"
-                )
-
-        total = sum(planes.count for planes in sources)
-        images: list[Image] = []
+            with _naming("reference", item.reference):
+                images = _compared(images, opened(item.reference, Admission()), job)
         targets: list[Pixels] = []
-        for planes, truth in zip(sources, truths, strict=True):
-            target = _blank_like(planes.series, dtype, scratch)
-            images += [Image(planes, i, len(images) + i, total, truth) for i in range(planes.count)]
+        for planes in (image.planes for image in images if image.index == 0):
+            pixels = planes.series.pixels
+            target = storage.blank(pixels.shape, options.dtype or pixels.dtype, scratch)
             targets += [target] * planes.count
-        return cls(item, document, images, targets, {})
+        return cls(item, replace(document, notes=(*document.notes, *notes)), images, targets, {})
 
     @property
     def samples(self) -> int:
@@ -91,16 +74,16 @@ class OpenFile:
 
     def share(self, planes: Sequence[Image], planned: Plan) -> None:
         for image in planes:
-            self.images[image.number] = dataclasses.replace(image, shared=planned)
+            self.images[image.number] = replace(image, shared=planned)
 
     def put(self, image: Image, colours: np.ndarray | None, region: Region = ()) -> None:
         image.planes.write(self.targets[image.number], image.index, region, colours)
 
-    def write(self) -> tuple[Path, list[str]]:
+    def write(self, is_retyped: bool = False) -> tuple[Path, list[str]]:
         """Write the output under a temporary name. Returns that, and notes for the user."""
         restored = [self.targets[image.number] for image in self.images if image.index == 0]
         pairs = zip(self.document.series, restored, strict=True)
-        series = tuple(_holding(old, new) for old, new in pairs)
+        series = tuple(_holding(old, new, is_retyped) for old, new in pairs)
         self.item.output.parent.mkdir(parents=True, exist_ok=True)
         partial = storage.partial_path(self.item.output)
         try:
@@ -108,23 +91,20 @@ class OpenFile:
             losses = writing.write_image(Document(self.document.format, series), name, partial)
             storage.flush(partial)
         except BaseException:
-            partial.unlink(missing_ok=True)
+            storage.remove(partial)
             raise
-        return partial, [*self.document.notes, *losses]
+        return partial, list(dict.fromkeys([*self.document.notes, *losses]))
 
     def finish(self, job: Job) -> Outcome:
         outcome = Outcome(self.item, reports=[self.reports[i] for i in range(len(self.images))])
         if job.preview:
             outcome.preview = self._preview()
-        outcome.partial, outcome.notes = self.write()
+        outcome.partial, outcome.notes = self.write(job.settings.options.dtype is not None)
         unspaced = any(image.planes.rank == 3 and not image.planes.spacing for image in self.images)
         if unspaced and job.settings.options.spacing is None:
             outcome.notes.append("no voxel size is given, so voxels count as cubes; see --spacing")
-        for first in (image for image in self.images if image.index == 0):
-            source, note = first.planes.fitted(job.settings)
-            outcome.notes += [note] if note and note not in outcome.notes else []
-            if source is not job.settings.source:
-                outcome.resampled_psf = source.stored()
+        if job.preview or "psf" in self.item.sidecars:
+            outcome.psf = self.images[0].source.stored(self.images[0].planes.shape[1:])
         outcome.notes += self._tallied(outcome.reports, job)
         return outcome
 
@@ -132,19 +112,17 @@ class OpenFile:
         tally = Tally(*map(sum, zip(*(report.tally for report in reports), strict=True)))
         is_picture = self.targets[0].dtype.itemsize == 1
         if tally.clipped and (tally.is_noticeable or not is_picture):
-            holds_floats = self.item.output_format(self.document.format) in ("TIFF", "NumPy")
+            holds_floats = not formats.FORMATS[self.item.output_format(self.document.format)].depth
             yield tally.clipping("--dtype float32" + " with a .tif output" * (not holds_floats))
         if tally.defects:
             yield f"{tally.defects:,.0f} hot or dead pixels were filled in from their surroundings"
-        is_chosen = job.settings.source.value is None or isinstance(job.settings.weight, str)
+        is_chosen = self.images[0].source.is_estimate or isinstance(job.settings.weight, str)
         if is_chosen and any(image.shared for image in self.images):
             yield "each channel has one blur and weight for all of its planes; see --per-plane"
 
     def _preview(self) -> tuple[np.ndarray, np.ndarray]:
         before = self.images[0].planes
-        after = dataclasses.replace(
-            before, series=dataclasses.replace(before.series, pixels=self.targets[0])
-        )
+        after = replace(before, series=replace(before.series, pixels=self.targets[0]))
         across = math.ceil(max(before.shape[-2:]) / _PREVIEW_SIDE)
         steps = (math.ceil(before.shape[1] / _PREVIEW_PLANES), across, across)[-before.rank :]
         region = tuple(slice(None, None, step) for step in steps)
@@ -157,13 +135,34 @@ def _shown(piece: Piece) -> np.ndarray:
     return (piece.pixels if piece.visible is None else piece.filled())[0].numpy()
 
 
-def _blank_like(series: Series, dtype: str | None, scratch: Scratch | None) -> Pixels:
-    shape, kind = series.pixels.shape, np.dtype(dtype or series.pixels.dtype)
-    if scratch is not None and math.prod(shape) * kind.itemsize > storage.LARGE_BYTES:
-        return scratch.array(shape, kind)
-    return np.empty(shape, kind)
+def _holding(series: Series, pixels: Pixels, is_retyped: bool) -> Series:
+    if not is_retyped:
+        return replace(series, pixels=pixels)
+    metadata = replace(series.metadata, native=series.metadata.native | {"retyped": True})
+    return replace(series, pixels=pixels, bits=None, metadata=metadata)
 
 
-def _holding(series: Series, pixels: Pixels) -> Series:
-    bits = series.bits if pixels.dtype == series.pixels.dtype else None
-    return dataclasses.replace(series, pixels=pixels, bits=bits)
+@contextlib.contextmanager
+def _naming(role: str, path: Path) -> Iterator[None]:
+    try:
+        yield
+    except (ValueError, OSError) as error:
+        raise ValueError(f"{role} {path}: {cause_of(error)}") from error
+
+
+def _masked(images: list[Image], mask: Series) -> list[Image]:
+    masked = {i.number: i.planes.masked_by(mask) for i in images if i.index == 0}
+    return [replace(image, planes=masked[image.number - image.index]) for image in images]
+
+
+def _compared(images: list[Image], reference: Document, job: Job) -> list[Image]:
+    firsts = [image for image in images if image.index == 0]
+    ranks = itertools.chain((i.planes.rank for i in firsts), itertools.repeat(2))
+    truths = [
+        Planes.of(s, rank, job.axes) for s, rank in zip(reference.series, ranks, strict=False)
+    ]
+    sizes = [[(p.count, *p.shape) for p in group] for group in (truths, [i.planes for i in firsts])]
+    if sizes[0] != sizes[1]:
+        raise ValueError(f"it has shape {sizes[0]}, but the input {sizes[1]}")
+    by_first = {first.number: truth for first, truth in zip(firsts, truths, strict=True)}
+    return [replace(image, reference=by_first[image.number - image.index]) for image in images]

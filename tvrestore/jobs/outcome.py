@@ -20,6 +20,8 @@ class Report:
     """One restored plane or volume."""
 
     estimate: "BlurEstimate | None"  # None when the PSF was given
+    description: str | None  # of a PSF that was computed
+    sensor: str | None  # what was found of the camera's units
     varying: bool  # the blur changes across the frame
     gamma: float  # of the tone curve that was undone, or 1
     weight: float
@@ -41,7 +43,7 @@ class Outcome:
     notes: list[str] = field(default_factory=list)
     reports: list[Report] = field(default_factory=list)
     preview: tuple[np.ndarray, np.ndarray] | None = None  # before and after, (C, H, W)
-    resampled_psf: StoredPsf | None = None
+    psf: StoredPsf | None = None  # unless it was estimated
 
 
 def killed_workers(error: object) -> bool:

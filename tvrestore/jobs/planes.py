@@ -13,10 +13,9 @@ from tvrestore.camera import jpeg
 from tvrestore.files.document import Series, upright
 from tvrestore.files.storage import Pixels, mapped
 from tvrestore.restoring import units
-from tvrestore.restoring.blurs import Source
+from tvrestore.restoring.blurs import Instrument
 from tvrestore.restoring.pieces import Piece
 from tvrestore.restoring.sampling import Sampling
-from tvrestore.restoring.settings import Settings
 from tvrestore.restoring.survey import Survey
 from tvrestore.restoring.tiling import Region
 
@@ -124,11 +123,6 @@ class Planes:
             raise ValueError(f"it has {_described(mask)}, but the image {_described(self.series)}")
         return dataclasses.replace(self, mask=given)
 
-    def fitted(self, settings: Settings) -> tuple[Source, str | None]:
-        """The source on this file's voxels, unless the user has overruled what it says of them."""
-        overruled = settings.options.spacing is not None
-        return settings.source.on_voxels(() if overruled else self.series.microns)
-
     @property
     def table_step(self) -> float:
         """The step of the file's JPEG table, or 0 if it has none."""
@@ -159,6 +153,16 @@ class Planes:
                 alpha = view[[self.series.alpha]]
                 colours = _scaled(colours, np.where(alpha > 0, _opacity(alpha), 1))
             view[self._channels] = colours
+
+
+def instrument_of(series: Series, axes: str | None) -> Instrument:
+    series = series if axes is None else _relabelled(series, axes)
+    sizes = zip(series.axes, series.pixels.shape, strict=True)
+    unnamed = [axis for axis, size in sizes if axis in _UNNAMED and size > 1]
+    may_be_depth = (
+        len(unnamed) == 1 and "Z" not in series.axes and not series.metadata.native.get("planar")
+    )
+    return Instrument(series.microns, series.size("Z") > 1, may_be_depth, series.channels)
 
 
 def _opacity(alpha: np.ndarray) -> np.ndarray:

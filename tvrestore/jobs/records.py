@@ -39,7 +39,7 @@ class Records:
         records = self._read(_store_for(output)).get(output.name, [])
         own = [record for record in records if record["output"] == _stamp(output)]
         if not records:
-            is_older = output.stat().st_mtime_ns < source.stat().st_mtime_ns
+            is_older = _stamp(output)[1] < _stamp(source)[1]
             return Standing.STALE if is_older else Standing.UNRECORDED
         record = (own or records)[-1]
         if record["flags"] == self.flags and record["input"] == _stamp(source):
@@ -83,8 +83,11 @@ def _store_for(output: Path) -> Path:
 
 
 def _stamp(path: Path) -> list[int]:
-    facts = path.stat()
-    return [facts.st_size, facts.st_mtime_ns]
+    """The size and the time of a file, or of all that a store holds."""
+    facts = [
+        part.stat() for part in (filter(Path.is_file, path.rglob("*")) if path.is_dir() else [path])
+    ]
+    return [sum(one.st_size for one in facts), max((one.st_mtime_ns for one in facts), default=0)]
 
 
 def _digest(path: Path) -> str:

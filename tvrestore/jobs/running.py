@@ -118,7 +118,7 @@ def _restore_together(job: Job, files: list[OpenFile]) -> list[Outcome]:
         batches = defaultdict(list)
         for file in files:
             for image in file.images:
-                batches[image.likeness(job.settings)].append((file, image))
+                batches[image.likeness].append((file, image))
         for batch in batches.values():
             results = tasks.restore_batch(job, [image for _, image in batch])
             for (file, image), (colours, report) in zip(batch, results, strict=True):
@@ -167,10 +167,10 @@ def _batches(images: Sequence[Image], job: Job) -> Iterator[list[Image]]:
     """The images that are small enough to be restored several at a time."""
     alike = defaultdict(list)
     for image in images:
-        alike[image.likeness(job.settings)].append(image)
+        alike[image.likeness].append(image)
     for group in alike.values():
         at_once = _TASK_SAMPLES // math.prod(group[0].planes.shape)
-        if job.settings.source.value is None and not group[0].shared:
+        if group[0].source.is_estimate and not group[0].shared:
             at_once = min(at_once, 1)
         if at_once:
             yield from (group[start : start + at_once] for start in range(0, len(group), at_once))
@@ -190,7 +190,7 @@ def _restore_in_tiles(
 
     task = functools.partial(tasks.restore_tile, job, image, planned)
     convergence = run_tiles(tiles, task, lambda *work: _checked(pool.run(*work)), put)
-    file.reports[image.number] = tasks.report(planned, 0, convergence)
+    file.reports[image.number] = tasks.report(image, planned, 0, convergence)
 
 
 def _checked(results: Iterator[tuple[Any, Any]]) -> Iterator[tuple[Any, Any]]:

@@ -13,26 +13,28 @@ from tvrestore.files.document import Admission
 from tvrestore.jobs.open_file import OpenFile
 from tvrestore.jobs.outcome import cause_of
 from tvrestore.jobs.planes import Planes
-from tvrestore.jobs.tasks import Job
+from tvrestore.jobs.tasks import Job, images_of
 from tvrestore.jobs.worklist import Item
+from tvrestore.kernels.stored import StoredPsf
 from tvrestore.restoring import units
-from tvrestore.restoring.blurs.estimated import Estimator
+from tvrestore.restoring.blurs import saving
 from tvrestore.restoring.options import Options
 from tvrestore.restoring.settings import Settings
 
 _SSIM_WINDOW = 7
 
 
-def estimate_file(
-    source: Path, family: str, options: Options, axes: str | None
-) -> list[BlurEstimate]:
-    """An estimate for each plane."""
-    estimator = Estimator(family)
-    surveys = (
-        planes.survey(index, estimator.sampling(planes.shape[1:], options))
-        for planes, index in _images(source, axes)
-    )
-    return [estimator.estimates(survey, options)[0] for survey in surveys]
+def psf_of_file(source: Path, job: Job) -> tuple[list[BlurEstimate], StoredPsf, list[str]]:
+    """The estimate for each plane or volume, if there are any; what to save; and notes."""
+    images, notes = images_of(formats.read_image(source), job)
+    if known := images[0].source.stored(images[0].planes.shape[1:]):
+        return [], known, notes
+    estimates: list[BlurEstimate] = []
+    for image in images:
+        own = image.settings(job.settings)
+        survey = image.planes.survey(image.index, own.sampling(image.planes.shape[1:]))
+        estimates += own.source.estimates(survey, own.options)
+    return estimates, saving.estimates_to_store(estimates), notes
 
 
 def blur_file(

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import itertools
 import math
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
@@ -10,11 +11,13 @@ from pathlib import Path
 import numpy as np
 import torch
 
+from tvrestore.files.document import Document
 from tvrestore.jobs.devices import device_for
 from tvrestore.jobs.outcome import Report
-from tvrestore.jobs.planes import Planes
+from tvrestore.jobs.planes import Planes, instrument_of
 from tvrestore.restoring import execution, series, units
 from tvrestore.restoring.applying import Recording, apply
+from tvrestore.restoring.blurs import Source
 from tvrestore.restoring.convergence import Convergence
 from tvrestore.restoring.pieces import Piece
 from tvrestore.restoring.planning import Plan, plan, plan_in_series
@@ -46,6 +49,7 @@ class Image:
     index: int
     number: int  # among all of the file's images
     total: int
+    source: Source  # the job's, as it applies to this image's series
     reference: Planes | None = None
     shared: Plan | None = None  # the plan of its series
 
@@ -56,14 +60,15 @@ class Image:
     def device(self, job: Job) -> torch.device:
         return device_for(job.device, self.planes.series.pixels.dtype, job.settings.options.dtype)
 
-    def _part_of_psf(self, settings: Settings) -> tuple[int, int | None]:
+    @property
+    def part_of_psf(self) -> tuple[int, int | None]:
         """Which of a PSF's images is this one's, and which channel; None for every channel."""
-        images, channels = settings.source.counts
+        images, channels = self.source.counts
         if images not in (1, self.total):
             raise ValueError(
                 f"the PSF has kernels for {images} images, but the file has {self.total}"
             )
-        image, channel = settings.source.first_alike(self.number % images), self.channel
+        image, channel = self.source.first_alike(self.number % images), self.channel
         if channel is None or channels == 1 or self.planes.shape[0] > 1:
             return image, None
         if channels != self.planes.series.size("C"):
@@ -77,27 +82,58 @@ class Image:
             options = dataclasses.replace(options, spacing=self.planes.spacing)
         if options.nodata is None:
             options = dataclasses.replace(options, nodata=self.planes.series.nodata)
-        source = self.planes.fitted(settings)[0].part(*self._part_of_psf(settings))
+        if options.linear_light == "auto" and self.planes.series.metadata.native.get("srgb"):
+            options = dataclasses.replace(options, linear_light=True)
+        source = self.source.part(*self.part_of_psf)
         return Settings(source, settings.weight, options)
 
-    def series_key(self, settings: Settings) -> Hashable:
+    @property
+    def series_key(self) -> Hashable:
         """Equal for the planes of one channel of one series."""
-        return self.number - self.index, self.channel, self._part_of_psf(settings)
+        return self.number - self.index, self.channel, self.part_of_psf
 
-    def likeness(self, settings: Settings) -> Hashable:
+    @property
+    def likeness(self) -> Hashable:
         """Equal for images that can share a batch."""
         own = self.planes.series
         truth = self.reference and self.reference.series.pixels.dtype
         kind = (own.pixels.dtype, own.alpha is None, str(truth), own.nodata)
-        origin = self.shared and id(self.shared), self._part_of_psf(settings)
-        return (self.planes.shape, *kind, self.planes.spacing, own.microns, *origin)
+        origin = self.shared and id(self.shared), self.part_of_psf
+        return (
+            self.planes.shape,
+            *kind,
+            self.planes.spacing,
+            own.microns,
+            own.channels,
+            own.metadata.native.get("srgb"),
+            *origin,
+        )
+
+
+def images_of(document: Document, job: Job) -> tuple[list[Image], list[str]]:
+    """Each plane or volume of a file, and notes on what was made of its metadata."""
+    fitted, notes = [], []
+    for one in document.series:
+        settings, remarks = job.settings.for_instrument(instrument_of(one, job.axes))
+        planes = Planes.of(one, settings.source.rank, job.axes)
+        fitted.append(
+            (dataclasses.replace(planes, nodata=settings.options.nodata), settings.source)
+        )
+        notes += remarks
+    total, numbers = sum(planes.count for planes, _ in fitted), itertools.count()
+    images = [
+        Image(planes, index, next(numbers), total, source)
+        for planes, source in fitted
+        for index in range(planes.count)
+    ]
+    return images, notes
 
 
 def series_among(job: Job, images: Sequence[Image]) -> list[list[Image]]:
     """The groups of a file's images that are to share one plan."""
     groups: dict[Hashable, list[Image]] = {}
     for image in () if job.per_plane else images:
-        groups.setdefault(image.series_key(job.settings), []).append(image)
+        groups.setdefault(image.series_key, []).append(image)
     return [group for group in groups.values() if len(group) > 1]
 
 
@@ -128,7 +164,10 @@ def restore_batch(job: Job, images: Sequence[Image]) -> list[tuple[np.ndarray | 
     planned = _plan(survey, images[0], settings)
     pixels, convergence = execution.restore(piece, planned, _recording(job, images, (), planned))
     return [
-        (None if _is_copy(job, planned, row) else colours, report(planned, row, convergence))
+        (
+            None if _is_copy(job, planned, row) else colours,
+            report(images[row], planned, row, convergence),
+        )
         for row, colours in enumerate(pixels.cpu().numpy())
     ]
 
@@ -168,11 +207,13 @@ def _recording(
     return Recording(units.on_unit_scale(Piece.joined(truths).pixels, is_float, planned.scale))
 
 
-def report(planned: Plan, row: int, convergence: Convergence) -> Report:
+def report(image: Image, planned: Plan, row: int, convergence: Convergence) -> Report:
     own, iterations = planned.rows([row]), int(convergence.iterations[row])
     history = convergence.history(math.prod(planned.image_shape))
     return Report(
         estimate=next(iter(own.blur.estimates), None),
+        description=image.source.part(*image.part_of_psf).description,
+        sensor=own.sensor.described(float(own.scale)) if own.sensor else None,
         varying=own.blur.varies,
         gamma=own.treatment.curve.gamma,
         weight=float(f"{float(own.weight):.6g}"),

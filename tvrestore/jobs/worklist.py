@@ -1,13 +1,15 @@
 """From the command's arguments to a list of files and their outputs, before any work starts."""
 
+import contextlib
 import glob
 import os
+import re
 from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 
-from tvrestore.files.formats import FORMATS, format_named, format_of, is_raw, members_of
+from tvrestore.files.formats import FORMATS, format_named, format_of, is_raw, is_store, members_of
 from tvrestore.jobs.records import Records, Standing
 
 SUFFIX = "_deblurred"
@@ -29,6 +31,8 @@ class Item:
 
     def output_format(self, source_format: str) -> str:
         """A file that keeps its extension keeps its format, even if the two disagree."""
+        if FORMATS[source_format].written_as:
+            return format_named(self.output) or "TIFF"
         if self.output.suffix.lower() == self.source.suffix.lower():
             return source_format
         return format_named(self.output) or source_format
@@ -92,7 +96,7 @@ def list_work(
                 "--resume cannot tell which files are done when they are replaced in place"
             )
         standing = (
-            resume.standing(item.source, item.output) if resume and item.output.is_file() else None
+            resume.standing(item.source, item.output) if resume and _is_image(item.output) else None
         )
         item = replace(item, is_redone=standing is Standing.STALE)
         unrecorded += standing is Standing.UNRECORDED
@@ -129,20 +133,22 @@ def _one_of_each_set(
 
 
 def check_output_name(path: Path) -> None:
-    if format_named(path) is None:
-        known = ", ".join(kind.suffixes[0] for kind in FORMATS.values())
+    if (name := format_named(path)) is None or FORMATS[name].written_as:
+        known = ", ".join(kind.suffixes[0] for kind in FORMATS.values() if not kind.written_as)
         raise ValueError(f"cannot write {path}: its extension is not one of {known}")
 
 
 def obstacle_to(path: Path, overwrite: bool) -> str | None:
     """Why `path` cannot be written, if that can be told now."""
-    if os.path.isdir(path):  # noqa: PTH112
+    if _is_folder(path):
         return f"{path} is a folder"
     if is_raw(path):
         return f"{path} is a camera's raw file, which is never written; choose another with -o"
+    if is_store(path) and format_named(path) not in (None, "OME-Zarr"):
+        return f"{path} is a Zarr store"
     if os.path.lexists(path) and not overwrite:
         return f"{path} exists; pass --overwrite to replace it"
-    if os.path.exists(path) and not path.is_file():  # noqa: PTH110
+    if os.path.exists(path) and not _is_image(path):  # noqa: PTH110
         return f"{path} is not a regular file"
     if len(os.fsencode(path.name)) > 255:
         return f"the name {path.name} is too long; choose another with -o"
@@ -168,7 +174,7 @@ def _sources(
     several, passed_over = len(inputs) > 1, set(map(_key, reserved))
     for argument in inputs:
         path = Path(argument)
-        if os.path.isdir(path) or (not os.path.lexists(path) and any(c in argument for c in "*?[")):  # noqa: PTH112
+        if _is_folder(path) or (not os.path.lexists(path) and any(c in argument for c in "*?[")):
             pattern = os.path.join(glob.escape(argument), "*") if os.path.isdir(path) else argument  # noqa: PTH112, PTH118
             matches = map(Path, sorted(glob.glob(pattern, recursive=True)))  # noqa: PTH207
             found = [p for p in matches if _is_fresh_image(p) and _key(p) not in passed_over]
@@ -186,19 +192,46 @@ def _sources(
 
 
 def _is_fresh_image(path: Path) -> bool:
-    if not path.is_file() or path.stem.endswith(SUFFIX):
+    if not _is_image(path) or _split(path)[0].endswith(SUFFIX) or path.stem.endswith(SUFFIX):
         return False
     try:
-        return bool(format_named(path) or format_of(path))
+        return bool(format_of(path) or (format_named(path) and path.suffix.lower() != ".gz"))
     except OSError:
         return False
 
 
+def _is_image(path: Path) -> bool:
+    """Whether it could be one: a file, or a store."""
+    return os.path.isfile(path) or is_store(path)  # noqa: PTH113
+
+
+def _is_folder(path: Path) -> bool:
+    return os.path.isdir(path) and not is_store(path)  # noqa: PTH112
+
+
+def _split(path: Path) -> tuple[str, str]:
+    """The name and the extension, which may have two parts."""
+    double = re.search(
+        r"\.(fi?ts?\.(gz|fz)|ome\.zarr)$|(?<=_deblurred)\.ome\.tif$", path.name, re.I
+    )
+    return (path.name[: double.start()], double[0]) if double else (path.stem, path.suffix)
+
+
+def _output_name(source: Path, mark: str) -> str:
+    """A format that is only read gives way to the one that it is written as."""
+    name, extension = _split(source.absolute())
+    with contextlib.suppress(OSError, ValueError):
+        kind = format_of(source) or format_named(source)
+        extension = (kind and FORMATS[kind].written_as) or extension
+    return name + mark + extension
+
+
 def _outputs(sources: list[Path], output: str | None, several: bool) -> list[Path]:
     if output is None:
-        return [source.with_name(f"{source.stem}{SUFFIX}{source.suffix}") for source in sources]
+        return [source.parent / _output_name(source, SUFFIX) for source in sources]
     target = Path(output)
-    is_folder = os.path.isdir(target) or output.endswith(("/", os.sep)) or not target.suffix  # noqa: PTH112
+    is_folder = _is_folder(target) or output.endswith(("/", os.sep)) or not target.suffix
+    is_folder = is_folder and format_named(target) != "OME-Zarr"
     if not is_folder and (not several or format_named(target)):
         if len(sources) > 1:
             raise ValueError(f"-o {output} names one file, but there are {len(sources)} inputs")
@@ -210,7 +243,11 @@ def _outputs(sources: list[Path], output: str | None, several: bool) -> list[Pat
     for source in sources:
         namesakes[source.name.casefold()].append(os.path.abspath(source.parent))  # noqa: PTH100
     return [
-        target / os.path.relpath(source, os.path.commonpath(namesakes[source.name.casefold()]))
+        target
+        / os.path.relpath(
+            source.parent / _output_name(source, ""),
+            os.path.commonpath(namesakes[source.name.casefold()]),
+        )
         for source in sources
     ]
 

@@ -30,7 +30,7 @@ def fft_order_axes(kernel: np.ndarray) -> list[int]:
 
 
 def _is_ring(mass: np.ndarray) -> bool:
-    """A ring is hollow too, but it fills the middles of its frame's sides as well as the corners."""
+    """A ring is hollow too, but it fills the sides of its frame as well as the corners."""
     rows, columns = (abs(np.arange(n) - (n - 1) / 2) > n / 6 for n in mass.shape)
     sides = [mass[np.ix_(r, c)] for r, c in ((rows, ~columns), (~rows, columns))]
     if not all(side.size for side in sides):

@@ -1,4 +1,4 @@
-"""The kernels that have names: `gaussian:S`, `disk:R` and `motion:L,A`."""
+"""The kernels that have names, such as `gaussian:S` and `motion:L,A`."""
 
 import math
 import re
@@ -8,7 +8,7 @@ import numpy as np
 
 from tvrestore.limits import MAX_PSF_SIDE
 
-FORMS = "gaussian:SIGMA, disk:RADIUS or motion:LENGTH,ANGLE"
+FORMS = "gaussian:SIGMA, disk:RADIUS, motion:LENGTH,ANGLE, moffat:FWHM,BETA or airy:FWHM"
 
 
 def gaussian(sigma: float) -> np.ndarray:
@@ -38,10 +38,32 @@ def motion(length: float, angle: float = 0.0) -> np.ndarray:
     return kernel[np.ix_(kept, kept)] / kernel.sum()
 
 
+def moffat(fwhm: float, beta: float) -> np.ndarray:
+    """A star's profile, out to 1e-4 of its peak or to six widths."""
+    if not 1 < beta <= 1000:
+        raise ValueError("BETA must be above 1, and at most 1000")
+    core = max(fwhm, 1e-3) / 2 / math.sqrt(2 ** (1 / beta) - 1)
+    offsets = _offsets(min(core * math.sqrt(1e4 ** (1 / beta) - 1), 6 * fwhm) + 1)
+    kernel = (1 + (offsets[:, None] ** 2 + offsets**2) / core**2) ** -beta
+    return kernel / kernel.sum()
+
+
+def airy(fwhm: float) -> np.ndarray:
+    """The diffraction pattern of a round aperture, with its first five rings."""
+    from scipy.special import j1
+
+    offsets = _offsets(6.1 * fwhm + 1)
+    phase = (3.2327 / max(fwhm, 1e-3) * np.hypot(offsets[:, None], offsets)).clip(1e-9)
+    kernel = (j1(phase) / phase) ** 2 * (phase < 19.616)
+    return kernel / kernel.sum()
+
+
 SHAPES: dict[str, Callable[..., np.ndarray]] = {
     "gaussian": gaussian,
     "disk": disk,
     "motion": motion,
+    "moffat": moffat,
+    "airy": airy,
 }
 
 
@@ -58,7 +80,7 @@ def from_spec(spec: str) -> np.ndarray:
         numbers = [float(part) for part in arguments.split(",")]
     except ValueError:
         numbers = []
-    if name not in SHAPES or len(numbers) != (2 if name == "motion" else 1):
+    if name not in SHAPES or len(numbers) != (2 if name in ("motion", "moffat") else 1):
         raise ValueError(f"psf {spec!r} is malformed: write {FORMS}")
     if not all(map(math.isfinite, numbers)) or numbers[0] <= 0:
         raise ValueError(f"psf {spec!r} needs finite numbers and a size above zero")

@@ -27,12 +27,13 @@ class Observation:
 
     image: Tensor
     contrast: Tensor
-    low: Tensor | None = None  # per image, or per pixel
+    low: Tensor | None = None  # per image, channel or pixel
     high: Tensor | None = None
     observed: Tensor | None = None  # False where a pixel says nothing
     saturated: Tensor | None = None  # True where it gives only a lower bound
     guess: Tensor | None = None  # a stand-in for `image` at the start, free of outliers
     precision: Tensor | None = None  # how much each pixel counts in the data term; by default 1
+    has_floor: bool = False  # `low` lies close under much of the image
 
 
 @dataclass(frozen=True)

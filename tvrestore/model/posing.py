@@ -57,9 +57,7 @@ class Posed:
 
         self.terms: list[Term] = pkgutil.resolve_name(PRIORS[model.regularizer].terms)(scaling)
         if bounded:
-            self.terms.append(
-                box(self.low, self.high, scaling, seen.low is not None and seen.low.ndim > 1)
-            )
+            self.terms.append(box(self.low, self.high, scaling, seen.has_floor))
         if not fidelity.is_diagonal:
             self.terms.append(fidelity.as_term())
 
@@ -82,7 +80,9 @@ class Posed:
         self.start = self.stack.variable(fourier.to_spectrum(guess, len(model.slopes)))
 
     def _on_canvas(self, bound: Tensor, image: Tensor) -> Tensor:
-        return per_row(bound, image) if bound.ndim <= 1 else self.canvas.extend(bound)
+        if bound.ndim <= 1:
+            return per_row(bound, image)
+        return self.canvas.extend(bound) if bound.shape[2:] == image.shape[2:] else bound
 
     def image(self, variable: Tensor) -> Tensor:
         """The whole canvas, inside the bounds and on the observation's scale."""

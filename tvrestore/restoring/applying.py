@@ -102,7 +102,8 @@ def solve(piece: Piece, tile: Tile, plan: Plan, recording: Recording | None) -> 
     posed, sharp = Posed(seen, blur, plan.weight, plan.model), plan.blur.in_focus(tile.window)
 
     def unclipped(light: Tensor) -> Tensor:
-        return treatment.curve.to_values(light[..., *canvas.frame])
+        image = treatment.curve.to_values(light[..., *canvas.frame])
+        return image if plan.sensor is None else image + _by_channel(plan.sensor.pedestal, image)
 
     def picture(image: Tensor) -> Tensor:
         if plan.saturation is not None and plan.high is not None:
@@ -184,6 +185,23 @@ def _saturated(values: Tensor, plan: Plan) -> Tensor | None:
     return saturated if values.is_meta or plan.treatment.glare or saturated.any() else None
 
 
+def _by_channel(values: Tensor, like: Tensor) -> Tensor:
+    return values.reshape(*values.shape, *[1] * (like.ndim - values.ndim))
+
+
+def _above_pedestal(
+    image: Tensor, low: Tensor | None, high: Tensor | None, pedestal: Tensor
+) -> tuple[Tensor, Tensor | None, Tensor | None]:
+    pedestal = _by_channel(pedestal, image)
+    low, high = (None if end is None else _by_channel(end, image) - pedestal for end in (low, high))
+    # No count is negative. Values that are counts already keep the bound that they were given.
+    return (
+        image - pedestal,
+        low if low is None else low.where(pedestal == 0, low.clamp_min(0)),
+        high,
+    )
+
+
 def _observation(
     image: Tensor,
     visible: Tensor | None,
@@ -204,6 +222,8 @@ def _observation(
         image = curve.to_light(image)
         low, high = (e if e is None else curve.to_light(e.clamp_max(FAR**0.4)) for e in (low, high))
     noise = plan.model.noise
+    if plan.sensor is not None:
+        image, low, high = _above_pedestal(image, low, high, plan.sensor.pedestal)
     return Observation(
         image=image.clamp_min(0) if noise == "poisson" else image,
         contrast=plan.contrast,
@@ -213,4 +233,5 @@ def _observation(
         saturated=saturated,
         guess=units.without_outliers(image) if noise == "impulse" else None,
         precision=precision,
+        has_floor=floor is not None,
     )

@@ -11,8 +11,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-_SIGMAS = 7.0
-_LEAST_SHARE = 0.01  # of the image's range: a smaller spike leaves no ring worth the risk
+_SIGMAS, _OVER_GLINTS = 7.0, 5.0
+_LEAST_SHARE = 0.1  # of the image's contrast: a smaller spike leaves no ring worth the risk
 _MOST_SHARE = 0.01  # of the pixels: with more, the image is simply sharper than its PSF
 _MARGIN = 2.0  # over the ratios of the PSF's own peak
 # For a lone pixel and for a cluster. A star may be sharper than the PSF that was given for it, but
@@ -40,12 +40,15 @@ class Screen:
         planes = windows.transpose(1, 2).flatten(2, -3)
         sample = planes[:, :, :: math.ceil(planes.shape[2] / 4)]
         bends = _bend(sample).abs().flatten(2)
-        noise = bends[..., :: max(1, bends.shape[2] // 30_000)].median(2).values / 0.754
-        span = planes.flatten(2).amax(2) - planes.flatten(2).amin(2)
-        least = torch.maximum(
-            _SIGMAS * torch.maximum(noise, quantum[:, None]),
-            _LEAST_SHARE * span.minimum(20 * sample.flatten(2).std(2, correction=0)),
+        bends = bends[..., :: max(1, bends.shape[2] // 30_000)].sort(2).values
+        count = bends.shape[2]
+        noise, glints = (
+            bends[..., count // 2] / 0.754,
+            bends[..., int(count * (1 - 2 * _MOST_SHARE))],
         )
+        # A sharp picture is full of glints. A defect has to stand out from those too.
+        least = (_SIGMAS * noise.maximum(quantum[:, None])).maximum(_OVER_GLINTS * glints)
+        least = least.maximum(_LEAST_SHARE * sample.flatten(2).std(2, correction=0))
         ratios = (
             least.new_tensor([_LEAST_RATIOS[1]] * 2) if kernels is None else _ratios_of(kernels)
         )

@@ -20,6 +20,7 @@ from tvrestore.restoring.batches import select_rows, with_tensors
 from tvrestore.restoring.blurs import Blur
 from tvrestore.restoring.defects import Screen
 from tvrestore.restoring.options import Options
+from tvrestore.restoring.photons import Sensor
 from tvrestore.restoring.settings import Settings
 from tvrestore.restoring.survey import Survey
 
@@ -54,6 +55,7 @@ class Plan:
     saturation: Tensor | None  # None when saturated pixels get no special treatment
     floor: Floor | None
     screen: Screen | None  # for hot and dead pixels
+    sensor: Sensor | None  # for Poisson noise
     dtype: torch.dtype  # of the result
     top: Tensor  # above which the result counts as clipped
     nodata: float | None
@@ -68,6 +70,7 @@ class Plan:
             blur=self.blur.rows(rows),
             floor=self.floor and select_rows(self.floor, rows),
             screen=self.screen and select_rows(self.screen, rows),
+            sensor=self.sensor and select_rows(self.sensor, rows),
         )
 
     def mapped(self, function: Callable[[Tensor], Tensor]) -> "Plan":
@@ -77,6 +80,7 @@ class Plan:
             blur=self.blur.mapped(function),
             floor=self.floor and with_tensors(self.floor, function),
             screen=self.screen and with_tensors(self.screen, function),
+            sensor=self.sensor and with_tensors(self.sensor, function),
         )
 
     def groups(self) -> list[list[int]]:
@@ -107,6 +111,10 @@ def plan(survey: Survey, settings: Settings) -> Plan:
     curves = _curves(blur, options, survey.shape[0])
     screen, values, light = _prepared(survey, scale, blur, curves, options)
     contrast = _contrast(light, survey.peak / scale)
+    sensor = None
+    if model.noise == "poisson" and all(curve.is_straight for curve in curves):
+        sensor = Sensor.of(values, survey.visible, survey.saturation_level)
+        light = light - sensor.pedestal.reshape(len(light), 1, -1, *[1] * (light.ndim - 3))
 
     idle = _idle(blur, settings)
     if not isinstance(settings.weight, str):
@@ -136,6 +144,7 @@ def plan(survey: Survey, settings: Settings) -> Plan:
         saturation=_saturation(survey, blur, model) if automatic else None,
         floor=None,
         screen=screen,
+        sensor=sensor,
         dtype=dtype,
         top=top,
         nodata=options.nodata,

@@ -14,7 +14,6 @@ from tvrestore.kernels.arguments import FAMILIES
 from tvrestore.process import plain_torch
 from tvrestore.restoring import blurs, execution, units
 from tvrestore.restoring.applying import Recording
-from tvrestore.restoring.blurs.estimated import Estimator
 from tvrestore.restoring.options import DEFAULT_MAX_ITER, DEFAULT_TOL, Options
 from tvrestore.restoring.pieces import Piece
 from tvrestore.restoring.planning import Plan, plan
@@ -28,7 +27,8 @@ class Restorer(nn.Module):
 
     Args:
         psf: `"auto"` to estimate it; `"shake"` or `"defocus"` for the best estimate of that
-            family, however weak; `"gaussian:S"`, `"disk:R"` or `"motion:L,A"`; a path; a tensor
+            family, however weak; `"points"` to measure it from stars or beads; a spec such as
+            `"gaussian:S"` or, with `spacing` in micrometres, `"widefield:NA,NM"`; a path; a tensor
             or array `(h, w)`, `(d, h, w)`, or either with `(B or 1, C or 1)` in front; a
             field of kernels, as a `VaryingBlur` or `(B or 1, C or 1, rows, columns, h, w)`; or a
             linear operator on `(B, C, H, W)`.
@@ -83,6 +83,7 @@ class Restorer(nn.Module):
         given = locals()
         options = Options(**{f.name: given[f.name] for f in dataclasses.fields(Options)})
         self._settings = settings = Settings.of(psf, weight, options)
+        settings.for_instrument(blurs.Instrument())  # Optics without a spacing fail here.
         # The user's own tensors follow `.to()`. What we built stays in double on the host.
         self._keep("psf", settings.source.value, follows=isinstance(psf, Tensor))
         self._keep("weight", settings.weight, follows=isinstance(weight, Tensor))
@@ -117,6 +118,9 @@ def settings_of(restorer: Restorer) -> Settings:
 def restore_images(
     settings: Settings, images: Tensor, reference: Tensor | None = None, mask: Tensor | None = None
 ) -> Result:
+    settings = settings.for_instrument(blurs.Instrument(has_depth=getattr(images, "ndim", 0) == 5))[
+        0
+    ]
     batch = _as_batch(images, settings.source.rank, "images")
     visible = None if mask is None else _visible(mask, images, batch)
     piece = Piece.of(batch, visible, [settings.options.nodata])
@@ -157,16 +161,18 @@ def estimate_psf(
 ) -> tuple[BlurEstimate, ...]:
     """Estimate the blur of each image in `(H, W)`, `(C, H, W)` or `(B, C, H, W)`.
 
-    The arguments are those of `Restorer`, with `psf` one of `"auto"`, `"shake"` and `"defocus"`.
+    The arguments are those of `Restorer`, with `psf` one of `"auto"`, `"shake"`, `"defocus"` and
+    `"points"`. That takes `(B, C, D, H, W)` as volumes.
     """
     options = Options(psf_size=psf_size, linear_light=linear_light, region=region, varying=varying)
-    if not isinstance(psf, str) or psf not in FAMILIES:
-        raise ValueError(f"psf must be one of {', '.join(FAMILIES)}; got {psf!r:.60}")
+    if not isinstance(psf, str) or psf not in (*FAMILIES, "points"):
+        raise ValueError(f"psf must be one of {', '.join(FAMILIES)}, points; got {psf!r:.60}")
     if isinstance(images, np.ndarray):
         images = units.from_numpy(images)
-    batch = _as_batch(images, 2, "images")
+    instrument = blurs.Instrument(has_depth=getattr(images, "ndim", 0) == 5)
+    estimator = blurs.parse(psf).for_instrument(instrument)[0]
+    batch = _as_batch(images, estimator.rank, "images")
     with plain_torch(batch.device):
-        estimator = Estimator(psf)
         sampling = estimator.sampling(batch.shape[2:], options)
         return estimator.estimates(Survey.of(Piece.of(batch).crop, batch.shape, sampling), options)
 

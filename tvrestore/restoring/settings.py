@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
@@ -30,6 +30,11 @@ class Settings:
         if options.varying is True and source.value is not None:
             raise ValueError("varying is for an estimated blur, but psf gives one")
         return cls(source, _checked_weight(weight), options)
+
+    def for_instrument(self, instrument: blurs.Instrument) -> tuple["Settings", list[str]]:
+        """With notes for the user. A spacing that was given overrules the instrument's own."""
+        source, notes = self.source.for_instrument(instrument.with_spacing(self.options.spacing))
+        return replace(self, source=source), notes
 
     def sampling(self, frame: Sequence[int]) -> Sampling | None:
         return self.source.sampling(frame, self.options)

@@ -1,13 +1,14 @@
 """Pages that are not pictures of their own: masks, overviews and thumbnails."""
 
 import dataclasses
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
 import tifffile
 
-from tvrestore.files.document import Series
+from tvrestore.files import pyramids
+from tvrestore.files.document import Metadata, Series
 from tvrestore.files.storage import Pixels, mapped
 
 _BAND = 2**22  # pixels that are reduced at a time
@@ -78,44 +79,24 @@ def rebuilt(series: Series) -> Iterator[Series]:
     for size, is_mask, tile in native.get("companions", ()):
         own = {"tile": tile, "subfiletype": (size != full) + 4 * is_mask}
         if not is_mask:
-            metadata = type(series.metadata)(native=shared | own | {"tags": tags})
+            metadata = Metadata(native=shared | own | {"tags": tags})
             yield dataclasses.replace(series, pixels=_overview(series, size), metadata=metadata)
         elif series.mask is not None:
             own |= {"photometric": tifffile.PHOTOMETRIC.MASK, "compression": 8}
-            seen = (
-                _sums(
-                    mapped(series.mask) != 0,
-                    [_edges(*pair) for pair in zip(full, size, strict=True)],
-                )
-                > 0
-            )
-            yield Series(seen, "YX", metadata=type(series.metadata)(native=own))
-
-
-def _edges(size: int, count: int) -> np.ndarray:
-    return np.arange(count) * size // count
-
-
-def _sums(values: np.ndarray, edges: Sequence[np.ndarray]) -> np.ndarray:
-    for axis, starts in zip((-2, -1), edges, strict=True):
-        values = np.add.reduceat(values, starts, axis, bool if values.dtype == bool else None)
-    return values
+            starts = [edges[:-1] for edges in map(pyramids.edges, full, size)]
+            seen = pyramids.sums(mapped(series.mask) != 0, starts)
+            yield Series(seen, "YX", metadata=Metadata(native=own))
 
 
 def _overview(series: Series, size: tuple[int, int]) -> Pixels:
     """The mean of the valid pixels under each of its own."""
     axes, height = list(map(series.axes.index, "YX")), series.size("Y")
-    rows, columns = _edges(height, size[0]), _edges(series.size("X"), size[1])
+    rows, columns = pyramids.edges(height, size[0]), pyramids.edges(series.size("X"), size[1])
     step, bands = max(_BAND * size[0] // (height * series.size("X")), 1), []
     for first in range(0, size[0], step):
-        span = slice(rows[first], rows[first + step] if first + step < size[0] else height)
-        band = np.moveaxis(mapped(series.pixels), axes, (-2, -1))[..., span, :]
-        valid = np.isfinite(band) & (band != series.nodata)
-        valid &= True if series.mask is None else mapped(series.mask)[span] != 0
-        edges = rows[first : first + step] - span.start, columns
-        total, count = _sums(np.where(valid, band, 0).astype(float), edges), _sums(valid * 1, edges)
-        mean = total / count.clip(1)
-        mean = mean if band.dtype.kind == "f" else mean.round()
-        corners = band[..., edges[0], :][..., columns]
-        bands.append(np.where(count > 0, mean.astype(band.dtype), corners))
+        own = rows[first : first + step + 1]
+        place = slice(own[0], own[-1]), slice(columns[-1])
+        band = np.moveaxis(mapped(series.pixels), axes, (-2, -1))[..., *place]
+        valid = (band != series.nodata) & (series.mask is None or mapped(series.mask)[place] != 0)
+        bands.append(pyramids.means(band, (own[:-1] - own[0], columns[:-1]), valid))
     return np.ascontiguousarray(np.moveaxis(np.concatenate(bands, -2), (-2, -1), axes))

@@ -7,8 +7,8 @@ from xml.etree import ElementTree
 
 import numpy as np
 
-_OME_TYPES = ("int8", "int16", "int32", "uint8", "uint16", "uint32", "float", "double")
-_MICRONS = {"pm": 1e-6, "Å": 1e-4, "nm": 1e-3, "µm": 1.0, "mm": 1e3, "cm": 1e4, "m": 1e6}
+from tvrestore.files.microscopy.ome import MICRONS, TYPES
+
 # ImageJ derives these from the array, so the old ones must not be handed back.
 _IMAGEJ_STRUCTURE = ("ImageJ", "images", "channels", "slices", "frames")
 
@@ -17,7 +17,7 @@ def ome_spacings(xml: str) -> list[dict[str, float]]:
     """For each image, its voxel size in micrometres, by axis."""
     return [
         {
-            axis: size * _MICRONS.get(pixels.get(f"PhysicalSize{axis}Unit", "µm"), 1.0)
+            axis: size * MICRONS.get(pixels.get(f"PhysicalSize{axis}Unit", "µm"), 1.0)
             for axis in "ZYX"
             if (size := float(pixels.get(f"PhysicalSize{axis}", 0))) > 0
         }
@@ -30,7 +30,7 @@ def imagej_spacing(metadata: dict[str, Any], resolution: tuple[float, float]) ->
         return {}
 
     def microns(key: str) -> float:
-        return _MICRONS.get(metadata.get(key, metadata.get("unit", "")), 1.0)
+        return MICRONS.get(metadata.get(key, metadata.get("unit", "")), 1.0)
 
     # ImageJ leaves the spacing out when it is 1.
     depth = abs(float(metadata.get("spacing", 1))) or 1.0
@@ -67,13 +67,13 @@ def ome_relinked(xml: str, plane_counts: Sequence[int]) -> str:
 
 def ome_retyped(xml: str, dtypes: Sequence[np.dtype]) -> str:
     """The same description, for pixels of these types."""
-    names = iter({"float32": "float", "float64": "double"}.get(d.name, d.name) for d in dtypes)
+    names = iter(TYPES.get(d.name, d.name) for d in dtypes)
 
     def retype(tag: re.Match[str]) -> str:
         name, old = next(names), re.search(r"""\sType=["'](\w+)["']""", tag[0])
         if old is None or old[1].lower() in (name, "bit"):
             return tag[0]
-        if name not in _OME_TYPES:
+        if name not in TYPES.values():
             raise ValueError(f"OME-TIFF cannot hold {name} samples")
         text = tag[0].replace(old[0], f' Type="{name}"')
         return re.sub(r"""\sSignificantBits=["']\d+["']""", "", text)

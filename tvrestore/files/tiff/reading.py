@@ -16,6 +16,7 @@ from tifffile import COMPRESSION, EXTRASAMPLE, PHOTOMETRIC
 
 from tvrestore.files import exif
 from tvrestore.files.document import Admission, Document, Metadata, Series, spread_bits
+from tvrestore.files.microscopy import ome
 from tvrestore.files.storage import LARGE_BYTES, DiskArray, Pixels, Scratch, mapped
 from tvrestore.files.tiff import companions, dialects
 
@@ -105,6 +106,9 @@ def _document(file: Any, path: Path, admission: Admission, scratch: Scratch | No
         dialect = [{"description": series.keyframe.description, "plain": True} for series in stored]
     parts = zip(stored, spacings, dialect, strict=True)
     read = [_series(path, scratch, *part) for part in parts]
+    if "ome" in dialect[0]:
+        described = zip(read, ome.channels_in(file.ome_metadata), strict=True)
+        read = [dataclasses.replace(s, channels=own[: s.size("C")]) for s, own in described]
     whole = [
         _accompanied(one, *pair, path, scratch) for one, pair in zip(read, pictures, strict=True)
     ]

@@ -11,7 +11,8 @@ import tifffile
 from tifffile import COMPRESSION, PHOTOMETRIC
 
 from tvrestore.files import exif
-from tvrestore.files.document import Document, Series, gather_bits
+from tvrestore.files.document import Document, Series, gather_bits, held_under
+from tvrestore.files.microscopy import ome
 from tvrestore.files.storage import DiskArray, Pixels, in_runs, mapped
 from tvrestore.files.tiff import companions, dialects
 from tvrestore.files.tiff.reading import flip_lab_signs
@@ -40,10 +41,10 @@ def write(document: Document, path: Path) -> list[str]:
     ) as writer:
         for index, series in enumerate(document.series):
             description = _description(document, index)
-            unfilled += _written(writer, series, description | _tags(series, big))
+            unfilled += _written(writer, series, description | _tags(series, big), losses)
             for companion in companions.rebuilt(series):
                 labelled: dict | None = None if description["metadata"] is None else {}
-                _written(writer, companion, {"metadata": labelled} | _tags(companion, big))
+                _written(writer, companion, {"metadata": labelled} | _tags(companion, big), losses)
     with path.open("r+b") as file:
         order: Any = "<" if file.read(2) == b"II" else ">"
         for offset, pixels in unfilled:
@@ -77,9 +78,11 @@ def _within_dialect(document: Document) -> tuple[Document, list[str]]:
     return dataclasses.replace(document, series=(first, *document.series[1:])), losses
 
 
-def _written(writer: Any, series: Series, settings: dict[str, Any]) -> list[tuple[int, Pixels]]:
+def _written(
+    writer: Any, series: Series, settings: dict[str, Any], losses: list[str]
+) -> list[tuple[int, Pixels]]:
     """Returns where room was left for pixels that are still to be filled in."""
-    settings, pixels = _layout(series) | settings, _stored(series)
+    settings, pixels = _layout(series) | settings, _stored(series, losses)
     if isinstance(pixels, np.ndarray):
         writer.write(pixels, **settings)
         return []
@@ -91,15 +94,18 @@ def _written(writer: Any, series: Series, settings: dict[str, Any]) -> list[tupl
     return []
 
 
-def _stored(series: Series) -> Pixels:
+def _stored(series: Series, losses: list[str]) -> Pixels:
     pixels = series.pixels
     if series.metadata.native.get("photometric") == PHOTOMETRIC.CIELAB:
         return flip_lab_signs(mapped(pixels), series.axes)
+    if series.bits != 1 and "compression" not in series.metadata.native:
+        return pixels  # Only a TIFF that came packed goes back so.
     if series.bits and series.bits < 8:
         levels = gather_bits(mapped(pixels), series.bits)
         return levels.astype(bool) if series.bits == 1 else levels
     if series.bits:
-        return np.minimum(mapped(pixels), 2**series.bits - 1)
+        pixels, clipped = held_under(mapped(pixels), 2**series.bits - 1)
+        losses += clipped
     return pixels
 
 
@@ -107,7 +113,7 @@ def _layout(series: Series) -> dict[str, Any]:
     native, samples = series.metadata.native, series.size("S")
     compression = native.get("compression", COMPRESSION.NONE)
     compression = compression if compression in _LOSSLESS else COMPRESSION.ADOBE_DEFLATE
-    packed = series.bits if series.bits != 1 else None
+    packed = series.bits if series.bits != 1 and "compression" in native else None
     if packed or "imagej" in native:
         compression = COMPRESSION.NONE  # ImageJ expects its planes raw and end to end.
     colours = {"rgb": 3, "cmyk": 4}.get(series.colour, 1)
@@ -136,6 +142,11 @@ def _description(document: Document, index: int) -> dict[str, Any]:
         xml = dialects.ome_relinked(first["ome"], [s.planes for s in document.series])
         xml = dialects.ome_retyped(xml, [s.pixels.dtype for s in document.series])
         return {"metadata": None, "description": None if index else xml.encode()}
+    if all(one.channels and ome.can_describe(one) for one in document.series):
+        return {
+            "metadata": None,
+            "description": None if index else ome.description_of(document.series),
+        }
     if "imagej" in native:
         return {"metadata": native["imagej"] | {"axes": series.axes}}
     if native.get("plain"):

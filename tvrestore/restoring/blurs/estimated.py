@@ -10,14 +10,21 @@ from tvrestore.camera.tone import SRGB, STRAIGHT
 from tvrestore.estimation import BlurEstimate, Photograph, Request, estimate_blur
 from tvrestore.estimation.blur import largest_side
 from tvrestore.restoring import units
-from tvrestore.restoring.blurs import frames, saving
+from tvrestore.restoring.blurs import saving
 from tvrestore.restoring.blurs.field import FieldBlur
-from tvrestore.restoring.blurs.kernel import GivenKernel
-from tvrestore.restoring.blurs.protocols import Blur, Source, Trust
+from tvrestore.restoring.blurs.kernel import blur_of_estimates
+from tvrestore.restoring.blurs.optical import Optical
+from tvrestore.restoring.blurs.points import of_star_field
+from tvrestore.restoring.blurs.protocols import Blur, Instrument, Source
 from tvrestore.restoring.defects import Screen
 from tvrestore.restoring.options import Options
 from tvrestore.restoring.sampling import Sampling
 from tvrestore.restoring.survey import Survey
+
+_STACK_ADVICE = (
+    "with no optics stated, a stack is restored plane by plane; for 3-D give --psf "
+    "widefield:NA,NM or confocal:NA,NM with --spacing in micrometres, --psf points, or a PSF file"
+)
 
 
 @dataclass(frozen=True)
@@ -28,19 +35,28 @@ class Estimator(Source):
     def parse(cls, psf: object) -> "Estimator | None":
         return cls(psf) if isinstance(psf, str) else None
 
+    def for_instrument(self, instrument: Instrument) -> tuple[Source, list[str]]:
+        if self.family != "auto" or not instrument.has_depth:
+            return self, [_STACK_ADVICE] * (self.family == "auto" and instrument.may_have_depth)
+        try:
+            return Optical().for_instrument(instrument)
+        except ValueError:
+            return self, [_STACK_ADVICE]
+
     def estimates(self, survey: Survey, options: Options) -> tuple[BlurEstimate, ...]:
-        """For a survey that was made with this source's `sampling`."""
         curve = {"auto": None, True: SRGB, False: STRAIGHT}[options.linear_light]
         # A region is how a user points at one blur.
         varying = options.varying != "auto" or options.region is None
         request = Request(self.family, options.psf_size, curve, varying and options.varying)
-        rows = range(survey.shape[0])
-        return tuple(estimate_blur(_photograph(survey, row, options), request) for row in rows)
+        return tuple(
+            (of_star_field(survey, row, options) if self.family == "auto" else None)
+            or estimate_blur(_photograph(survey, row, options), request)
+            for row in range(survey.shape[0])
+        )
 
     def blur_for(self, survey: Survey, options: Options) -> Blur:
         estimates = self.estimates(survey, options)
-        kernels = frames.stacked([estimate.kernel for estimate in estimates])
-        blur = GivenKernel(kernels, tuple(map(Trust.of, estimates))).blur_for(survey, options)
+        blur = blur_of_estimates(estimates, survey, options)
         if any(estimate.field is not None for estimate in estimates):
             varying = FieldBlur.of([saving.grid_of(e)[None] for e in estimates], survey, blur.trust)
             blur = replace(varying, reported=blur.typical_kernels(survey.shape, survey.windows))

@@ -155,5 +155,5 @@ class GivenField(GivenKernel):
         whole = [slice(0, n) for n in frame]
         return fields.FieldFilter(grids, frame, whole, canvas.shape[2:]).forward(canvas)
 
-    def stored(self) -> StoredPsf:
+    def stored(self, frame: Sequence[int]) -> StoredPsf:
         return saving.to_store(self._grids, self.trust)

@@ -95,8 +95,8 @@ def mirrored(images: Tensor, sides: Sequence[int]) -> Tensor:
 
 
 def stacked(kernels: list[Tensor]) -> Tensor:
-    """2-D kernels, or fields of one grid, in one frame: `(B, 1, ..., h, w)`."""
-    sides = tuple(max(kernel.shape[axis] for kernel in kernels) for axis in (-2, -1))
+    """Kernels, or fields of one grid, in one frame: `(B, 1, ...)`."""
+    sides = tuple(map(max, zip(*(kernel.shape for kernel in kernels), strict=True)))
     return torch.stack([reframed(kernel, sides) for kernel in kernels])[:, None]
 
 

@@ -18,7 +18,7 @@ from tvrestore.model.canvas import Canvas
 from tvrestore.model.forward import ForwardModel
 from tvrestore.notices import notify
 from tvrestore.restoring.blurs import frames, saving
-from tvrestore.restoring.blurs.protocols import Blur, Source, Trust
+from tvrestore.restoring.blurs.protocols import Blur, Instrument, Source, Trust
 from tvrestore.restoring.options import Options
 from tvrestore.restoring.survey import Survey
 from tvrestore.restoring.tiling import Region
@@ -112,23 +112,23 @@ class GivenKernel(Source):
         seen: dict[bytes, int] = {}
         return [seen.setdefault(one.numpy().tobytes(), i) for i, one in enumerate(self.kernel)]
 
-    def on_voxels(self, voxel: Sequence[float | None]) -> tuple["GivenKernel", str | None]:
+    def for_instrument(self, instrument: Instrument) -> tuple["GivenKernel", list[str]]:
+        voxel = () if instrument.is_overruled else instrument.microns
         pairs = list(zip(voxel[-self.rank :], self.voxel, strict=False))
         ratios = [a / b if a and b and abs(a / b - 1) > 0.01 else 1.0 for a, b in pairs]
         if all(ratio == 1 for ratio in ratios):
-            return self, None
+            return self, []
         new, old = (
             " x ".join(f"{n:.4g}" if n else "?" for n in sizes)
             for sizes in zip(*pairs, strict=True)
         )
         # A writer that knows no size often puts 1.
         if any(1 in pair and not 0.25 <= r <= 4 for pair, r in zip(pairs, ratios, strict=True)):
-            return (
-                self,
-                f"the PSF's voxels of {old} µm are far from the image's {new}; it is used as it is",
-            )
+            return self, [
+                f"the PSF's voxels of {old} µm are far from the image's {new}; it is used as it is"
+            ]
         kernel = torch.from_numpy(resampled(self._centred.numpy(), ratios))
-        return GivenKernel(kernel), f"resampled the PSF from voxels of {old} µm to {new}"
+        return GivenKernel(kernel), [f"resampled the PSF from voxels of {old} µm to {new}"]
 
     def blurred(self, images: Tensor) -> Tensor:
         kernels = frames.normalised(self._centred, images.dtype, self.rank)
@@ -136,8 +136,15 @@ class GivenKernel(Source):
         canvas = frames.mirrored(images, kernels.shape[2:])
         return operators.Blur(kernels, canvas.shape[2:])(canvas)[*map(slice, images.shape)]
 
-    def stored(self) -> StoredPsf:
+    def stored(self, frame: Sequence[int]) -> StoredPsf:
         return saving.to_store(self._centred, self.trust)
+
+
+def blur_of_estimates(estimates: Sequence[BlurEstimate], survey: Survey, options: Options) -> Blur:
+    """By their kernels, one for each image."""
+    kernels = frames.stacked([estimate.kernel for estimate in estimates])
+    blur = GivenKernel(kernels, tuple(map(Trust.of, estimates))).blur_for(survey, options)
+    return replace(blur, estimates=tuple(estimates))
 
 
 def _look_over(kernel: Tensor) -> tuple[int, ...]:

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from tvrestore.camera.tone import STRAIGHT, ToneCurve
 from tvrestore.estimation import BlurEstimate
+from tvrestore.kernels.optics import Channel
 from tvrestore.kernels.stored import StoredPsf
 from tvrestore.model.canvas import Canvas
 from tvrestore.model.forward import ForwardModel
@@ -30,6 +31,26 @@ class Trust:
     @classmethod
     def of(cls, estimate: BlurEstimate) -> "Trust":
         return cls(estimate.caution, estimate.curve, estimate.glare)
+
+
+@dataclass(frozen=True)
+class Instrument:
+    """What a file, or the user, says of how an image was recorded."""
+
+    microns: tuple[float | None, ...] = (None,) * 3  # the voxel's depth, height and width
+    has_depth: bool = False
+    may_have_depth: bool = False  # It has one axis beside Y and X, of unknown meaning.
+    channels: tuple[Channel, ...] = ()
+    is_overruled: bool = False  # The voxel's size is the user's, and in any unit.
+
+    def with_spacing(self, spacing: Sequence[float] | None) -> "Instrument":
+        if spacing is None:
+            return self
+        return Instrument((None, *spacing)[-3:], len(spacing) == 3, False, self.channels, True)
+
+    @property
+    def names(self) -> list[str]:
+        return [f"channel {c.name or index}" for index, c in enumerate(self.channels)]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -136,14 +157,23 @@ class Source(ABC):
         """The first of those images to have the same blur as this one."""
         return 0
 
-    def on_voxels(self, voxel: Sequence[float | None]) -> tuple["Source", str | None]:
-        """For an image whose voxel is so many micrometres, with a note if that changes it."""
-        return self, None
+    def for_instrument(self, instrument: Instrument) -> tuple["Source", list[str]]:
+        """The source for images from there, with notes for the user on what was made of it."""
+        return self, []
+
+    def estimates(self, survey: Survey, options: Options) -> tuple[BlurEstimate, ...]:
+        """For a survey that was made with this source's `sampling`. None, if the blur is known."""
+        return ()
+
+    @property
+    def description(self) -> str | None:
+        """For a report, where the user's own words for it do not say enough."""
+        return None
 
     def blurred(self, images: Tensor) -> Tensor:
         """A batch as this blur would show it, with mirrored surroundings."""
         raise ValueError("only a kernel or a field of kernels can blur a file")
 
-    def stored(self) -> StoredPsf | None:
-        """What `--save-psf` writes, if the blur was given."""
+    def stored(self, frame: Sequence[int]) -> StoredPsf | None:
+        """What `--save-psf` writes for images of `frame`, if the blur is known without them."""
         return None

@@ -28,6 +28,8 @@ def to_store(kernel: Tensor, trust: Sequence[Trust]) -> StoredPsf:
 
 def estimates_to_store(estimates: Sequence[BlurEstimate]) -> StoredPsf:
     trust = list(map(Trust.of, estimates))
+    if len({estimate.kernel.ndim for estimate in estimates}) > 1:
+        raise ValueError("the PSFs of planes and of volumes cannot be saved in one file")
     if all(estimate.field is None for estimate in estimates):
         kernels = frames.stacked([estimate.kernel for estimate in estimates])
         return to_store(kernels[0, 0] if len(kernels) == 1 else kernels, trust)

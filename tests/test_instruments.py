@@ -1,0 +1,321 @@
+"""Files from telescopes, microscopes and cameras. Each output is read by its own library."""
+
+import contextlib
+import gzip
+import json
+import struct
+import sys
+from pathlib import Path
+from types import SimpleNamespace
+
+import nd2
+import numpy as np
+import ome_types
+import pytest
+import rawpy
+import tifffile
+import zarr
+from astropy.io import fits
+from pylibCZIrw import czi
+from samples import BRIEF, UNTOUCHED, briefly, integers, noise, photo
+
+from tvrestore.files import formats, storage
+from tvrestore.jobs import running
+
+
+@pytest.fixture(params=[False, True], ids=["small", "large"])
+def either_size(request, monkeypatch):
+    if request.param:
+        monkeypatch.setattr(running, "_TASK_SAMPLES", 100)
+        monkeypatch.setattr(storage, "LARGE_BYTES", 1000)
+
+
+def observation():
+    science = fits.ImageHDU(integers((20, 24), "u2"), name="SCI")
+    science.header.update(CTYPE1="RA---TAN", CRVAL1=250.42, OBJECT="M 13")
+    science.header["HIERARCH ESO DET CHIP NAME"] = "long " * 5
+    cube = np.float32(noise((2, 20, 24)))
+    cube[:, :3] = np.nan
+    return fits.HDUList(
+        [
+            fits.PrimaryHDU(),
+            science,
+            fits.ImageHDU(np.float32(noise((20, 24), 1)), name="ERR"),
+            fits.BinTableHDU.from_columns([fits.Column("flux", "E", array=[1, 2])]),
+            fits.ImageHDU(cube, name="CUBE"),
+        ]
+    )
+
+
+@pytest.mark.parametrize("suffix", [".fits", ".fits.gz"])
+def test_fits_keeps_every_unit_and_card(cli, suffix, either_size):
+    observation().writeto(f"a{suffix}", checksum=True)
+    assert "ERR: copied" in cli("deblur", f"a{suffix}", *BRIEF).stderr
+    output = Path(f"a_deblurred{suffix}")
+    assert (output.read_bytes()[:2] == gzip.compress(b"")[:2]) == suffix.endswith("gz")
+    with fits.open(f"a{suffix}") as before, fits.open(output, checksum=True) as after:
+        for old, new, is_restored in zip(before, after, [0, 1, 0, 0, 1], strict=True):
+            cards = [c.image for c in new.header.cards if "SUM" not in c.keyword]
+            assert cards[: len(cards) - is_restored] == [
+                c.image for c in old.header.cards if "SUM" not in c.keyword
+            ]
+            assert ("tvrestore" in cards[-1]) == is_restored and new.verify_checksum() == 1
+            expected = briefly(old.data) if is_restored else old.data
+            if is_restored:
+                np.testing.assert_allclose(new.data, expected, atol=1e-5)
+            else:
+                np.testing.assert_array_equal(new.data, expected)
+
+
+@pytest.mark.parametrize("kind", [fits.ImageHDU, fits.CompImageHDU])
+def test_scaled_integers_and_blanks(cli, kind):
+    stored = np.int16(photo(20, 24) * 2000)
+    stored[:2] = -32768
+    unit = kind(stored)
+    unit.header.update(BSCALE=0.25, BZERO=1000.0, BLANK=-32768)
+    fits.HDUList([fits.PrimaryHDU(), unit]).writeto("a.fits")
+    expected = briefly(np.where(stored == -32768, np.nan, np.float32(stored * 0.25 + 1000)))
+    for flags, bits, step in (((), 16, 0.126), (("--dtype", "float32"), -32, 0.001)):
+        cli("deblur", "a.fits", "-o", "b.fits", "--overwrite", *BRIEF, *flags)
+        with fits.open("b.fits") as after:
+            assert type(after[1]) is kind and after[1].header["BITPIX"] == bits
+            np.testing.assert_allclose(after[1].data, expected, atol=step)
+
+
+def test_other_formats_become_fits_and_fits_can_be_a_psf(cli):
+    np.save("a.npy", integers((12, 14), "u2"))
+    fits.writeto("psf.fits", np.ones((1, 1)).repeat(3, 0).repeat(3, 1))
+    cli("deblur", "a.npy", "-o", "a.fits", "--psf", "psf.fits", "--max-iter", 1)
+    cli("deblur", "a.npy", "-o", "b.fits", *UNTOUCHED)
+    np.testing.assert_array_equal(fits.getdata("b.fits"), np.load("a.npy"))
+
+
+def write_czi(name, pixels):
+    """`(scene, T, C, Z, Y, X)`."""
+    with czi.create_czi(name) as file:
+        for s, t, c, z in np.ndindex(pixels.shape[:4]):
+            place = {"T": t, "C": c, "Z": z}
+            file.write(pixels[s, t, c, z], location=(100 * s, 7), plane=place, scene=s)
+        file.write_metadata(
+            channel_names={0: "DAPI", 1: "µ<b>"}, scale_x=1e-7, scale_y=1e-7, scale_z=3e-7
+        )
+
+
+def test_czi_becomes_ome_tiff_with_every_scene(cli, either_size):
+    pixels = integers((2, 2, 2, 3, 10, 12), "u2")
+    write_czi("a.czi", pixels)
+    cli("deblur", "a.czi", *UNTOUCHED)
+    with tifffile.TiffFile("a_deblurred.ome.tif") as file:
+        assert [series.axes for series in file.series] == ["TCZYX"] * 2
+        np.testing.assert_array_equal([series.asarray() for series in file.series], pixels)
+        described = ome_types.from_xml(file.ome_metadata).images[1].pixels
+    assert [channel.name for channel in described.channels] == ["DAPI", "µ<b>"]
+    assert (described.physical_size_z, described.physical_size_x) == pytest.approx((0.3, 0.1))
+    assert "a_deblurred" not in cli("deblur", ".", "-o", "again", *UNTOUCHED).stderr
+
+
+def write_lif(name, pixels):
+    """`(C, Z, Y, X)` of 8 bits, from a confocal with two detectors."""
+    count, depth, height, width = pixels.shape
+    channels = "".join(
+        f'<ChannelDescription DataType="0" ChannelTag="0" Resolution="8" LUTName="{lut}" '
+        f'BytesInc="{c * pixels[0].size}" BitInc="0" Min="0" Max="255" Unit="" '
+        'NameOfMeasuredQuantity="" IsLUTInverted="0"/>'
+        for c, lut in zip(range(count), ["Green", "Red"], strict=True)
+    )
+    axes = zip(
+        (1, 2, 3), (width, height, depth), (5e-8, 5e-8, 2e-7), pixels.strides[:0:-1], strict=True
+    )
+    dimensions = "".join(
+        f'<DimensionDescription DimID="{i}" NumberOfElements="{n}" Origin="0" '
+        f'Length="{(n - 1) * step}" Unit="m" BitInc="0" BytesInc="{stride}"/>'
+        for i, n, step, stride in axes
+    )
+    detectors = "".join(
+        f'<Detector Channel="{c}" IsActive="1"/>'
+        f'<MultiBand Channel="{c}" LeftWorld="{low}" RightWorld="{low + 40}" DyeName=""/>'
+        for c, low in ((1, 500), (2, 600))
+    )
+    xml = (
+        '<LMSDataContainerHeader Version="2"><Element Name="project"><Children>'
+        '<Element Name="cell" UniqueID="1"><Data><Image><ImageDescription>'
+        f"<Channels>{channels}</Channels><Dimensions>{dimensions}</Dimensions></ImageDescription>"
+        '<Attachment><ATLConfocalSettingDefinition NumericalAperture="1.3" RefractionIndex="1.46" '
+        f'PinholeAiry="1" EmissionWavelengthForPinholeAiryCalculation="520">{detectors}'
+        "</ATLConfocalSettingDefinition></Attachment></Image></Data>"
+        f'<Memory Size="{pixels.size}" MemoryBlockID="M1"/></Element></Children></Element>'
+        "</LMSDataContainerHeader>"
+    ).encode("utf-16-le")
+    head = struct.pack("<IIBI", 0x70, len(xml) + 5, 0x2A, len(xml) // 2) + xml
+    block = struct.pack("<IIBQBI", 0x70, 18, 0x2A, pixels.size, 0x2A, 2) + "M1".encode("utf-16-le")
+    Path(name).write_bytes(head + block + pixels.tobytes())
+
+
+def test_a_lif_stack_is_restored_by_its_own_optics_which_its_output_keeps(cli):
+    write_lif("a.lif", integers((2, 4, 10, 12)))
+    first = cli("deblur", "a.lif", "--max-iter", 1, "--json")
+    again = cli("deblur", "a_deblurred.ome.tif", "--psf", "optics", "--max-iter", 1, "--json")
+    for done in (first, again):
+        assert [plane["psf"] for plane in json.loads(done.stdout)["planes"]] == [
+            "confocal, NA 1.3, 520 nm, index 1.46, pinhole 1 AU",
+            "confocal, NA 1.3, 620 nm, index 1.46, pinhole 0.84 AU",
+        ]
+        assert "0.05 x 0.05 x 0.2 µm" in done.stderr
+    cli("deblur", "a.lif", "-o", "same.tif", *UNTOUCHED)
+    np.testing.assert_array_equal(tifffile.imread("same.tif"), integers((2, 4, 10, 12)))
+
+
+def test_nd2_positions_become_images(cli, monkeypatch):
+    """Nothing can write ND2, so its reader is stood in for."""
+    pixels = integers((2, 3, 2, 8, 9), "u2")
+    lens = {
+        "objectiveNumericalAperture": 0.75,
+        "objectiveMagnification": 20,
+        "zoomMagnification": 1,
+    }
+    lens |= {"immersionRefractiveIndex": 1, "pinholeDiameterUm": None, "modalityFlags": ["camera"]}
+    channels = [
+        SimpleNamespace(
+            channel=SimpleNamespace(name=name, emissionLambdaNm=nm, excitationLambdaNm=None),
+            microscope=SimpleNamespace(**lens),
+            volume=SimpleNamespace(axesCalibrated=(True, True, True)),
+        )
+        for name, nm in (("GFP", 510), ("DIA", None))
+    ]
+    file = SimpleNamespace(
+        sizes=dict(zip("PZCYX", pixels.shape, strict=True)),
+        dtype=pixels.dtype,
+        read_frame=pixels.reshape(6, 2, 8, 9).__getitem__,
+        voxel_size=lambda: (0.3, 0.3, 2.0),
+        metadata=SimpleNamespace(channels=channels),
+    )
+    monkeypatch.setattr(nd2, "ND2File", lambda *_, **__: contextlib.nullcontext(file))
+    Path("a.nd2").write_bytes(b"\xda\xce\xbe\x0a" + bytes(40))
+    cli("deblur", "a.nd2", "-o", "a.ome.tif", *UNTOUCHED)
+    np.testing.assert_array_equal(tifffile.imread("a.ome.tif", series=1), pixels[1].swapaxes(0, 1))
+    done = cli("deblur", "a.nd2", "--psf", "optics", status=1)
+    assert "without the emission wavelength of channel DIA:" in done.stderr
+
+
+def write_zarr(name, version, pixels):
+    group = zarr.create_group(name, zarr_format={"0.4": 2, "0.5": 3}[version])
+    layout = {"shards": (1, 16, 16), "dimension_names": "cyx"} if version == "0.5" else {}
+    for level in range(2):
+        group.create_array(
+            str(level), data=pixels[:, :: 2**level, :: 2**level], chunks=(1, 8, 8), **layout
+        )
+    group.create_group("labels").create_array("cells", data=pixels > 99)
+    scales = {
+        "axes": [{"name": "c", "type": "channel"}]
+        + [{"name": n, "type": "space", "unit": "nanometer"} for n in "yx"],
+        "datasets": [
+            {"path": str(k), "coordinateTransformations": [{"type": "scale", "scale": [1, n, n]}]}
+            for k, n in enumerate((100, 200))
+        ],
+    }
+    facts = {"multiscales": [scales], "version": version}
+    group.attrs.update(facts if version == "0.4" else {"ome": facts})
+
+
+@pytest.mark.parametrize(
+    ("version", "dtype"), [("0.4", None), ("0.5", None), ("0.4", "float32"), ("0.5", "float32")]
+)
+def test_zarr_gets_a_new_pyramid_and_keeps_its_labels(cli, version, dtype, either_size):
+    pixels = integers((2, 20, 27))
+    write_zarr("a.ome.zarr", version, pixels)
+    cli("deblur", "a.ome.zarr/", *BRIEF, *["--dtype", dtype] * bool(dtype))
+    before, after = zarr.open_group("a.ome.zarr"), zarr.open_group("a_deblurred.ome.zarr")
+    assert dict(after.attrs) == dict(before.attrs) and after["0"].chunks == (1, 8, 8)
+    np.testing.assert_array_equal(after["0"], [briefly(one, dtype=dtype) for one in pixels])
+    means = after["0"][..., :26].reshape(2, 10, 2, 13, 2).mean((2, 4))
+    np.testing.assert_allclose(after["1"][..., :13], means, atol=0.5)
+    np.testing.assert_array_equal(after["labels/cells"], pixels > 99)
+    assert formats.read_image(Path("a_deblurred.ome.zarr")).series[0].microns == (None, 0.1, 0.1)
+
+
+def test_an_interrupted_zarr_never_looks_complete_and_the_old_one_stays(cli, monkeypatch):
+    write_zarr("a.zarr", "0.4", integers((2, 20, 27)))
+    cli("deblur", "a.zarr", "-o", "b.zarr", *BRIEF)
+    cli("deblur", "a.zarr", "-o", "b.zarr", "--overwrite", *UNTOUCHED)
+
+    def fail(*_):
+        raise OSError(28, "No space left on device")
+
+    monkeypatch.setattr("tvrestore.files.pyramids.means", fail)
+    cli("deblur", "a.zarr", "-o", "b.zarr", "--overwrite", *BRIEF, status=1)
+    assert sorted(path.name for path in Path().iterdir()) == ["a.zarr", "b.zarr"]
+    np.testing.assert_array_equal(zarr.open_group("b.zarr")["0"], integers((2, 20, 27)))
+
+
+def test_a_tiff_becomes_a_zarr(cli):
+    pixels = integers((3, 2, 8, 600), "u2")
+    tifffile.imwrite("a.tif", pixels, imagej=True, metadata={"axes": "ZCYX"})
+    cli("deblur", "a.tif", "-o", "a.zarr", *UNTOUCHED)
+    group = zarr.open_group("a.zarr")
+    assert [axis["name"] for axis in group.attrs["multiscales"][0]["axes"]] == list("czyx")
+    assert np.array_equal(group["0"], pixels.swapaxes(0, 1)) and group["1"].shape[-1] == 300
+
+
+def write_dng(name, light):
+    """A mosaic from a sensor whose red is half as sensitive, held on its side."""
+    mosaic = np.uint16(4000 * light * np.tile([[0.5, 1], [1, 1]], np.array(light.shape) // 2))
+    tags = [
+        (271, "s", 0, "Maker"),
+        (274, "H", 1, 6),
+        (33421, "H", 2, (2, 2)),
+        (33422, "B", 4, (0, 1, 1, 2)),
+        (50706, "B", 4, (1, 4, 0, 0)),
+        (50717, "H", 1, 4095),
+        (50728, "2I", 3, (1, 2, 1, 1, 1, 1)),
+    ]
+    tifffile.imwrite(name, mosaic, photometric="cfa", extratags=tags, metadata=None)
+
+
+def test_raw_is_balanced_turned_and_deblurred_in_linear_light(cli):
+    write_dng("a.dng", photo(48, 64) ** 2)
+    record = json.loads(cli("deblur", "a.dng", *BRIEF, "--json").stdout)
+    with rawpy.imread("a.dng") as raw:
+        developed = raw.postprocess(
+            gamma=(2.4, 12.92),
+            no_auto_bright=True,
+            use_camera_wb=True,
+            output_bps=16,
+            adjust_maximum_thr=0,
+        )
+    with tifffile.TiffFile("a_deblurred.tif") as file:
+        page, pixels = file.pages.first, file.asarray()
+        assert page.tags.valueof(271) == "Maker" and page.tags.valueof(274, 1) == 1
+    assert pixels.shape == (64, 48, 3) and record["gamma"] == 2.4
+    assert pixels[..., 0].mean() == pytest.approx(pixels[..., 1].mean(), rel=0.03)
+    np.testing.assert_array_equal(pixels, briefly(developed, channel_axis=-1, linear_light=True))
+
+
+def test_cut_and_mislabelled_files_fail_alone(cli):
+    observation().writeto("a.fits")
+    observation().writeto("b.fits.gz")
+    write_czi("c.czi", integers((1, 1, 2, 3, 40, 40), "u2"))
+    write_lif("d.lif", integers((2, 4, 40, 40)))
+    write_dng("e.dng", photo(48, 64))
+    for path in Path().iterdir():
+        path.write_bytes(path.read_bytes()[: path.stat().st_size * 2 // 3 - 100])
+    Path("f.nd2").write_text("notes")
+    Path("g.nd2").write_bytes(b"\xda\xce\xbe\x0a" + bytes(400))
+    np.save("h.npy", photo(9, 9))
+    done = cli("deblur", ".", "-o", "out", *BRIEF, status=1)
+    errors = [line for line in done.stderr.splitlines() if "error" in line]
+    assert len(errors) == 7 and all("truncated" in e or "named as ND2" in e for e in errors), errors
+    assert [path.name for path in Path("out").iterdir()] == ["h.npy"]
+
+
+def test_a_header_past_the_limits_is_refused_at_once(cli):
+    header = fits.PrimaryHDU(np.zeros((2, 2), "i2")).header
+    header.update(NAXIS1=90_000, NAXIS2=90_000)
+    Path("a.fits").write_text(header.tostring())
+    assert "past the limit" in cli("deblur", "a.fits", *BRIEF, status=1).stderr
+
+
+def test_a_missing_extra_gives_the_install_command(cli, monkeypatch):
+    observation().writeto("a.fits")
+    monkeypatch.delitem(sys.modules, "tvrestore.files.fits", raising=False)
+    monkeypatch.setitem(sys.modules, "astropy.io", None)
+    assert "pip install '.[fits]'" in cli("deblur", "a.fits", *BRIEF, status=1).stderr

@@ -1,0 +1,224 @@
+"""The PSF as the mean of an image's own stars or beads, in two or three dimensions."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import ndimage, spatial
+
+_SIGMAS = 8.0  # by which a smoothed peak stands over the noise
+_MOST = 400
+_REACH = 3.0  # of the frame, in widths
+_CROWDING = 0.1  # A neighbour counts from this share of a point's own height.
+_BACKGROUND_BLOCK = 48
+
+
+@dataclass(frozen=True)
+class Window:
+    """Part of an image, and where it starts. Missing samples are NaN."""
+
+    values: np.ndarray
+    corner: Sequence[int]
+
+
+@dataclass(frozen=True)
+class Points:
+    kernel: np.ndarray
+    count: int
+    widths: tuple[float, ...]  # at half maximum, along each axis
+    share: float  # of the peaks that were tried, which agreed
+
+
+@dataclass(frozen=True)
+class _Peak:
+    image: np.ndarray  # its window, less the background
+    place: np.ndarray
+    whole_place: np.ndarray
+    height: float  # when smoothed
+    noise: float
+    is_clipped: bool
+
+
+def measure(windows: Sequence[Window], ceiling: float, longest: int) -> Points:
+    """`ceiling` is the value from which a sample may be clipped."""
+    found = {
+        tuple(peak.whole_place): peak for window in windows for peak in _peaks(window, ceiling)
+    }
+    peaks = sorted(found.values(), key=lambda peak: -peak.height)[: 20 * _MOST]
+    usable = [peak for peak in peaks if not peak.is_clipped and not _is_hot(peak)][:_MOST]
+    if not usable:
+        cause = "are all clipped or single hot pixels" if peaks else "stand clear of the noise"
+        raise ValueError(f"psf points: {'the peaks' if peaks else 'no stars or beads'} {cause}")
+    brightest = usable[: max(len(usable) // 3, 1)]
+    widths = np.nanmedian([_widths(peak.image, peak.place) for peak in brightest], 0)
+    reach = np.ceil(np.minimum(_REACH * widths + 1, np.array(usable[0].image.shape) - 1)).astype(
+        int
+    )
+    reach = reach.clip(1, (longest - 1) // 2)
+
+    tree = spatial.KDTree([peak.whole_place / widths for peak in peaks])
+    apart = [peak for peak in usable if _is_isolated(peak, peaks, tree, widths)]
+    stamps = [(stamp, p.noise) for p in apart if (stamp := _stamp(p, widths, reach)) is not None]
+    if not stamps:
+        raise ValueError("psf points: no star or bead stands apart from the others and the rim")
+    images, noises = map(np.array, zip(*stamps, strict=True))
+    kernel, count = _mean(images, noises, widths)
+    measured = _widths(kernel, np.array(kernel.shape) // 2)
+    return Points(kernel, count, tuple(map(float, measured)), count / len(usable))
+
+
+def _peaks(window: Window, ceiling: float) -> list[_Peak]:
+    if not np.isfinite(window.values).any():
+        return []
+    image = window.values - _background(window.values)
+    filled = np.nan_to_num(image)
+    smooth = ndimage.gaussian_filter(filled, 1.0)
+    noise, floor = (_spread(one[np.isfinite(image)]) for one in (filled, smooth))
+    is_peak = (smooth == ndimage.maximum_filter(smooth, 5)) & (
+        smooth > max(_SIGMAS * floor, 1e-4 * smooth.max())
+    )
+    top = np.nanmax(window.values)
+    is_flat_topped = np.count_nonzero(window.values == top) > 2
+    clipped = ndimage.maximum_filter(
+        window.values >= (min(top, ceiling) if is_flat_topped else ceiling), 5
+    )
+    return [
+        _Peak(image, place, place + window.corner, smooth[*place], noise, clipped[*place])
+        for place in np.argwhere(is_peak)
+    ]
+
+
+def _spread(values: np.ndarray) -> float:
+    """The standard deviation, from the dark side, where there are no stars."""
+    values = values[:: max(len(values) // 200_000, 1)]
+    below = values[values <= np.median(values)] - np.median(values)
+    return float(
+        max(
+            1.4826 * np.median(abs(below)),
+            0.7 * np.sqrt(np.mean(below.clip(np.quantile(below, 0.01)) ** 2)),
+        )
+    )
+
+
+def _background(values: np.ndarray) -> np.ndarray:
+    """Medians of wide blocks, through all planes, joined by straight lines."""
+    level = np.nan_to_num(values, nan=np.nanmedian(values))
+    counts = [max(n // _BACKGROUND_BLOCK, 1) for n in values.shape[-2:]]
+    bands = np.array_split(level, counts[0], -2)
+    medians = np.array(
+        [[np.median(b) for b in np.array_split(band, counts[1], -1)] for band in bands]
+    )
+    medians = ndimage.median_filter(medians, 3, mode="nearest")
+    zoom = np.array(values.shape[-2:]) / counts
+    return ndimage.zoom(medians, zoom, order=1, mode="nearest", grid_mode=True)
+
+
+def _cut(image: np.ndarray, place: np.ndarray, reach: Sequence[int] | np.ndarray) -> np.ndarray:
+    """Round a place, with NaN beyond the rim."""
+    low, high = place - reach, place + reach + 1
+    inside = image[*map(slice, low.clip(0), high)].astype(float)
+    margins = np.stack([(-low).clip(0), (high - image.shape).clip(0)], 1)
+    return np.pad(inside, margins, constant_values=np.nan)
+
+
+def _is_hot(peak: _Peak) -> bool:
+    """Light spreads both ways within a plane. A hot pixel or a cosmic ray's track does not."""
+    near = np.nan_to_num(
+        _cut(peak.image, peak.place, [0] * (peak.image.ndim - 2) + [2, 2])
+    ).reshape(5, 5)
+    row, column = np.add(np.unravel_index(near[1:-1, 1:-1].argmax(), (3, 3)), 1)
+    beside = min(
+        near[row - 1, column] + near[row + 1, column], near[row, column - 1] + near[row, column + 1]
+    )
+    return bool(beside < 0.25 * near[row, column])
+
+
+def _widths(image: np.ndarray, place: np.ndarray) -> np.ndarray:
+    """At half maximum, along each axis through a peak."""
+    widths = []
+    for axis, middle in enumerate(place):
+        line = np.nan_to_num(image[*place[:axis], :, *place[axis + 1 :]])
+        half, total = line[max(middle - 1, 0) : middle + 2].max() / 2, 0.0
+        for side in (line[middle:], line[middle::-1]):
+            end = int(np.argmax(np.append(side, 0) < half))
+            outer = side[end] if end < len(side) else 0
+            total += end - 1 + (side[end - 1] - half) / (side[end - 1] - outer) if end else 0
+        widths.append(max(total, 1))
+    return np.array(widths)
+
+
+def _is_isolated(
+    peak: _Peak, peaks: Sequence[_Peak], tree: spatial.KDTree, widths: np.ndarray
+) -> bool:
+    """A wide bead has several peaks of noise on its top, of which the highest stands for it."""
+    for index in tree.query_ball_point(peak.whole_place / widths, _REACH):
+        other = peaks[index]
+        is_own = np.linalg.norm((other.whole_place - peak.whole_place) / widths) < 0.7
+        is_along_axis = (
+            len(widths) == 3
+            and np.hypot(*((other.whole_place - peak.whole_place) / widths)[1:]) < 1
+        )
+        least = 1 if is_own else 0.5 if is_along_axis else _CROWDING
+        if other is not peak and other.height > least * peak.height:
+            return False
+    return True
+
+
+def _stamp(peak: _Peak, widths: np.ndarray, reach: np.ndarray) -> np.ndarray | None:
+    """The point in the very middle of a frame, or None if its core is not all there."""
+    margin = 3
+    stamp = _cut(peak.image, peak.place, reach + margin)
+    offsets = np.indices(stamp.shape).reshape(stamp.ndim, -1).T - reach - margin
+    is_missing = np.isnan(stamp)
+    if is_missing.ravel()[((offsets / np.maximum(0.7 * widths, 1)) ** 2).sum(1) <= 1].any():
+        return None
+    values, centre = np.nan_to_num(stamp).ravel(), np.zeros(stamp.ndim)
+    is_near = (abs(offsets) <= 1.5 * widths + margin).all(1)
+    values, offsets = values[is_near], offsets[is_near]
+    for _ in range(12):  # A centroid under a window that follows it.
+        weights = values * np.exp(-2 * (((offsets - centre) / widths) ** 2).sum(1))
+        if weights.sum() <= 0:
+            return None
+        centre += 1.5 * (weights @ offsets / weights.sum() - centre)
+    if (abs(centre) > margin).any():
+        return None
+    order = 3 if stamp.ndim == 3 else 5
+    moved = ndimage.shift(np.nan_to_num(stamp), -centre, order=order, mode="nearest")
+    if is_missing.any():
+        moved[ndimage.shift(is_missing * 1.0, -centre, order=1, mode="nearest") > 0] = np.nan
+    return moved[(slice(margin, -margin),) * stamp.ndim]
+
+
+def _mean(stamps: np.ndarray, noises: np.ndarray, widths: np.ndarray) -> tuple[np.ndarray, int]:
+    """Of the points that are alike. Doubles, galaxies and clumps differ from the median."""
+    shape, stamps = stamps.shape[1:], stamps.reshape(len(stamps), -1)
+    distances = np.linalg.norm(
+        (np.indices(shape).reshape(len(shape), -1).T - np.array(shape) // 2) / widths, axis=1
+    )
+    core, is_seen = distances <= 1.3, np.isfinite(stamps)
+    rim = np.ma.array(stamps, mask=~is_seen | (distances < 0.9 * min(_REACH, distances.max())))
+    stamps = np.nan_to_num(stamps - np.ma.median(rim, 1).filled(0)[:, None])
+    fluxes = stamps[:, distances <= 0.7].sum(1).clip(1e-30)
+    stamps, noises = stamps / fluxes[:, None], noises / fluxes
+    bright = noises <= np.median(noises)
+    typical = np.ma.median(np.ma.array(stamps, mask=~is_seen)[bright], 0).filled(0)
+    errors = (stamps - typical) * is_seen
+    misfits = np.sqrt(((errors[:, core] ** 2).mean(1) - 2 * noises**2).clip(0)) / typical.max()
+    is_alike = misfits <= max(3 * np.median(misfits[bright]), 0.02)
+    # No one point may rule, and a faint neighbour in its frame has no say.
+    variances = noises[:, None] ** 2 + (0.003 * typical.max()) ** 2
+    is_usual = errors**2 <= 16 * (variances + (0.1 * typical) ** 2)
+    weights = is_alike[:, None] * (is_seen & is_usual) / variances
+    kernel = ((weights * stamps).sum(0) / weights.sum(0).clip(1e-30)).reshape(shape)
+    noise = 1 / math.sqrt(float((is_alike / (noises**2 + 1e-30)).sum()))
+    return _without_noise(kernel, noise), int(is_alike.sum())
+
+
+def _without_noise(kernel: np.ndarray, noise: float) -> np.ndarray:
+    """The faint skirt is smoothed, and ends where it sinks into what noise is left."""
+    smooth = ndimage.gaussian_filter(kernel, 1.0)
+    regions, _ = ndimage.label(smooth > noise / 3.5 ** (kernel.ndim / 2))
+    inside = regions == regions[tuple(n // 2 for n in kernel.shape)]
+    kernel = np.where(smooth > 4 * noise, kernel, smooth).clip(0) * inside
+    return kernel / kernel.sum()

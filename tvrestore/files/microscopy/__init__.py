@@ -1,0 +1,1 @@
+"""The formats of microscopes. Each is read into series that OME can describe."""
