@@ -7,7 +7,12 @@ import json
 import os
 from pathlib import Path
 
-PARTS = ("peers", "model", "field", "blind", "command", "large", "files")
+# Each part, and the module of `benchmarks` that has it.
+PARTS = {
+    **dict.fromkeys(("command", "large", "files"), "commands"),
+    **dict.fromkeys(("peers", "model", "field", "blind"), "solving"),
+    **dict.fromkeys(("volume", "stack"), "volumes"),
+}
 
 
 def main() -> None:
@@ -34,9 +39,7 @@ def main() -> None:
         parser.error(str(error))
     options.out.mkdir(parents=True, exist_ok=True)
     for part in options.parts or PARTS:
-        module = importlib.import_module(
-            f"benchmarks.{'solving' if part in PARTS[:4] else 'commands'}"
-        )
+        module = importlib.import_module(f"benchmarks.{PARTS[part]}")
         rows = getattr(module, part)(options)
         (options.out / f"benchmark_{part}.json").write_text(json.dumps(rows, indent=1))
         columns = list(dict.fromkeys(key for row in rows for key in row))

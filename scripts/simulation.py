@@ -5,6 +5,7 @@ import io
 import numpy as np
 from PIL import Image
 from scipy import ndimage, signal
+from skimage import data
 
 
 def as_jpeg(pixels: np.ndarray, quality: int) -> np.ndarray:
@@ -74,3 +75,37 @@ def star_field(side: int, count: int, seed: int = 0) -> tuple[np.ndarray, np.nda
     frame = random.poisson(stars + 800 + 0.2 * columns) + random.normal(0, 5, (side, side))
     frame[*random.integers(0, side, (2, count // 3))] = 40_000
     return frame.round().clip(0, 65535).astype(np.uint16), places, fluxes
+
+
+def filaments(shape: tuple[int, int, int], count: int, seed: int = 0) -> np.ndarray:
+    """A stained specimen: thin curved fibres of up to about 1, and a hollow nucleus."""
+    random, volume, size = np.random.default_rng(seed), np.zeros(shape), np.array(shape)
+    for _ in range(count):
+        bends = ndimage.gaussian_filter1d(random.normal(size=(3, 4 * shape[2])), 20).cumsum(1)
+        heading = (random.normal(size=(3, 1)) + 0.1 * bends) * [[0.1], [1], [1]]
+        path = (0.3 * heading / np.linalg.norm(heading, axis=0)).cumsum(1).T
+        path += size * random.uniform(0.25, 0.75, 3) - path.mean(0)
+        volume[*path[((path >= 0) & (path < size)).all(1)].astype(int).T] = random.uniform(1, 3)
+    places = np.indices(shape).T / size - [0.5, 0.45, 0.55]
+    volume += 0.6 * (abs(np.linalg.norm(places / [0.25, 0.16, 0.2], axis=-1).T - 1) < 0.06)
+    return ndimage.gaussian_filter(volume, 0.7)
+
+
+def imaged(volume: np.ndarray, psf: np.ndarray, photons: float = 3000) -> np.ndarray:
+    """A stack of photon counts, with `photons` for a value of 1."""
+    light = photons * signal.fftconvolve(volume, psf, "same").clip(0)
+    return np.random.default_rng(0).poisson(light).astype(np.float32)
+
+
+def mosaic(height: int, width: int) -> np.ndarray:
+    """Any amount of sharp 8-bit picture, from photographs that are turned at random."""
+    random, side = np.random.default_rng(0), 400
+    photographs = [data.astronaut(), data.coffee(), data.rocket(), data.immunohistochemistry()]
+
+    def piece() -> np.ndarray:
+        whole = photographs[random.integers(len(photographs))]
+        top, left = (random.integers(n - side + 1) for n in whole.shape[:2])
+        return np.rot90(whole[top : top + side, left : left + side], random.integers(4))
+
+    rows, columns = (range(0, n, side) for n in (height, width))
+    return np.vstack([np.hstack([piece() for _ in columns]) for _ in rows])[:height, :width]

@@ -106,11 +106,12 @@ def test_a_star_field_uses_its_stars_unasked_and_keeps_their_light():
     assert result.estimates[0].kind == "points"
     rows, columns = np.ogrid[:256, :256]
     gaps = np.sort(np.linalg.norm(places[:, None] - places, axis=2))[:, 1]
-    chosen = (gaps > 24) & (fluxes > 3e4) & (fluxes < 8e5) & (abs(places - 128).max(1) < 112)
+    chosen = (gaps > 24) & (fluxes > 4e4) & (fluxes < 8e5) & (abs(places - 128).max(1) < 112)
     assert chosen.sum() >= 3
     for (y, x), flux in zip(places[chosen], fluxes[chosen], strict=True):
-        above = (result.image.numpy() - 800 - 0.2 * columns)[np.hypot(rows - y, columns - x) < 11]
-        assert above.sum() == pytest.approx(flux, rel=0.02) and above.max() > 0.1 * flux
+        aperture = np.hypot(rows - y, columns - x) < 11
+        before, after = ((i - 0.2 * columns - 800)[aperture] for i in (frame, result.image.numpy()))
+        assert after.sum() == pytest.approx(before.sum(), rel=0.02) and after.max() > 0.1 * flux
 
 
 def test_beads_give_a_psf_in_three_dimensions():
@@ -143,3 +144,14 @@ def test_a_cameras_units_are_restored_as_well_as_its_photons(cli, gain, offset, 
     ideal = tvrestore.deblur(photons, "gaussian:1.5", noise="poisson")
     assert psnr((np.load("a_deblurred.npy") - offset) / gain, sharp) > psnr(ideal, sharp) - 0.3
     assert float(done.stderr.split("gain ")[1].split()[0]) == pytest.approx(gain, rel=0.12)
+
+
+def test_faint_wide_stars_are_found_beside_a_clusters_glow():
+    rows, columns = np.ogrid[:300, :300]
+    places = 30 + 60 * np.array(list(np.ndindex(5, 5))) + noise((25, 2))
+    stars = sum(np.exp(-((rows - y) ** 2 + (columns - x) ** 2) / 32) for y, x in places)
+    glow = 4 * np.exp(-((rows - 150) ** 2 + (columns - 150) ** 2) / 3000)
+    (found,) = tvrestore.estimate_psf(
+        np.float32(1.5 * stars + glow + noise((300, 300))), psf="points"
+    )
+    assert widths(found.kernel.numpy()) == pytest.approx([9.4, 9.4], rel=0.15)

@@ -193,8 +193,10 @@ def test_nd2_positions_become_images(cli, monkeypatch):
     Path("a.nd2").write_bytes(b"\xda\xce\xbe\x0a" + bytes(40))
     cli("deblur", "a.nd2", "-o", "a.ome.tif", *UNTOUCHED)
     np.testing.assert_array_equal(tifffile.imread("a.ome.tif", series=1), pixels[1].swapaxes(0, 1))
-    done = cli("deblur", "a.nd2", "--psf", "optics", status=1)
-    assert "without the emission wavelength of channel DIA:" in done.stderr
+    done = cli("deblur", "a.nd2", "--psf", "optics", "--max-iter", 1)
+    assert "channel DIA: left as it is, for want of the emission wavelength" in done.stderr
+    unchanged = tifffile.imread("a_deblurred.ome.tif") == pixels[0].swapaxes(0, 1)
+    assert unchanged[1].all() and not unchanged[0].all()
 
 
 def write_zarr(name, version, pixels):

@@ -23,7 +23,7 @@ print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)
 """
 
 
-def _measured(*arguments):
+def measured(*arguments):
     """Seconds, and peak MiB of the largest process."""
     start = time.perf_counter()
     command = [sys.executable, "-c", _MEASURE, sys.executable, *map(str, arguments)]
@@ -33,7 +33,7 @@ def _measured(*arguments):
 
 def _deblur(options, *arguments):
     common = ("--psf", "gaussian:2", "--device", options.device, "--quiet", "--overwrite")
-    return _measured("-m", "tvrestore", "deblur", *arguments, *common)
+    return measured("-m", "tvrestore", "deblur", *arguments, *common)
 
 
 def _picture(case):
@@ -47,7 +47,7 @@ def command(options):
             path = Path(folder, "input.png")
             Image.fromarray(_picture(case)).save(path)
             rounds = [
-                (_measured("-c", "import torch")[0], _deblur(options, path)[0])
+                (measured("-c", "import torch")[0], _deblur(options, path)[0])
                 for _ in range(1 if options.quick else 7)
             ]
             bare, whole = map(statistics.median, zip(*rounds, strict=True))

@@ -7,7 +7,9 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import ndimage, spatial
 
-_SIGMAS = 8.0  # by which a smoothed peak stands over the noise
+_SIGMAS = 6.0  # by which a smoothed peak stands over the noise
+_SCALES = (1.0, 2.0, 4.0)  # of that smoothing, in pixels
+_AMPLE = 60.0  # the same, from which a point needs no more of it
 _MOST = 400
 _REACH = 3.0  # of the frame, in widths
 _CROWDING = 0.1  # A neighbour counts from this share of a point's own height.
@@ -33,25 +35,27 @@ class Points:
 @dataclass(frozen=True)
 class _Peak:
     image: np.ndarray  # its window, less the background
+    smooth: np.ndarray
     place: np.ndarray
     whole_place: np.ndarray
     height: float  # when smoothed
     noise: float
+    significance: float
     is_clipped: bool
 
 
 def measure(windows: Sequence[Window], ceiling: float, longest: int) -> Points:
     """`ceiling` is the value from which a sample may be clipped."""
-    found = {
-        tuple(peak.whole_place): peak for window in windows for peak in _peaks(window, ceiling)
-    }
-    peaks = sorted(found.values(), key=lambda peak: -peak.height)[: 20 * _MOST]
-    usable = [peak for peak in peaks if not peak.is_clipped and not _is_hot(peak)][:_MOST]
+    scale, peaks, usable = _matched_peaks(windows, ceiling)
     if not usable:
         cause = "are all clipped or single hot pixels" if peaks else "stand clear of the noise"
         raise ValueError(f"psf points: {'the peaks' if peaks else 'no stars or beads'} {cause}")
     brightest = usable[: max(len(usable) // 3, 1)]
-    widths = np.nanmedian([_widths(peak.image, peak.place) for peak in brightest], 0)
+    if scale == _SCALES[0]:
+        widths = np.median([_widths(peak.image, peak.place) for peak in brightest], 0)
+    else:  # Noise would end a faint profile early.
+        widths = np.quantile([_widths(peak.smooth, peak.place) for peak in usable], 0.25, 0)
+        widths = np.sqrt((widths**2 - 4 * scale**2).clip(4))
     reach = np.ceil(np.minimum(_REACH * widths + 1, np.array(usable[0].image.shape) - 1)).astype(
         int
     )
@@ -63,30 +67,54 @@ def measure(windows: Sequence[Window], ceiling: float, longest: int) -> Points:
     if not stamps:
         raise ValueError("psf points: no star or bead stands apart from the others and the rim")
     images, noises = map(np.array, zip(*stamps, strict=True))
-    kernel, count = _mean(images, noises, widths)
+    kernel, count = _mean(images, noises, widths, scale)
     measured = _widths(kernel, np.array(kernel.shape) // 2)
     return Points(kernel, count, tuple(map(float, measured)), count / len(usable))
 
 
-def _peaks(window: Window, ceiling: float) -> list[_Peak]:
+def _matched_peaks(
+    windows: Sequence[Window], ceiling: float
+) -> tuple[float, list[_Peak], list[_Peak]]:
+    """The smoothing that shows the points best, its peaks, and those of them that are of use."""
+    best, most = (_SCALES[0], list[_Peak](), list[_Peak]()), 0.0
+    for scale in _SCALES:
+        found = {tuple(p.whole_place): p for one in windows for p in _peaks(one, ceiling, scale)}
+        peaks = sorted(found.values(), key=lambda peak: -peak.height)[: 20 * _MOST]
+        usable = [peak for peak in peaks if not peak.is_clipped and not _is_hot(peak)][:_MOST]
+        clearness = [peak.significance for peak in usable[:10]]
+        if sum(clearness) > 1.15 * most or scale == _SCALES[0]:
+            best, most = (scale, peaks, usable), sum(clearness)
+        if clearness and np.median(clearness) > _AMPLE:
+            break
+    return best
+
+
+def _peaks(window: Window, ceiling: float, scale: float) -> list[_Peak]:
     if not np.isfinite(window.values).any():
         return []
     image = window.values - _background(window.values)
     filled = np.nan_to_num(image)
-    smooth = ndimage.gaussian_filter(filled, 1.0)
+    smooth = _smoothed(filled, scale)
     noise, floor = (_spread(one[np.isfinite(image)]) for one in (filled, smooth))
-    is_peak = (smooth == ndimage.maximum_filter(smooth, 5)) & (
-        smooth > max(_SIGMAS * floor, 1e-4 * smooth.max())
-    )
+    floor = max(floor, 1e-4 * smooth.max() / _SIGMAS)
+    is_peak = (smooth == ndimage.maximum_filter(smooth, 5)) & (smooth > _SIGMAS * floor)
     top = np.nanmax(window.values)
     is_flat_topped = np.count_nonzero(window.values == top) > 2
     clipped = ndimage.maximum_filter(
         window.values >= (min(top, ceiling) if is_flat_topped else ceiling), 5
     )
     return [
-        _Peak(image, place, place + window.corner, smooth[*place], noise, clipped[*place])
-        for place in np.argwhere(is_peak)
+        _Peak(image, smooth, at, at + window.corner, height, noise, height / floor, clipped[*at])
+        for at, height in zip(np.argwhere(is_peak), smooth[is_peak], strict=True)
     ]
+
+
+def _smoothed(image: np.ndarray, scale: float) -> np.ndarray:
+    if scale == _SCALES[0]:
+        return ndimage.gaussian_filter(image, scale)
+    # Faint points are outshone by hot pixels, and by the glow of a cluster or a nebula.
+    image = ndimage.median_filter(image, 3, axes=(-2, -1))
+    return ndimage.gaussian_filter(image, scale) - ndimage.gaussian_filter(image, 4 * scale)
 
 
 def _spread(values: np.ndarray) -> float:
@@ -131,7 +159,7 @@ def _is_hot(peak: _Peak) -> bool:
     beside = min(
         near[row - 1, column] + near[row + 1, column], near[row, column - 1] + near[row, column + 1]
     )
-    return bool(beside < 0.25 * near[row, column])
+    return bool(beside + 2 * peak.noise < 0.25 * near[row, column])
 
 
 def _widths(image: np.ndarray, place: np.ndarray) -> np.ndarray:
@@ -190,7 +218,9 @@ def _stamp(peak: _Peak, widths: np.ndarray, reach: np.ndarray) -> np.ndarray | N
     return moved[(slice(margin, -margin),) * stamp.ndim]
 
 
-def _mean(stamps: np.ndarray, noises: np.ndarray, widths: np.ndarray) -> tuple[np.ndarray, int]:
+def _mean(
+    stamps: np.ndarray, noises: np.ndarray, widths: np.ndarray, scale: float
+) -> tuple[np.ndarray, int]:
     """Of the points that are alike. Doubles, galaxies and clumps differ from the median."""
     shape, stamps = stamps.shape[1:], stamps.reshape(len(stamps), -1)
     distances = np.linalg.norm(
@@ -212,13 +242,13 @@ def _mean(stamps: np.ndarray, noises: np.ndarray, widths: np.ndarray) -> tuple[n
     weights = is_alike[:, None] * (is_seen & is_usual) / variances
     kernel = ((weights * stamps).sum(0) / weights.sum(0).clip(1e-30)).reshape(shape)
     noise = 1 / math.sqrt(float((is_alike / (noises**2 + 1e-30)).sum()))
-    return _without_noise(kernel, noise), int(is_alike.sum())
+    return _without_noise(kernel, noise, max(scale / 2, 1)), int(is_alike.sum())
 
 
-def _without_noise(kernel: np.ndarray, noise: float) -> np.ndarray:
+def _without_noise(kernel: np.ndarray, noise: float, scale: float) -> np.ndarray:
     """The faint skirt is smoothed, and ends where it sinks into what noise is left."""
-    smooth = ndimage.gaussian_filter(kernel, 1.0)
-    regions, _ = ndimage.label(smooth > noise / 3.5 ** (kernel.ndim / 2))
+    smooth = ndimage.gaussian_filter(kernel, scale)
+    regions, _ = ndimage.label(smooth > noise / (3.5 * scale**2) ** (kernel.ndim / 2))
     inside = regions == regions[tuple(n // 2 for n in kernel.shape)]
-    kernel = np.where(smooth > 4 * noise, kernel, smooth).clip(0) * inside
+    kernel = np.where(smooth > 4 * scale**2 * noise, kernel, smooth).clip(0) * inside
     return kernel / kernel.sum()

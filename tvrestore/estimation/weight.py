@@ -55,11 +55,12 @@ def choose_weight(
         visible,
     )
     parts = decompose(periodogram, periodogram.gain(kernels.float()))
-    weight = PRIORS[model.regularizer].weight_factor * _balanced(parts, psf_error.float()).to(
-        rows.dtype
-    )
+    weight = PRIORS[model.regularizer].weight_factor * _balanced(
+        parts, psf_error.float(), len(model.slopes) == 3
+    ).to(rows.dtype)
     # Coupled channels share one gradient norm, so each feels only a part of the weight.
-    weight = weight * windows.shape[2] ** 0.5
+    # A third axis lengthens that norm.
+    weight = weight * (windows.shape[2] * 2 / len(model.slopes)) ** 0.5
     if model.noise == "gaussian":
         weight = weight * contrast
     elif model.noise == "poisson":
@@ -74,7 +75,7 @@ def choose_weight(
     return _three_digits((weight * precision**_PRECISION_POWER).clamp_min(1e-30))
 
 
-def _balanced(parts: Parts, psf_error: Tensor) -> Tensor:
+def _balanced(parts: Parts, psf_error: Tensor, is_volume: bool) -> Tensor:
     """The weight for an image of unit contrast."""
     white = parts.white_noise.expand_as(parts.noise)
     misfit = (
@@ -87,6 +88,8 @@ def _balanced(parts: Parts, psf_error: Tensor) -> Tensor:
     # taken for a fault of the fit, and a lot as proof of real data, with their usual misfit.
     real = ((for_all - for_white) / 1.5 - 1).clamp(0, 1)
     if_given = torch.maximum(torch.lerp(for_white, for_usual, real), for_all - 1)
+    if is_volume:  # A specimen bends light, so no PSF fits a stack, however clean that looks.
+        if_given = torch.maximum(if_given, for_usual - _CLEAN_ALLOWANCE)
     # Where plain white noise is the main error, the kernel's own matters less.
     clean = (1.5 - 2 * (for_all - for_white)).clamp(0, 1) * (3.5 - for_usual + for_white).clamp(
         0, 1

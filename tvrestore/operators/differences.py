@@ -21,7 +21,8 @@ def gradient_adjoint(
     """The adjoint of `gradient`, plus `share` times `extra`."""
     *others, across = parts
     axes = last_axes(len(slopes))
-    total, *rest = (_difference(p, a, -1, s) for p, a, s in zip(others, axes, slopes, strict=False))
+    # A list, since torch 2.9 cannot compile the unpacking of a generator.
+    total, *rest = [_difference(p, a, -1, s) for p, a, s in zip(others, axes, slopes, strict=False)]
     for term in rest:
         total += term
     if extra is not None:

@@ -216,6 +216,9 @@ def _observation(
         low = floor if low is None else floor.maximum(per_row(low, floor))
         low = low if high is None else low.minimum(per_row(high, floor))
     curve, precision = plan.treatment.curve, lamps.precision if lamps else None
+    is_weighed = plan.model.noise == "gaussian" and plan.model.boundary == "unknown"
+    if plan.floor and floor is not None and is_weighed:
+        precision = plan.floor.precision(image - floor) * (1 if precision is None else precision)
     if not curve.is_straight:
         if plan.blur.trust:
             precision = curve.precision(image) * (1 if precision is None else precision)

@@ -22,6 +22,7 @@ _BLOCK, _MOST_PLANES, _MOST_BLOCKS = 8, 16, 20_000
 _LEAST_BLOCKS = 49
 _FITS = 14
 _DEPTH = 1.5  # of the floor under the level, in standard deviations of the noise
+_SHOT = 10.0  # times the noise
 _FLAT = 0.03  # of the brightest block's height: a lower block is background, whatever the noise
 SPARSE, _AMPLE, _SOME = 0.75, 0.4, 0.3  # shares of the image
 _MOST_BELOW = 0.03
@@ -77,6 +78,10 @@ class Background:
             (_mean(excess.abs() < noise, counted) * possible)[..., 0],
         )
 
+    def shot(self) -> Tensor:
+        is_sky = (self.flat_share >= SPARSE) & (self.noise > 0)
+        return torch.where(is_sky, _SHOT * self.noise, torch.inf)
+
     def is_found(self, is_picture: Tensor) -> Tensor:
         """By channel. A picture's dark parts may look flat by chance, so more is asked of it."""
         in_picture = (self.flat_share >= SPARSE) | (self.bare_share >= _AMPLE)
@@ -92,18 +97,34 @@ class Floor:
     surface: Tensor
     depth: Tensor  # under the surface
     leeway: Tensor | None  # how far it may follow the image upwards; None if it is fixed
+    shot: Tensor  # the height at which a star's own light doubles the variance
 
     @classmethod
     def found(cls, background: Background, where: Tensor, scale: Tensor) -> "Floor":
         surface, scale = background.surface / scale[:, None, None], scale[:, None]
         depth = torch.where(where, _DEPTH * background.noise / scale, FAR)
-        return cls(surface, depth, background.scatter / scale)
+        return cls(surface, depth, background.scatter / scale, background.shot() / scale)
 
     @classmethod
     def given(cls, level: float, background: Background, scale: Tensor) -> "Floor":
         surface = torch.zeros_like(background.surface)
         surface[..., 0] = level / scale[:, None]
-        return cls(surface, _DEPTH * background.noise / scale[:, None], None)
+        return cls(
+            surface,
+            _DEPTH * background.noise / scale[:, None],
+            None,
+            background.shot() / scale[:, None],
+        )
+
+    def precision(self, heights: Tensor) -> Tensor:
+        """How much each pixel counts, from its height over the floor.
+
+        If all counted alike, the fit would serve a star's core at the cost of its skirt, and so
+        misjudge its light by a few per cent.
+        """
+        smooth = mean_within(heights.detach().flatten(1, -3), 1).reshape(heights.shape)
+        shot = self.shot.reshape(*self.shot.shape, *[1] * (heights.ndim - 2))
+        return (1 + (smooth / shot).clamp_min(0)).reciprocal()
 
     def under(self, values: Tensor, window: Region, frame: Sequence[int], reach: int) -> Tensor:
         """For the `values` in a window. Where they sag under the surface, the floor sags too."""

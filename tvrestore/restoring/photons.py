@@ -21,6 +21,7 @@ class Sensor:
 
     gain: Tensor
     pedestal: Tensor  # 0 too where the values are counts already
+    noise: Tensor  # at the darkest level
     darkest: Tensor  # The offset is no higher than this level, nor the read noise than its noise.
 
     @classmethod
@@ -28,8 +29,8 @@ class Sensor:
     def of(cls, windows: Tensor, visible: Tensor | None, ceiling: Tensor) -> "Sensor":
         """From a survey's windows `(B, count, C, *window)`. `ceiling` is where they clip."""
         nothing = windows.new_zeros(len(windows), windows.shape[2])
-        if min(windows.shape[-2:]) < _BLOCK + 2:
-            return cls(nothing, nothing, nothing)
+        if min(windows.shape[-2:]) < _BLOCK + 4:
+            return cls(nothing, nothing, nothing, nothing)
         spoilt = windows >= ceiling.reshape(-1, *[1] * (windows.ndim - 1))
         spoilt = spoilt if visible is None else spoilt | ~visible
 
@@ -42,34 +43,25 @@ class Sensor:
 
         values = planes(windows)
         # A blurred scene has almost nothing at the finest chequer, so that is all noise.
-        variances = pooled((values.diff(2, -1).diff(2, -2) / 6) ** 2, _BLOCK)
-        levels = pooled(values[..., 1:-1, 1:-1], _BLOCK)
-        counted = (pooled(planes(spoilt).to(values.dtype), _BLOCK + 2) == 0) & (variances > 0)
+        variances = pooled((values.diff(4, -1).diff(4, -2) / 70) ** 2, _BLOCK)
+        levels = pooled(values[..., 2:-2, 2:-2], _BLOCK)
+        counted = (pooled(planes(spoilt).to(values.dtype), _BLOCK + 4) == 0) & (variances > 0)
         gain, base, error = _line(levels, variances, counted.to(values.dtype))
         darkest = torch.where(counted, levels, torch.inf).amin(2)
         is_found = (gain > _SURE * error[0]) & (counted.sum(2) >= _LEAST_BLOCKS)
-        pedestal = (-base / gain).minimum(darkest)
+        noise = (gain * darkest + base).clamp_min(0).sqrt()
+        # Values under the pedestal would be cut off, and that would add light.
+        pedestal = (-base / gain).minimum(darkest - 3 * noise)
         # A small pedestal changes nothing, and true counts are to be left exactly as they are.
         matters = (base.abs() > _SURE * error[1]) & (pedestal.abs() > 0.3 * darkest.abs())
-        return cls(
-            *(
-                torch.where(flag, value, 0)
-                for flag, value in (
-                    (is_found, gain),
-                    (is_found & matters, pedestal),
-                    (is_found, darkest),
-                )
-            )
-        )
+        found = (gain, pedestal * matters, noise, darkest)
+        return cls(*(torch.where(is_found, value, 0) for value in found))
 
     def described(self, scale: float) -> str | None:
         """For the first channel of one image, if its values are not plain counts."""
-        gain, pedestal, darkest = (
-            float(t[0, 0]) * scale for t in (self.gain, self.pedestal, self.darkest)
-        )
+        gain, pedestal, noise, darkest = (float(t[0, 0]) * scale for t in vars(self).values())
         if not pedestal:
             return None
-        noise = max(gain * (darkest - pedestal), 0) ** 0.5
         return (
             f"camera units: gain {gain:.3g} a photon, offset up to {darkest:.4g} and read noise "
             f"up to {noise:.2g}; photons are counted from {pedestal:.4g}"

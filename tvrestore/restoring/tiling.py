@@ -9,9 +9,9 @@ from typing import Any
 Region = tuple[Any, ...]  # a slice per axis; typed loosely so that `x[..., *region]` checks
 
 # Up to this many samples (pixels times channels) an image is solved whole.
-_WHOLE_SAMPLES = {2: 4_300_000, 3: 8_400_000}
+_WHOLE_SAMPLES = {2: 4_300_000, 3: 5_500_000}
 _CORE = {2: 768, 3: 128}
-_WINDOW_SAMPLES = {2: 5_500_000, 3: 8_400_000}
+_WINDOW_SAMPLES = {2: 5_500_000, 3: 5_500_000}
 _USUAL_SIDE = 45
 _WINDOW = {2: (768, 768), 3: (64, 256, 256)}
 _MOST_WINDOWS = {2: (3, 3), 3: (1, 2, 2)}
@@ -41,7 +41,9 @@ def overlap(kernel_side: int, ndim: int) -> int:
     The zeros of a streak or a disk carry it several kernels deep. A microscope's PSF has none,
     and fills little of its frame.
     """
-    return (4 if ndim == 2 else 1) * kernel_side + 24
+    if ndim == 2:
+        return 4 * kernel_side + 24
+    return min(kernel_side + 24, max(kernel_side // 2 + 12, 40))
 
 
 def cut(
@@ -56,22 +58,30 @@ def cut(
     The cores for an `estimated` kernel do not depend on it, so a lazy array can be cut beforehand.
     """
     frame = shape[1:]
-    small = tile == "auto" and math.prod(shape) <= _WHOLE_SAMPLES[len(frame)]
+    reaches = [overlap(_USUAL_SIDE if estimated else side, len(frame)) for side in kernel]
+    if tile is None or (tile == "auto" and math.prod(shape) <= _WHOLE_SAMPLES[len(frame)]):
+        cores = list(frame)
+    elif isinstance(tile, str):
+        cores = _cores(shape, reaches)
+    else:
+        cores = [tile] * len(frame)
     axes = []
-    for size, side in zip(frame, kernel, strict=True):
-        usual = overlap(_USUAL_SIDE if estimated else side, len(frame))
-        if tile is None or small:
-            core = size
-        elif isinstance(tile, str):
-            # Several times the overlap if memory allows, and never less than the overlap.
-            widest = int((_WINDOW_SAMPLES[len(frame)] / shape[0]) ** (1 / len(frame)))
-            core = max(min(max(_CORE[len(frame)], 6 * usual), widest - 2 * usual), usual)
-        else:
-            core = tile
-        count = 1 if size <= core + usual else math.ceil(size / core)
+    for size, core, reach in zip(frame, cores, reaches, strict=True):
+        count = 1 if size <= core + reach else math.ceil(size / core)
         edges = [size * i // count for i in range(count + 1)]
         axes.append([slice(*ends) for ends in itertools.pairwise(edges)])
     return [around(core, frame, kernel, periodic) for core in itertools.product(*axes)]
+
+
+def _cores(shape: Sequence[int], reaches: Sequence[int]) -> list[int]:
+    """Several times the overlap if memory allows, and never less than the overlap."""
+    frame, cores = shape[1:], []
+    room = _WINDOW_SAMPLES[len(frame)] / shape[0]
+    for axis, (size, reach) in enumerate(zip(frame, reaches, strict=True)):
+        widest = int(room ** (1 / (len(frame) - axis)))
+        cores.append(max(min(max(_CORE[len(frame)], 6 * reach), widest - 2 * reach), reach))
+        room /= min(size, cores[-1] + 2 * reach)  # A thin stack leaves room for wider tiles.
+    return cores
 
 
 def around(core: Region, frame: Sequence[int], kernel: Sequence[int], periodic: bool) -> Tile:

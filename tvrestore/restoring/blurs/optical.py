@@ -3,13 +3,14 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
+import numpy as np
 import torch
 
 from tvrestore.kernels.optics import FORMS, Optics
 from tvrestore.kernels.stored import StoredPsf
 from tvrestore.restoring.blurs import frames
 from tvrestore.restoring.blurs.kernel import GivenKernel
-from tvrestore.restoring.blurs.protocols import Blur, Instrument, Source
+from tvrestore.restoring.blurs.protocols import Blur, Instrument, Source, Trust
 from tvrestore.restoring.options import Options
 from tvrestore.restoring.survey import Survey
 
@@ -31,7 +32,9 @@ class Optical(Source):
             self.channels or tuple(stated),
             instrument.microns[-2 - instrument.has_depth :],
         )
-        if faults := _faults(channels, voxel, instrument):
+        usable = [optics for optics in channels if not optics.faults()]
+        # A channel of transmitted light has no such PSF, which is no reason to fail the others.
+        if faults := _faults(usable or channels, voxel, instrument):
             advice = "" if self.channels else f"name the optics as {FORMS}"
             if None in voxel:
                 advice += (
@@ -46,14 +49,24 @@ class Optical(Source):
         )
         where = f"on voxels of {' x '.join(f'{size:.3g}' for size in sizes[::-1])} µm"
         notes = [
-            f"{name}PSF of {optics}, {where}" for name, optics in zip(names, channels, strict=True)
+            f"{name}left as it is, for want of {'; '.join(optics.faults())}"
+            if optics.faults()
+            else f"{name}PSF of {optics}, {where}"
+            for name, optics in zip(names, channels, strict=True)
         ]
-        finest = min((optics.completed() for optics in channels), key=lambda lens: lens.emission)
+        finest = min((optics.completed() for optics in usable), key=lambda lens: lens.emission)
         return Optical(channels, sizes), [*notes, *filter(None, [finest.undersampled(sizes)])]
 
     def _given(self, frame: Sequence[int]) -> GivenKernel:
-        kernels = [torch.tensor(o.completed().psf(self.voxel, frame)) for o in self.channels]
-        return GivenKernel(frames.stacked(kernels).transpose(0, 1))
+        point = np.ones([1] * self.rank)
+        kernels = [
+            point if o.faults() else o.completed().psf(self.voxel, frame) for o in self.channels
+        ]
+        # As with an image that was found to be sharp, an automatic weight then leaves it alone.
+        trust = (Trust(0),) if all(kernel is point for kernel in kernels) else ()
+        return GivenKernel(
+            frames.stacked(list(map(torch.from_numpy, kernels))).transpose(0, 1), trust
+        )
 
     def blur_for(self, survey: Survey, options: Options) -> Blur:
         return self._given(survey.shape[2:]).blur_for(survey, options)
@@ -81,7 +94,7 @@ class Optical(Source):
 
     @property
     def description(self) -> str:
-        return str(self.channels[0])
+        return "none" if self.channels[0].faults() else str(self.channels[0])
 
 
 def _faults(

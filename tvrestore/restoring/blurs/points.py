@@ -14,7 +14,7 @@ from tvrestore.restoring.options import Options
 from tvrestore.restoring.survey import Survey
 
 # What it takes for an image to count as a star field, when nobody has said that it is one.
-_LEAST_COUNT, _LEAST_SHARE, _WIDEST, _LEAST_SKY = 8, 0.3, 10.0, 0.6
+_LEAST_COUNT, _LEAST_SHARE, _WIDEST, _LEAST_SKY = 8, 0.3, 16.0, 0.6
 
 
 @dataclass(frozen=True)
