@@ -15,7 +15,8 @@ from tvrestore.camera import jpeg
 from tvrestore.camera.tone import SRGB, ToneCurve
 from tvrestore.files import formats
 from tvrestore.jobs.planes import Planes
-from tvrestore.restoring import chroma, neighbourhoods
+from tvrestore.operators import neighbourhoods
+from tvrestore.restoring import chroma
 
 VALUES = torch.linspace(0, 1.5, 301, dtype=torch.float64)
 

@@ -191,7 +191,7 @@ def test_a_failed_write_leaves_nothing_and_spares_the_old_output(
         (("--axes", "XX"), "--axes"),
         (("--device", "cuda:99"), "not available"),
         (("--device", "abacus"), "device"),
-        (("-o", "b.gif"), "extension"),
+        (("-o", "b.xyz"), "extension"),
         (("--log", "a.png", "--overwrite"), "also uses"),
         (("--plot", "a.png", "--overwrite"), "also uses"),
         (("--workers", "0"), "--workers"),

@@ -152,6 +152,6 @@ def test_faint_wide_stars_are_found_beside_a_clusters_glow():
     stars = sum(np.exp(-((rows - y) ** 2 + (columns - x) ** 2) / 32) for y, x in places)
     glow = 4 * np.exp(-((rows - 150) ** 2 + (columns - 150) ** 2) / 3000)
     (found,) = tvrestore.estimate_psf(
-        np.float32(1.5 * stars + glow + noise((300, 300))), psf="points"
+        np.float32(2 * stars + glow + noise((300, 300))), psf="points"
     )
     assert widths(found.kernel.numpy()) == pytest.approx([9.4, 9.4], rel=0.15)

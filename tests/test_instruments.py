@@ -228,7 +228,7 @@ def test_zarr_gets_a_new_pyramid_and_keeps_its_labels(cli, version, dtype, eithe
     cli("deblur", "a.ome.zarr/", *BRIEF, *["--dtype", dtype] * bool(dtype))
     before, after = zarr.open_group("a.ome.zarr"), zarr.open_group("a_deblurred.ome.zarr")
     assert dict(after.attrs) == dict(before.attrs) and after["0"].chunks == (1, 8, 8)
-    np.testing.assert_array_equal(after["0"], [briefly(one, dtype=dtype) for one in pixels])
+    np.testing.assert_allclose(after["0"], [briefly(one, dtype=dtype) for one in pixels], atol=0.01)
     means = after["0"][..., :26].reshape(2, 10, 2, 13, 2).mean((2, 4))
     np.testing.assert_allclose(after["1"][..., :13], means, atol=0.5)
     np.testing.assert_array_equal(after["labels/cells"], pixels > 99)

@@ -44,11 +44,10 @@ def test_the_solvers_operator_has_an_exact_adjoint_and_norm_one(pairs, regulariz
     model = Model(regularizer, "gaussian", boundary, (0.5, 1.0, 1.0)[-len(shape) :])
     blur = ForwardModel.of_kernel(psf / psf.sum(), model.canvas(shape, kernel_shape))
     posed = Posed(Observation(image, one, -one, one), blur, one / 100, model)
-    y = each(lambda t: torch.tensor(noise(t.shape, 3)), posed.stack.forward(posed.start))
-    assert dot(posed.stack.forward(posed.start), y) == pytest.approx(
-        dot(posed.start, posed.stack.adjoint(y))
-    )
-    assert float(operator_norm(posed.stack, posed.start, True, 5)) == pytest.approx(1, abs=1e-3)
+    start = posed.cold_start()[0]
+    y = each(lambda t: torch.tensor(noise(t.shape, 3)), posed.stack.forward(start))
+    assert dot(posed.stack.forward(start), y) == pytest.approx(dot(start, posed.stack.adjoint(y)))
+    assert float(operator_norm(posed.stack, start, True, 5)) == pytest.approx(1, abs=1e-3)
 
 
 @pytest.mark.parametrize("dtype", [torch.float16, torch.bfloat16, torch.float64])

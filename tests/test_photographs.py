@@ -167,7 +167,9 @@ def test_lamps_shrink_and_get_no_halos_or_fringes():
 def test_a_wrong_kernel_rings_and_the_right_one_does_not():
     kernel = trail(17, 1)
     values = torch.tensor(exposed(scene(), kernel, None, 1)[0]).permute(2, 0, 1) / 255
-    picture = blur.Photograph(values, 1, None, 0.99, 0, False).picture(values, blur.STRAIGHT)
+    picture = blur.Photograph(values, 1, (0, 0), values.shape[1:], None, 0.99, 0, False).picture(
+        values, blur.STRAIGHT
+    )
     assert ringing.ringing(picture, kernel) < ringing.NOTICEABLE
     assert ringing.ringing(picture, trail(25, 3)) > 1.5 * ringing.NOTICEABLE
 

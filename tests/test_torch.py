@@ -3,6 +3,7 @@
 import copy
 import os
 import pickle
+import shutil
 import subprocess
 import sys
 
@@ -15,7 +16,7 @@ from torchvision import tv_tensors
 from torchvision.transforms import v2
 
 from tvrestore import Restorer, optim
-from tvrestore.optim import compilation
+from tvrestore.optim import compilation, prebuilt
 from tvrestore.restoring import applying
 from tvrestore.restoring.options import CHOICES
 from tvrestore.transforms import Deblur
@@ -70,6 +71,7 @@ def test_the_host_waits_only_at_stopping_checks():
 def test_one_graph_serves_every_size_and_weight(options, monkeypatch):
     counter, fresh = CompileCounter(), compilation.CompiledStride()
     torch._dynamo.reset()
+    fresh.may_keep = False
     fresh._compiled = torch.compile(
         compilation.stride, backend=counter, dynamic=True, fullgraph=True
     )
@@ -84,25 +86,41 @@ def test_one_graph_serves_every_size_and_weight(options, monkeypatch):
     assert counter.frame_count == 1
 
 
-@pytest.mark.parametrize("has_compiler", [True, False])
-def test_compiled_code_agrees_and_a_missing_compiler_falls_back(has_compiler, tmp_path):
-    program = """
+PERIODIC = {"psf": "disk:2", "weight": 0.01, "regularizer": "tv", "boundary": "periodic"}
+
+
+def test_without_a_compiler_it_warns_and_runs_eager(tmp_path):
+    program = f"""
 import torch, tvrestore
-image = torch.rand(40, 44, generator=torch.Generator().manual_seed(0))
-model = {"psf": "disk:2", "weight": 0.01, "regularizer": "tv", "boundary": "periodic"}
-a, b = (tvrestore.Restorer(**model, compile=c)(image) for c in (True, False))
-torch.testing.assert_close(a.image, b.image, atol=1e-3, rtol=0)
+image = torch.rand(40, 44)
+a, b = (tvrestore.Restorer(**{PERIODIC}, compile=c)(image) for c in (True, False))
+assert torch.equal(a.image, b.image)
 """
     broken = {"CXX": str(tmp_path / "absent"), "TORCHINDUCTOR_CACHE_DIR": str(tmp_path)}
-    environment = os.environ | ({} if has_compiler else broken)
     done = subprocess.run(
-        [sys.executable, "-c", program], env=environment, capture_output=True, text=True
+        [sys.executable, "-c", program], env=os.environ | broken, capture_output=True, text=True
     )
-    assert done.returncode == 0, done.stderr
-    fell_back = "the solver runs eager" in done.stderr
-    if has_compiler and "compiler" in done.stderr and fell_back:
-        pytest.skip("no C++ compiler here")
-    assert fell_back != has_compiler
+    assert done.returncode == 0 and "the solver runs eager" in done.stderr, done.stderr
+
+
+@pytest.mark.skipif(not shutil.which("g++"), reason="no C++ compiler here")
+def test_compiled_code_is_kept_serves_every_size_and_is_rebuilt_if_damaged(tmp_path, monkeypatch):
+    def agrees(*shape):
+        monkeypatch.setattr(prebuilt, "_loaded", {})  # as in a new process
+        image = torch.tensor(noise(shape)).float()
+        a, b = (Restorer(**PERIODIC, compile=c)(image).image for c in (True, False))
+        return len(prebuilt._loaded) == 1 and torch.allclose(a, b, atol=1e-3)
+
+    monkeypatch.setattr(prebuilt, "_folder", lambda: tmp_path)
+    assert agrees(40, 44)
+    (path,), builds = tmp_path.glob("*.pt2"), []
+    whole = path.read_bytes()
+    monkeypatch.setattr(prebuilt, "_build", lambda *a: builds.append(a[-1].write_bytes(whole)))
+    assert agrees(57, 33) and not builds
+    path.write_bytes(whole[:300_000] + bytes(9_000) + whole[309_000:])
+    assert agrees(32, 32) and len(builds) == 1
+    monkeypatch.setattr(prebuilt, "_edition", lambda: "another torch")
+    assert agrees(32, 32) and len(builds) == 2
 
 
 def test_finished_images_leave_the_batch(monkeypatch):

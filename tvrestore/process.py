@@ -1,12 +1,19 @@
-"""Settings of the whole process that a call has to work around, and to leave as it found them."""
+"""Threads, and the settings of the whole process that a call has to leave as it found them."""
 
 import contextlib
+import itertools
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import FIRST_COMPLETED, ThreadPoolExecutor, wait
+from typing import TypeVar
 
 import torch
 
+Item = TypeVar("Item")
+Value = TypeVar("Value")
+
 _lock = threading.Lock()
+_own = threading.local()  # `cores`: what a thread had before `one_thread`
 
 
 @contextlib.contextmanager
@@ -23,11 +30,53 @@ def plain_torch(device: torch.device) -> Iterator[None]:
 @contextlib.contextmanager
 def one_thread() -> Iterator[None]:
     """Have this thread compute on one core, while all others go on as they were."""
+    before, _own.cores = getattr(_own, "cores", None), cores()
     threads = _set_own_threads(1)
     try:
         yield
     finally:
+        _own.cores = before
         _set_own_threads(threads)
+
+
+def cores() -> int:
+    """How many this thread may keep busy."""
+    return getattr(_own, "cores", None) or torch.get_num_threads()
+
+
+def in_threads(
+    function: Callable[[Item], Value], items: Iterable[Item], count: int
+) -> Iterator[tuple[Item, Value]]:
+    """Each item with its result as it finishes, `count` at a time and without gradients.
+
+    Threads that each have a task of their own never wait for one another, as those inside one of
+    torch's operations do.
+    """
+    if count <= 1:
+        yield from ((item, function(item)) for item in items)
+        return
+    share = max(torch.get_num_threads() // count, 1)
+    is_inference = torch.is_inference_mode_enabled()
+
+    def task(item: Item) -> tuple[Item, Value]:
+        with torch.inference_mode(is_inference), torch.no_grad():
+            return item, function(item)
+
+    waiting = iter(items)
+    with ThreadPoolExecutor(count, "tvrestore", _set_own_threads, (share,)) as pool:
+        running = {pool.submit(task, item) for item in itertools.islice(waiting, count)}
+        while running:
+            done, running = wait(running, return_when=FIRST_COMPLETED)
+            running |= {pool.submit(task, item) for item in itertools.islice(waiting, len(done))}
+            yield from (future.result() for future in done)
+
+
+def side_by_side(function: Callable[[Item], Value], items: Iterable[Item]) -> list[Value]:
+    """`map`, on all the cores that this thread may use."""
+    listed = list(items)
+    count = min(cores(), len(listed))
+    results = dict(in_threads(lambda index: function(listed[index]), range(len(listed)), count))
+    return [results[index] for index in range(len(listed))]
 
 
 def _set_own_threads(count: int) -> int:

@@ -16,6 +16,7 @@ import tempfile
 import time
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 from make_assets import shake
@@ -28,6 +29,12 @@ from benchmarks.solvers import OURS, PEERS, SOLVERS, Ours, wait_for
 
 GAP, MOST_ITERATIONS = 1e-3, 400
 PATIENCE_SECONDS = 10  # A peer that has run this long on a case sits out the later rounds.
+# Every library keeps its freed buffers, as tvrestore's command does, and by the same means.
+_ALLOCATOR = {
+    "MALLOC_MMAP_MAX_": "0",
+    "MALLOC_TRIM_THRESHOLD_": str(2**31 - 1),
+    "TVRESTORE_REUSE_BUFFERS": "0",
+}
 _held = {}  # what a solver's process keeps between calls
 
 
@@ -157,9 +164,9 @@ def peers(options):
     if not set(PEERS) <= set(names):
         print("some peers are missing; the extra tvrestore[benchmark] has them", file=sys.stderr)
     with tempfile.TemporaryDirectory() as cache:
-        os.environ["TORCHINDUCTOR_CACHE_DIR"] = cache  # so that the first compile is a cold one
-        results = {case: _race(case, names, options.device) for case in cases}
-    del os.environ["TORCHINDUCTOR_CACHE_DIR"]
+        cold = {"TORCHINDUCTOR_CACHE_DIR": cache, "XDG_CACHE_HOME": cache}
+        with mock.patch.dict(os.environ, _ALLOCATOR | cold):
+            results = {case: _race(case, names, options.device) for case in cases}
 
     shown = cases[0] if options.quick else Case(512)
     figure = Figure(figsize=(6.5, 4), layout="constrained")

@@ -1,6 +1,7 @@
 """From a photograph of any size to an estimate of its blur."""
 
 import dataclasses
+import functools
 import logging
 import math
 from collections.abc import Sequence
@@ -14,13 +15,14 @@ from tvrestore.estimation import ringing, trails, varying
 from tvrestore.estimation.candidates import Candidate
 from tvrestore.estimation.estimate import RESTRAINT, BlurEstimate, without_kernel
 from tvrestore.estimation.evidence import Judge
+from tvrestore.estimation.fitting import Strategy
 from tvrestore.estimation.photograph import DETAIL_SIDE, Photograph
 from tvrestore.estimation.picture import ZOOM
 from tvrestore.estimation.verdict import SOFT, Finding, Selection
 from tvrestore.kernels import specs
 from tvrestore.limits import MAX_ESTIMATED_SIDE, SMALLEST_ESTIMATED
 from tvrestore.model.memory import reused_buffers
-from tvrestore.process import one_thread, plain_torch
+from tvrestore.process import cores, one_thread, plain_torch, side_by_side
 
 _log = logging.getLogger(__name__)
 
@@ -29,6 +31,8 @@ _USUAL_CURVE = ToneCurve.power(2.2)
 _SEEN_IN_OVERVIEW = 2.0  # the length from which a reduced copy shows a blur well
 _UNSEEN_SIDE = 15  # and the side of a kernel that it may miss
 _GUARDING = 2.0
+# The richest part of a large picture is enough for a short trail.
+_DETAIL_POLISH = dataclasses.replace(trails.POLISH, sides=(DETAIL_SIDE, DETAIL_SIDE))
 
 
 @dataclass(frozen=True)
@@ -61,11 +65,11 @@ def estimate_blur(photograph: Photograph, request: Request) -> BlurEstimate:
     # Thresholds turn rounding into a different kernel, and rounding varies with the threads.
     with reused_buffers(), one_thread(), plain_torch(overview.device):
         search = _Search(photograph, request.family, request.longest, curves)
-        finding = search.select(overview, photograph.factor)
         if photograph.details is None:
+            finding = search.selection(overview, photograph.factor).finding(request.family)
             single = search.checked(overview, finding)
         else:
-            single = search.at_two_sizes(finding, photograph.richest(photograph.details))
+            finding, single = search.at_two_sizes(photograph.details)
         if not request.varying or min(overview.shape[1:]) < varying.SMALLEST:
             return single
         fields = varying.FieldSearch(
@@ -89,27 +93,45 @@ class _Search:
     longest: int | None
     curves: Sequence[ToneCurve]  # the likeliest comes last
 
-    def select(self, values: Tensor, factor: int, most: int = MAX_ESTIMATED_SIDE) -> Finding:
+    def selection(
+        self,
+        values: Tensor,
+        factor: int,
+        most: int = MAX_ESTIMATED_SIDE,
+        polish: Strategy = trails.POLISH,
+    ) -> Selection:
         """For values that are `factor` times smaller than the image."""
         side, limit = min(values.shape[1:]), min(self.longest or most, most) // factor
         limit = min(limit, side // 2) if self.longest else min(limit, _LONGEST, side // 3)
         pictures = [self.photograph.picture(values, curve) for curve in self.curves]
         step = self.photograph.jpeg_step / factor**2
-        return Selection(pictures, max(limit, 3), step).finding(self.family)
+        return Selection(pictures, max(limit, 3), step, polish)
 
-    def at_two_sizes(self, coarse: Finding, detail: Tensor) -> BlurEstimate:
-        """A long blur shows in the overview, and a short one only in a full-size window."""
+    def at_two_sizes(self, details: Tensor) -> tuple[Finding, BlurEstimate]:
+        """A long blur shows in the overview, and a short one only in a full-size window.
+
+        Returns what the overview shows, and the estimate.
+        """
         overview, factor = self.photograph.overview, self.photograph.factor
+        detail = self.photograph.richest(details)
+        far = functools.cache(lambda: self.selection(overview, factor))
+        near = functools.cache(
+            lambda: self.selection(detail, 1, _UNSEEN_SIDE * factor, _DETAIL_POLISH)
+        )
+        if cores() > 1:
+            side_by_side(lambda selection: selection().work_ahead(self.family), [far, near])
+        coarse = far().finding(self.family, 0.9 * _SEEN_IN_OVERVIEW)
         if coarse.candidate is None or coarse.candidate.length < _SEEN_IN_OVERVIEW:
-            fine = self.select(detail, 1, _UNSEEN_SIDE * factor)
+            fine = near().finding(self.family)
+            if coarse.is_rough and not fine.candidate:
+                coarse = far().finding(self.family)
             if fine.candidate or not coarse.candidate or coarse.doubtful:
                 # Noise makes a window's edges look sharp, and a soft background the overview's.
                 both = 0.9 * math.sqrt(fine.softness * coarse.softness)
                 softness = max(fine.softness, both)
-                return self.checked(detail, dataclasses.replace(fine, softness=softness))
-        return self.checked(
-            overview, coarse, self._enlarged(coarse.candidate, coarse.curve, detail)
-        )
+                return coarse, self.checked(detail, dataclasses.replace(fine, softness=softness))
+        enlarged = self._enlarged(coarse.candidate, coarse.curve, detail)
+        return coarse, self.checked(overview, coarse, enlarged)
 
     def _enlarged(self, found: Candidate, curve: ToneCurve, detail: Tensor) -> Candidate:
         """The overview's kernel at full size. A window refines it, if the overview still agrees."""

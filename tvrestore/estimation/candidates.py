@@ -1,7 +1,6 @@
 """The best kernel of each kind for one picture, with the evidence for it."""
 
 import dataclasses
-import functools
 import itertools
 import math
 from collections.abc import Sequence
@@ -9,6 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from tvrestore.caching import cached_property
 from tvrestore.camera.tone import ToneCurve
 from tvrestore.estimation import shapes, support, trails
 from tvrestore.estimation.evidence import Judge
@@ -16,6 +16,7 @@ from tvrestore.estimation.fitting import Strategy
 from tvrestore.estimation.picture import ZOOM, Picture, resized
 from tvrestore.estimation.spectrum import Periodogram
 from tvrestore.kernels import specs
+from tvrestore.process import side_by_side
 
 _JUDGED_SIDE, _QUARTER_SIDE = 800, 448
 _TIE = 0.002  # a smaller difference in lead means nothing
@@ -59,11 +60,15 @@ class Examination:
         place = pictures[0].edges.best(_JUDGED_SIDE)[1]
         self.parts = [picture.part(place) for picture in pictures]
 
-    @functools.cached_property
+    @cached_property
     def judges(self) -> list[Judge]:
-        return [Judge(part, self.scale, self.longest) for part in self.parts]
+        return side_by_side(lambda part: Judge(part, self.scale, self.longest), self.parts)
 
-    @functools.cached_property
+    @cached_property
+    def finder(self) -> trails.Finder:
+        return trails.Finder(self.pictures, self.judges, self.longest)
+
+    @cached_property
     def round_fit(self) -> shapes.RoundFit:
         return shapes.round_blurs(self._periodogram(1.0), min(self.longest, _WIDEST_DISK))
 
@@ -76,12 +81,16 @@ class Examination:
 
     def lead(self, kernel: np.ndarray, scale: float = 1.0) -> float:
         """Under the curve that suits the kernel best."""
-        return max(judge.lead(kernel, scale) for judge in self.judges)
+        return max(self._leads(kernel, scale))
+
+    def _leads(self, kernel: np.ndarray, scale: float = 1.0) -> list[float]:
+        return side_by_side(lambda judge: judge.lead(kernel, scale), self.judges)
 
     def named(self, kind: str, *numbers: float) -> Candidate:
         kernel = specs.SHAPES[kind](*numbers)
         return Candidate(kind, kernel, self.lead(kernel), numbers)
 
+    @cached_property
     def disk(self) -> tuple[Candidate, float]:
         """And how far it misses the picture's spectrum, as a share of the best Gaussian's miss."""
         fit = self.round_fit
@@ -95,6 +104,7 @@ class Examination:
                 return other
         return found
 
+    @cached_property
     def line(self) -> Candidate:
         """A pattern search from the cepstrum's guesses, of which the shorter is the safer."""
         # A longer line has so little of the picture to be judged on that its lead means nothing.
@@ -113,19 +123,19 @@ class Examination:
         return best
 
     def trail(self, starts: Sequence[Strategy], patience: int) -> Candidate:
-        found = trails.find_trail(self.pictures, self.judges, self.longest, starts, patience)
+        found = self.finder.best(starts, patience)
         return Candidate("shake", found.kernel, found.merit, (), self.scale, found.confirmed)
 
     def _suited(self, kernel: np.ndarray, scale: float) -> tuple[int, float]:
         """Which curve suits a kernel best, and its lead there."""
-        leads = [judge.lead(kernel, scale) for judge in self.judges]
+        leads = self._leads(kernel, scale)
         return int(np.argmax(leads)), max(leads)
 
-    def at_full_size(self, trail: Candidate) -> Candidate:
+    def at_full_size(self, trail: Candidate, polish: Strategy) -> Candidate:
         """Refined level by level. Fine detail that the reduced copy disowns is left out."""
         index, lead = self._suited(trail.kernel, trail.scale)
         picture, judge = self.pictures[index], self.judges[index]
-        kernel, *finer = trails.refinements(picture, trail.kernel, self.level, self.longest)
+        kernel, *finer = trails.refinements(picture, trail.kernel, self.level, self.longest, polish)
         kernel = next((k for k in finer[::-1] if judge.lead(k) > 0.7 * lead - 0.001), kernel)
         return dataclasses.replace(trail, kernel=kernel, scale=1.0)
 
@@ -138,18 +148,17 @@ class Examination:
         quarters = [picture.part((rows, columns)) for rows, columns in itertools.product(*halves)]
         scores = [quarter.edges.best(_QUARTER_SIDE) for quarter in quarters]
         least = 0.3 * max(score for score, _ in scores)
-        return [
-            Judge(quarter.part(place), self.scale, max(kernel.shape)).lead(kernel)
-            for quarter, (score, place) in zip(quarters, scores, strict=True)
-            if score > least
+        parts = [
+            q.part(at) for q, (score, at) in zip(quarters, scores, strict=True) if score > least
         ]
+        return side_by_side(lambda p: Judge(p, self.scale, max(kernel.shape)).lead(kernel), parts)
 
     def curve_for(self, kernel: np.ndarray, glare: bool) -> ToneCurve:
         """The likelier curve, unless the other, or one between them, does clearly better."""
         curves = [picture.curve for picture in self.pictures]
         if len(curves) == 1:
             return curves[0]
-        leads = [judge.lead(kernel) for judge in self.judges]
+        leads = self._leads(kernel)
         between = ToneCurve.power(round((curves[0].gamma + curves[1].gamma) / 2, 1))
         if glare and max(leads) < -_TIE:  # Lamps have spoilt the comparison.
             return curves[-1] if self.jpeg_step else between

@@ -5,8 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 from torch import Tensor
 
-from tvrestore.camera.tone import STRAIGHT, ToneCurve
-from tvrestore.estimation.picture import Picture
+from tvrestore.camera.tone import ToneCurve
+from tvrestore.estimation.picture import Picture, luminance
+from tvrestore.estimation.regions import EdgeMap
+from tvrestore.process import side_by_side
 
 DETAIL_SIDE = 512
 _GRAIN = 0.004  # of the range of values: about one count in 255
@@ -30,7 +32,10 @@ class Photograph:
         return Picture(values, (values >= self.white).any(0), curve, grain)
 
     def richest(self, windows: Tensor) -> Tensor:
-        return max(windows, key=lambda one: self.picture(one, STRAIGHT).edges.best(DETAIL_SIDE)[0])
+        def score(values: Tensor) -> float:
+            return EdgeMap(luminance(values), (values >= self.white).any(0)).best(DETAIL_SIDE)[0]
+
+        return windows[int(np.argmax(side_by_side(score, windows)))]
 
     def nodes(self, spacing: float, most: int) -> list[np.ndarray]:
         """Where a field's rows and columns of nodes lie. All is in pixels of the overview."""

@@ -1,11 +1,10 @@
 """A grey picture as the estimator sees it: light, at any scale, with its clipped pixels marked."""
 
-import functools
-
 import torch
 from torch import Tensor
 from torch.nn.functional import interpolate
 
+from tvrestore.caching import cached_property
 from tvrestore.camera.jpeg import LUMA
 from tvrestore.camera.tone import ToneCurve
 from tvrestore.estimation.regions import EdgeMap, Place
@@ -40,12 +39,12 @@ class Picture:
     def shape(self) -> tuple[int, int]:
         return self.light.shape[0], self.light.shape[1]
 
-    @functools.cached_property
+    @cached_property
     def noise(self) -> Tensor:
         """The variance of `light` that the grain makes. The curve stretches it in highlights."""
         return (self.curve.slope(luminance(self.values)) * (self.grain / self.contrast)) ** 2
 
-    @functools.cached_property
+    @cached_property
     def edges(self) -> EdgeMap:
         return EdgeMap(luminance(self.values), self.clipped)
 

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import ndimage, spatial
+from scipy import ndimage
 
 _SIGMAS = 6.0  # by which a smoothed peak stands over the noise
 _SCALES = (1.0, 2.0, 4.0)  # of that smoothing, in pixels
@@ -61,13 +61,14 @@ def measure(windows: Sequence[Window], ceiling: float, longest: int) -> Points:
     )
     reach = reach.clip(1, (longest - 1) // 2)
 
-    tree = spatial.KDTree([peak.whole_place / widths for peak in peaks])
-    apart = [peak for peak in usable if _is_isolated(peak, peaks, tree, widths)]
+    places = np.array([peak.whole_place for peak in peaks]) / widths
+    heights = np.array([peak.height for peak in peaks])
+    apart = [p for p in usable if _is_isolated(places - p.whole_place / widths, heights / p.height)]
     stamps = [(stamp, p.noise) for p in apart if (stamp := _stamp(p, widths, reach)) is not None]
     if not stamps:
         raise ValueError("psf points: no star or bead stands apart from the others and the rim")
     images, noises = map(np.array, zip(*stamps, strict=True))
-    kernel, count = _mean(images, noises, widths, scale)
+    kernel, count = _mean(images, noises, widths)
     measured = _widths(kernel, np.array(kernel.shape) // 2)
     return Points(kernel, count, tuple(map(float, measured)), count / len(usable))
 
@@ -98,13 +99,17 @@ def _peaks(window: Window, ceiling: float, scale: float) -> list[_Peak]:
     noise, floor = (_spread(one[np.isfinite(image)]) for one in (filled, smooth))
     floor = max(floor, 1e-4 * smooth.max() / _SIGMAS)
     is_peak = (smooth == ndimage.maximum_filter(smooth, 5)) & (smooth > _SIGMAS * floor)
+    # A peak of noise on a glow is high, but it is not clear.
+    rises = smooth if scale > _SCALES[0] else smooth - ndimage.gaussian_filter(smooth, 4 * scale)
     top = np.nanmax(window.values)
     is_flat_topped = np.count_nonzero(window.values == top) > 2
     clipped = ndimage.maximum_filter(
         window.values >= (min(top, ceiling) if is_flat_topped else ceiling), 5
     )
     return [
-        _Peak(image, smooth, at, at + window.corner, height, noise, height / floor, clipped[*at])
+        _Peak(
+            image, smooth, at, at + window.corner, height, noise, rises[*at] / floor, clipped[*at]
+        )
         for at, height in zip(np.argwhere(is_peak), smooth[is_peak], strict=True)
     ]
 
@@ -176,21 +181,15 @@ def _widths(image: np.ndarray, place: np.ndarray) -> np.ndarray:
     return np.array(widths)
 
 
-def _is_isolated(
-    peak: _Peak, peaks: Sequence[_Peak], tree: spatial.KDTree, widths: np.ndarray
-) -> bool:
-    """A wide bead has several peaks of noise on its top, of which the highest stands for it."""
-    for index in tree.query_ball_point(peak.whole_place / widths, _REACH):
-        other = peaks[index]
-        is_own = np.linalg.norm((other.whole_place - peak.whole_place) / widths) < 0.7
-        is_along_axis = (
-            len(widths) == 3
-            and np.hypot(*((other.whole_place - peak.whole_place) / widths)[1:]) < 1
-        )
-        least = 1 if is_own else 0.5 if is_along_axis else _CROWDING
-        if other is not peak and other.height > least * peak.height:
-            return False
-    return True
+def _is_isolated(offsets: np.ndarray, heights: np.ndarray) -> bool:
+    """From where all peaks lie, in widths, and how high they are against this one.
+
+    A wide bead has several peaks of noise on its top, of which the highest stands for it.
+    """
+    distances = np.linalg.norm(offsets, axis=1)
+    is_along_axis = (offsets.shape[1] == 3) & (np.linalg.norm(offsets[:, -2:], axis=1) < 1)
+    least = np.select([distances < 0.7, is_along_axis], [1, 0.5], _CROWDING)
+    return not ((distances <= _REACH) & (heights > least)).any()
 
 
 def _stamp(peak: _Peak, widths: np.ndarray, reach: np.ndarray) -> np.ndarray | None:
@@ -218,9 +217,7 @@ def _stamp(peak: _Peak, widths: np.ndarray, reach: np.ndarray) -> np.ndarray | N
     return moved[(slice(margin, -margin),) * stamp.ndim]
 
 
-def _mean(
-    stamps: np.ndarray, noises: np.ndarray, widths: np.ndarray, scale: float
-) -> tuple[np.ndarray, int]:
+def _mean(stamps: np.ndarray, noises: np.ndarray, widths: np.ndarray) -> tuple[np.ndarray, int]:
     """Of the points that are alike. Doubles, galaxies and clumps differ from the median."""
     shape, stamps = stamps.shape[1:], stamps.reshape(len(stamps), -1)
     distances = np.linalg.norm(
@@ -242,7 +239,7 @@ def _mean(
     weights = is_alike[:, None] * (is_seen & is_usual) / variances
     kernel = ((weights * stamps).sum(0) / weights.sum(0).clip(1e-30)).reshape(shape)
     noise = 1 / math.sqrt(float((is_alike / (noises**2 + 1e-30)).sum()))
-    return _without_noise(kernel, noise, max(scale / 2, 1)), int(is_alike.sum())
+    return _without_noise(kernel, noise, max(widths.min() / 7, 1)), int(is_alike.sum())
 
 
 def _without_noise(kernel: np.ndarray, noise: float, scale: float) -> np.ndarray:
@@ -250,5 +247,5 @@ def _without_noise(kernel: np.ndarray, noise: float, scale: float) -> np.ndarray
     smooth = ndimage.gaussian_filter(kernel, scale)
     regions, _ = ndimage.label(smooth > noise / (3.5 * scale**2) ** (kernel.ndim / 2))
     inside = regions == regions[tuple(n // 2 for n in kernel.shape)]
-    kernel = np.where(smooth > 4 * scale**2 * noise, kernel, smooth).clip(0) * inside
+    kernel = np.where(smooth > 4 * scale**6 * noise, kernel, smooth).clip(0) * inside
     return kernel / kernel.sum()

@@ -6,7 +6,6 @@ errors of the PSF. Frequencies are pooled by their radius and by the blur's gain
 fit costs the same at any size.
 """
 
-import functools
 import itertools
 import math
 from collections.abc import Sequence
@@ -15,13 +14,14 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from tvrestore.caching import cached_property
 from tvrestore.operators import fourier
 
 _RINGS = 20
 _LEVELS = 16
 _LOWEST_RADIUS = 0.08  # radians per pixel
 _LOWEST_GAIN = 1e-7
-_STEPS = 16
+_STEPS, _SETTLED = 16, 0.01
 _SCENE_SLOPE = -2.6
 # For each parameter of `_design`: how firmly it is held to its expected value, and how far above
 # that the fit starts. Noise starts high because a term that is too small has no pull to grow.
@@ -69,7 +69,7 @@ class Periodogram:
             power = power / share.clamp_min(0.02)
         return cls(power, shape, slopes)
 
-    @functools.cached_property
+    @cached_property
     def radius(self) -> Tensor:
         """Each frequency's size, as the gradient sees it."""
         return fourier.gradient_power(self.shape, self.slopes, self.power).sqrt()
@@ -136,11 +136,12 @@ def fit_cells(cells: Sequence[Tensor], white: bool) -> Parts:
     )
     stiffness = expected.new_tensor(_STIFFNESS)
     parameters = expected + expected.new_tensor(_HEAD_START)
+    is_settled = False
     for step in range(_STEPS + 1):
         terms = offsets + (features @ parameters[:, None, :, None])[..., 0]
         model = terms.logsumexp(2)
         error = observed - model
-        if step == _STEPS:
+        if step == _STEPS or is_settled:
             break
         # Gauss-Newton, with less say for cells far off, such as the peaks of a regular texture.
         jacobian = ((terms - model[..., None]).exp()[..., None] * features).sum(2)
@@ -149,6 +150,8 @@ def fit_cells(cells: Sequence[Tensor], white: bool) -> Parts:
         slope = (weighted @ error[..., None])[..., 0] + stiffness * (expected - parameters)
         move = torch.linalg.solve_ex(curvature, slope).result
         parameters = parameters + move.clamp(-1.5, 1.5)
+        # Only the estimator fits white noise alone. It runs on the CPU, where looking is free.
+        is_settled = white and float(move.abs().max()) < _SETTLED
     scene, noise = terms[..., 0].exp() / gain, terms[..., 1:].exp().sum(2)
     return Parts(share * usable, radius, gain, scene, noise, parameters, (trust * error**2).sum(1))
 

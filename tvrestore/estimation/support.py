@@ -3,7 +3,7 @@
 import math
 
 import numpy as np
-from scipy import ndimage, signal
+from scipy import fft, ndimage
 
 
 def resampled(kernel: np.ndarray, zoom: float, margin: int, reach: int) -> np.ndarray:
@@ -68,7 +68,8 @@ def are_alike(one: np.ndarray, other: np.ndarray, least: float) -> bool:
     """Whether two kernels have about one length, and correlate by `least` at their best shift."""
     short, long = sorted(spread(kernel)[1] for kernel in (one, other))
     one, other = (ndimage.gaussian_filter(np.pad(k, 2), 0.6) for k in (one, other))
-    overlap = signal.fftconvolve(one, other[::-1, ::-1]).max()
+    room = [fft.next_fast_len(int(n)) for n in np.add(one.shape, other.shape)]
+    overlap = fft.irfft2(fft.rfft2(one, room) * fft.rfft2(other, room).conj(), room).max()
     return bool(
         long < 1.4 * short and overlap > least * np.linalg.norm(one) * np.linalg.norm(other)
     )

@@ -1,5 +1,6 @@
 """The search for a camera's trail: several starts on a reduced copy, a climb, then full size."""
 
+import functools
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
@@ -11,6 +12,7 @@ from tvrestore.estimation.evidence import Judge
 from tvrestore.estimation.fitting import Strategy
 from tvrestore.estimation.picture import ZOOM, Picture
 from tvrestore.estimation.shake import refine, search
+from tvrestore.process import side_by_side
 
 # A free kernel can grow a faint tail, and a thin one keeps clear of print and brickwork.
 _FREE = Strategy(0.01, levelling=1, ridge=0.05, sparsity=0, thinning=0, momentum=0.8, margin=5)
@@ -36,12 +38,13 @@ CLEAR_LEAD = 0.012
 _PRICE = 1.0
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Trail:
     """A kernel at the trial level. It is `confirmed` if two starts led to it."""
 
     kernel: np.ndarray
     merit: float
+    curve: int  # which of the judges likes it best
     confirmed: bool = False
 
 
@@ -51,65 +54,65 @@ def trial_level(shape: Sequence[int]) -> int:
     return 0 if side <= 320 else 1 if side <= 450 else 2
 
 
-def merit(kernel: np.ndarray, judges: Sequence[Judge]) -> float:
-    """The lead of a kernel at the judges' scale, less what it lacks of being one thin path."""
-    lead = max(judge.lead(kernel, judge.scale) for judge in judges)
-    lead -= _PRICE * np.count_nonzero(kernel) / judges[0].pixels
-    return lead - 0.5 * abs(lead) * (1 - support.cohesion(kernel))
+def scored(kernel: np.ndarray, judges: Sequence[Judge]) -> Trail:
+    """Its merit is its lead at the judges' scale, less what it lacks of being one thin path."""
+    leads = side_by_side(lambda judge: judge.lead(kernel, judge.scale), judges)
+    lead = max(leads) - _PRICE * np.count_nonzero(kernel) / judges[0].pixels
+    merit = lead - 0.5 * abs(lead) * (1 - support.cohesion(kernel))
+    return Trail(kernel, merit, int(np.argmax(leads)))
 
 
-def find_trail(
-    pictures: Sequence[Picture],
-    judges: Sequence[Judge],
-    longest: int,
-    starts: Sequence[Strategy],
-    patience: int,
-) -> Trail:
-    """The best trail in one picture under any of its tone curves, the likeliest of which is last.
+class Finder:
+    """The search in one picture under any of its tone curves, the likeliest of which is last.
 
-    It gives up after `patience` starts if none of them has a lead.
+    It remembers what each start and each climb gave, so that they can be run ahead of need.
     """
-    level = trial_level(pictures[0].shape)
 
-    def scored(kernel: np.ndarray) -> Trail:
-        return Trail(kernel, merit(kernel, judges))
+    def __init__(self, pictures: Sequence[Picture], judges: Sequence[Judge], longest: int) -> None:
+        self.pictures, self.judges, self.longest = pictures, judges, longest
+        self.level = trial_level(pictures[0].shape)
+        self._started, self._climbed = functools.cache(self._start), functools.cache(self._climb)
 
-    def suited_to(trail: Trail) -> Picture:
-        return pictures[int(np.argmax([j.lead(trail.kernel, j.scale) for j in judges]))]
-
-    trails: list[Trail] = []
-    picture = pictures[-1]
-    for count, strategy in enumerate(starts, 1):
-        trails.append(scored(search(picture, strategy, longest, level)))
-        best, *others = sorted(trails, key=lambda trail: -trail.merit)
-        confirmed = any(support.are_alike(best.kernel, other.kernel, _SAME) for other in others)
-        if confirmed and best.merit > CLEAR_LEAD:
-            break
-        if count >= patience and best.merit < CLEAR_LEAD / 4:
-            break
-        # Until a trail has shown which curve suits it, the other curve gets one start in three.
-        picture = (
-            suited_to(best) if best.merit > CLEAR_LEAD else pictures[0 if count % 3 == 1 else -1]
-        )
-    if best.merit <= 0:
-        return best
-    picture = suited_to(best)
-    for strategy in _CLIMBS:
-        for _ in range(3):
-            moved = scored(refine(picture, best.kernel, 1, strategy, longest, level))
-            rising = moved.merit > 1.05 * best.merit
-            best = max(best, moved, key=lambda trail: trail.merit)
-            if not rising:
+    def best(self, starts: Sequence[Strategy], patience: int) -> Trail:
+        """It gives up after `patience` starts if none of them has a lead."""
+        trails: list[Trail] = []
+        curve = len(self.pictures) - 1
+        for count, strategy in enumerate(starts, 1):
+            trails.append(self._started(strategy, curve))
+            best, *others = sorted(trails, key=lambda trail: -trail.merit)
+            confirmed = any(support.are_alike(best.kernel, other.kernel, _SAME) for other in others)
+            if confirmed and best.merit > CLEAR_LEAD:
                 break
-    # Letters that repeat along a line leave a faint copy of themselves beside the trail.
-    bare = scored(support.tight(support.pruned(best.kernel, 0.12, 0.2)))
-    if np.count_nonzero(bare.kernel) < np.count_nonzero(best.kernel) / 2.5:
-        best = bare if bare.merit > 0.8 * best.merit else best
-    return Trail(best.kernel, best.merit, confirmed)
+            if count >= patience and best.merit < CLEAR_LEAD / 4:
+                break
+            # Until a trail has shown which curve suits it, the other curve gets one start in three.
+            in_turn = 0 if count % 3 == 1 else len(self.pictures) - 1
+            curve = best.curve if best.merit > CLEAR_LEAD else in_turn
+        return best if best.merit <= 0 else replace(self._climbed(best), confirmed=confirmed)
+
+    def _start(self, strategy: Strategy, curve: int) -> Trail:
+        return scored(search(self.pictures[curve], strategy, self.longest, self.level), self.judges)
+
+    def _climb(self, best: Trail) -> Trail:
+        picture = self.pictures[best.curve]
+        for strategy in _CLIMBS:
+            for _ in range(3):
+                kernel = refine(picture, best.kernel, 1, strategy, self.longest, self.level)
+                moved = scored(kernel, self.judges)
+                rising = moved.merit > 1.05 * best.merit
+                best = max(best, moved, key=lambda trail: trail.merit)
+                if not rising:
+                    break
+        # Letters that repeat along a line leave a faint copy of themselves beside the trail.
+        bare = support.tight(support.pruned(best.kernel, 0.12, 0.2))
+        if np.count_nonzero(bare) >= np.count_nonzero(best.kernel) / 2.5:
+            return best
+        plain = scored(bare, self.judges)
+        return plain if plain.merit > 0.8 * best.merit else best
 
 
 def refinements(
-    picture: Picture, kernel: np.ndarray, level: float, longest: int
+    picture: Picture, kernel: np.ndarray, level: float, longest: int, polish: Strategy = POLISH
 ) -> Iterator[np.ndarray]:
     """A kernel from `level` at full size: only magnified, then refined on each finer level."""
     steps = max(round(level), 1)
@@ -117,7 +120,7 @@ def refinements(
     yield support.magnified(kernel, ZOOM**level, longest)
     for step in range(steps - 1, -1, -1):
         at = level * step / steps
-        kernel = refine(picture, kernel, ZOOM ** (level / steps), POLISH, longest, at)
+        kernel = refine(picture, kernel, ZOOM ** (level / steps), polish, longest, at)
         if support.spread(kernel)[1] * ZOOM**at < 0.7 * length:
             return  # Noise, or the camera's own sharpening, is drawing it towards no blur.
         yield support.magnified(kernel, ZOOM**at, longest) if step else support.tight(kernel)

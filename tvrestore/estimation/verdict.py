@@ -10,6 +10,7 @@ import numpy as np
 from tvrestore.camera.tone import STRAIGHT, ToneCurve
 from tvrestore.estimation import lamps, support, trails
 from tvrestore.estimation.candidates import Candidate, Examination
+from tvrestore.estimation.fitting import Strategy
 from tvrestore.estimation.picture import Picture, luminance
 from tvrestore.estimation.sharpness import edge_widths
 from tvrestore.estimation.streaks import light_streaks
@@ -41,12 +42,16 @@ class Finding:
     curve: ToneCurve = STRAIGHT
     doubtful: bool = False
     glare: bool = False
+    is_rough: bool = False  # a trail that was too short to be worth refining
 
 
 class Selection:
     """Weighs the kinds of blur against one another."""
 
-    def __init__(self, pictures: Sequence[Picture], longest: int, jpeg_step: float) -> None:
+    def __init__(
+        self, pictures: Sequence[Picture], longest: int, jpeg_step: float, polish: Strategy
+    ) -> None:
+        self.polish, self._shortest_refined = polish, 0.0
         self.plain = Examination(pictures, longest, jpeg_step)
         self.picture = picture = pictures[0]
         self.widths = edge_widths(luminance(picture.values).numpy(), picture.clipped.numpy())
@@ -62,12 +67,20 @@ class Selection:
     def levelled(self) -> Examination:
         return Examination([lamps.levelled(self.picture)], self.plain.longest, 0)
 
-    def finding(self, family: str) -> Finding:
+    def work_ahead(self, family: str) -> None:
+        """Do the first steps of `finding`, which then has their results at hand."""
+        if family != "shake":
+            _ = self.plain.disk
+        if family != "defocus":
+            _ = self.plain.line, self.plain.trail(trails.STARTS[:2], 1)
+
+    def finding(self, family: str, shortest_refined: float = 0.0) -> Finding:
+        self._shortest_refined = shortest_refined
         if family == "defocus":
             return self._defocus()
         if family == "shake":
             return self._shake(insist=True) or Finding(None)
-        disk, misfit = self.plain.disk()
+        disk, misfit = self.plain.disk
         _log.debug("%s, misfit %.2f; %s", disk, misfit, self.plain.round_fit)
         is_gaussian, rival, least = self._is_gaussian(), None, 0.0
         fits = misfit < (_MOST_MISFIT if is_gaussian or disk.lead > _FAINT else _GOOD_MISFIT)
@@ -92,7 +105,7 @@ class Selection:
         return self.is_soft and self.is_all_soft and self.plain.round_fit.sigma >= least
 
     def _defocus(self) -> Finding:
-        disk, misfit = self.plain.disk()
+        disk, misfit = self.plain.disk
         if misfit < _MOST_MISFIT or disk.lead > _FAIR:
             return self._found(disk)
         sigma = self.plain.round_fit.sigma
@@ -105,7 +118,7 @@ class Selection:
         """The best line or trail, if its lead is enough. A round blur sets a `rival` lead."""
         is_crisp = self.softness < _CRISP and not insist
         patience = 1 if is_crisp else 6 if insist or (self.is_soft and not rival) else 2
-        line = self.plain.line()
+        line = self.plain.line
         # Levelling raises faint textures too, which in a sharp picture could pass for a blur.
         is_soft = self.softness > (_SOFT_AT_NIGHT if self.is_night else SOFT)
         may_level = insist or (is_soft and (self.has_lamps or not rival))
@@ -141,9 +154,9 @@ class Selection:
             trail, other = (replace(one, confirmed=True) for one in (trail, other))
         # Lamps mislead the plain judge, so it decides only when it has a clear case.
         if trail.lead > _CLEAR:
-            better = trails.merit(other.kernel, self.plain.judges) > trail.lead
+            better = trails.scored(other.kernel, self.plain.judges).merit > trail.lead
         else:
-            to_beat = max(trails.merit(trail.kernel, self.levelled.judges), 0.7 * trail.lead)
+            to_beat = max(trails.scored(trail.kernel, self.levelled.judges).merit, 0.7 * trail.lead)
             better = other.lead > to_beat
         return (other, self.levelled) if better else (trail, self.plain)
 
@@ -173,7 +186,9 @@ class Selection:
     def _trail_found(
         self, trail: Candidate, source: Examination, unanimous: bool = False
     ) -> Finding:
-        full = source.at_full_size(trail)
+        if trail.length < self._shortest_refined:
+            return Finding(trail, self.softness, is_rough=True)
+        full = source.at_full_size(trail, self.polish)
         if full.lead < _FAIR and full.length < _COMPACT:
             # The judge has not vouched for the round part of a blob, and some of it is the lens.
             kernel = support.narrowed(full.kernel, 0.9 * full.width)

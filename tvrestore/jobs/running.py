@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import torch
 
 from tvrestore.files.document import Admission, TooLargeForOneTask
 from tvrestore.files.storage import Scratch
@@ -21,7 +22,7 @@ from tvrestore.jobs.pools import Pool
 from tvrestore.jobs.tasks import Image, Job
 from tvrestore.jobs.worklist import Item
 from tvrestore.model.memory import release_freed
-from tvrestore.restoring.execution import run_tiles
+from tvrestore.restoring.execution import in_this_process, run_tiles
 from tvrestore.restoring.tiling import Region
 
 # The samples that one task holds at a time; a file with more is large. A GPU wants bigger batches.
@@ -189,7 +190,11 @@ def _restore_in_tiles(
             release_freed()
 
     task = functools.partial(tasks.restore_tile, job, image, planned)
-    convergence = run_tiles(tiles, task, lambda *work: _checked(pool.run(*work)), put)
+    with torch.no_grad():
+        if pool.remote:
+            convergence = run_tiles(tiles, task, lambda *work: _checked(pool.run(*work)), put)
+        else:
+            convergence = run_tiles(tiles, task, in_this_process(planned, image.device(job)), put)
     file.reports[image.number] = tasks.report(image, planned, 0, convergence)
 
 

@@ -10,6 +10,7 @@ from tvrestore.model.functions import DATA_TERMS, DataTerm, DiagonalQuadratic
 from tvrestore.model.stack import Metric, for_reals
 from tvrestore.model.terms import Scaling, Term
 from tvrestore.operators import fourier
+from tvrestore.optim.blocks import per_row
 
 # Penalties (the paper's sigma for this block), measured to need the fewest iterations.
 _PENALTY = {"gaussian": 0.05, "poisson": 0.2, "impulse": 5.0}
@@ -19,6 +20,9 @@ _NARROW, _WIDE = 16, 25
 _WIDE_SOFTENING, _WIDE_PATIENCE = 3.0, 7.0
 # A blur block magnifies the image in the solver's metric, and its moves with it, by about this.
 _BLUR_BLOCK_SIZE = 9
+# Where the margin is a small part of the image, a stiff data block settles the rest much sooner.
+_ROOMY_PENALTY, _ROOMY_SIZE = 0.21, 12
+_WIENER_DAMPING = 0.35  # times the gradient block's penalty
 
 
 @dataclass(frozen=True)
@@ -33,6 +37,7 @@ class Observation:
     saturated: Tensor | None = None  # True where it gives only a lower bound
     guess: Tensor | None = None  # a stand-in for `image` at the start, free of outliers
     precision: Tensor | None = None  # how much each pixel counts in the data term; by default 1
+    usual_precision: Tensor | None = None  # in the whole image, so that its tiles start alike
     has_floor: bool = False  # `low` lies close under much of the image
 
 
@@ -56,18 +61,30 @@ class Fidelity:
     @property
     def _wideness(self) -> float:
         canvas = self.blur.canvas
-        span = self.blur.span if canvas.seams and len(canvas.shape) == 2 else 0
+        has_say = canvas.seams and len(canvas.shape) == 2 and not self.scaling.is_roomy
+        span = self.blur.span if has_say else 0
         return min(max((span - _NARROW) / (_WIDE - _NARROW), 0), 1)
 
     @property
     def move_size(self) -> float:
         """What the solver's tolerance measures an iteration's move against."""
-        magnified = 1 if self.is_diagonal else _BLUR_BLOCK_SIZE / _WIDE_PATIENCE**self._wideness
+        size = _ROOMY_SIZE if self.scaling.is_roomy else _BLUR_BLOCK_SIZE
+        magnified = 1 if self.is_diagonal else size / _WIDE_PATIENCE**self._wideness
         return math.sqrt(self.data[0].numel()) * magnified
+
+    def wiener(self, spectrum: Tensor) -> Tensor:
+        """The data's `spectrum`, deblurred under a quadratic prior like the model's own."""
+        assert self.blur.symbol is not None
+        roughness, damping = self.scaling.roughness, _WIENER_DAMPING * self.scaling.penalty
+        if self.seen.usual_precision is not None:
+            damping = damping / per_row(self.seen.usual_precision, damping)
+        response = (self.blur.gain + damping * (roughness + roughness**2 / 4)).reciprocal()
+        return spectrum * (self.blur.symbol.conj() * response)
 
     def as_term(self) -> Term:
         penalty = self.scaling.penalty
-        scale = (_PENALTY[self.noise] / _WIDE_SOFTENING**self._wideness / penalty).sqrt()
+        own = _ROOMY_PENALTY if self.scaling.is_roomy else _PENALTY[self.noise]
+        scale = (own / _WIDE_SOFTENING**self._wideness / penalty).sqrt()
         target, degree = self.data * scale, 2 if self.noise == "gaussian" else 1
         function = self._function(self.unit / (penalty * scale**degree), target)
         return Term(function, self.blur.block.times(scale), scale**2 * self.blur.gain, None, target)
@@ -79,6 +96,12 @@ class Fidelity:
         pull = spectrum * self.blur.symbol.conj() * (metric.analysis / penalty)
         curvature = for_reals(self.blur.gain / (metric.symbol * penalty))
         return DiagonalQuadratic(curvature, view_as_real(pull))
+
+    @property
+    def user_unit(self) -> Tensor:
+        """What 1 of the solver's objective is in the user's, for each image."""
+        degree = 2 if self.noise == "gaussian" else 1
+        return (self.scaling.penalty * self.scaling.contrast**degree / self.unit).flatten()
 
     def cost(self, image: Tensor) -> Tensor:
         """Per pixel of a canvas, in the user's units."""

@@ -13,7 +13,9 @@ import torch
 # The solver holds about this many canvases at its peak, with the second-order prior.
 CANVASES = 48
 
-_TRIM_THRESHOLD, _MMAP_THRESHOLD, _MMAP_MAX = -1, -3, -4  # from glibc's malloc.h
+_TILES_BYTES = 2 * 2**30  # for all the tiles that threads have in hand
+
+_TRIM_THRESHOLD, _MMAP_THRESHOLD, _MMAP_MAX, _ARENA_MAX = -1, -3, -4, -8  # from glibc's malloc.h
 _lock = threading.Lock()
 _users = 0
 
@@ -36,6 +38,7 @@ def reused_buffers() -> Iterator[None]:
     with _lock:
         _users += 1
         libc.mallopt(_MMAP_MAX, 0)
+        libc.mallopt(_ARENA_MAX, 1)  # A thread's own heap is unmapped whenever it falls empty.
         libc.mallopt(_TRIM_THRESHOLD, 2**31 - 1)
     try:
         yield
@@ -76,6 +79,12 @@ def images_at_once(canvas_bytes: int, device: torch.device) -> int:
     else:
         budget = 2**32
     return max(1, budget // (CANVASES * canvas_bytes))
+
+
+def tiles_at_once(canvas_bytes: int, device: torch.device) -> int:
+    """On the CPU each core takes a tile, as far as memory allows."""
+    most = torch.get_num_threads() if device.type == "cpu" else 1
+    return max(1, min(most, _TILES_BYTES // (CANVASES * canvas_bytes)))
 
 
 def is_out_of_memory(error: BaseException) -> bool:

@@ -22,9 +22,11 @@ from tvrestore.model.stack import Metric, Stack
 from tvrestore.model.terms import Scaling, Term, box
 from tvrestore.operators import fourier
 from tvrestore.optim import Problem, Zero
-from tvrestore.optim.blocks import per_row
+from tvrestore.optim.blocks import Blocks, each, per_row
 
 _GRADIENT_PENALTY = 5.0  # times the weight; measured to need the fewest iterations
+# A conjugate prox with a long step is the slope of a term. A norm's corner has to be rounded off.
+_EXACT_STEP, _ROUNDING_STEP = 100.0, 2.0
 _LEAST_PENALTY = 1e-6  # keeps the metric invertible at weight 0, and without bounds
 
 
@@ -36,6 +38,7 @@ class Model:
     noise: str = "gaussian"
     boundary: str = "unknown"
     slopes: tuple[float, ...] = (1.0, 1.0)  # for each axis, the finest spacing over its own
+    is_roomy: bool = False  # the whole image is so much wider than the blur that its rim is little
 
     def canvas(self, frame: Sequence[int], kernel_sides: Sequence[int]) -> Canvas:
         if self.boundary == "periodic":
@@ -77,7 +80,27 @@ class Posed:
         guess = fidelity.data
         if seen.guess is not None:
             guess = self.canvas.extend(seen.guess / scaling.contrast)
-        self.start = self.stack.variable(fourier.to_spectrum(guess, len(model.slopes)))
+        self.spectrum = fourier.to_spectrum(guess, len(model.slopes))
+
+    def cold_start(self) -> tuple[Tensor, Blocks]:
+        """The observation itself, and multipliers of zero."""
+        return self.stack.variable(self.spectrum), self.stack.zeros(self.fidelity.data)
+
+    def warm_start(self, sigma: float) -> tuple[Tensor, Blocks]:
+        """The Wiener solution, and each term's slope there as its multiplier."""
+        fidelity = self.fidelity
+        is_wiener = fidelity.blur.symbol is not None and fidelity.noise == "gaussian"
+        # A diagonal term's first iteration is that solution. Over a floor, it digs moats.
+        if not is_wiener or fidelity.is_diagonal or fidelity.seen.has_floor:
+            return self.cold_start()
+        x = self.stack.variable(fidelity.wiener(self.spectrum))
+        duals = []
+        for term, product in zip(self.terms, self.stack.forward(x), strict=True):
+            step = _EXACT_STEP if term is self.terms[-1] else _ROUNDING_STEP * sigma
+            residual = product if term.target is None else product - term.target
+            scaled = each(torch.mul, residual, step)
+            duals.append(term.function.conjugate_prox(scaled, x.new_full((), step)))
+        return x, tuple(duals)
 
     def _on_canvas(self, bound: Tensor, image: Tensor) -> Tensor:
         if bound.ndim <= 1:
@@ -86,7 +109,11 @@ class Posed:
 
     def image(self, variable: Tensor) -> Tensor:
         """The whole canvas, inside the bounds and on the observation's scale."""
-        image = self.stack.image(variable) * self.fidelity.scaling.contrast
+        return self.bounded(self.stack.image(variable))
+
+    def bounded(self, canvas: Tensor) -> Tensor:
+        """The same, from the canvas as the solver has it."""
+        image = canvas * self.fidelity.scaling.contrast
         image = image if self.low is None else torch.maximum(image, self.low)
         return image if self.high is None else torch.minimum(image, self.high)
 
@@ -107,6 +134,13 @@ def _fidelity(seen: Observation, blur: ForwardModel, weight: Tensor, model: Mode
     penalty = (_GRADIENT_PENALTY * strength).clamp_min(_LEAST_PENALTY)
     roughness = fourier.gradient_power(canvas.shape, model.slopes, image)
     scaling = Scaling(
-        canvas, model.slopes, roughness, contrast, penalty, weight, strength / penalty
+        canvas,
+        model.slopes,
+        roughness,
+        contrast,
+        penalty,
+        weight,
+        strength / penalty,
+        model.is_roomy,
     )
     return Fidelity(seen, blur, model.noise, data, unit, scaling)

@@ -1,13 +1,12 @@
 """Run the engine on a posed problem, with the steps that suit its scaling."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
-
-from torch import Tensor
+from typing import Literal
 
 from tvrestore import optim
+from tvrestore.model.logbook import Logbook
 from tvrestore.model.posing import Posed
-from tvrestore.optim.rules import Rule
+from tvrestore.optim.rules import Rule, Stiffening
 
 # `Posed` scales the blocks so that |A| = 1 and sigma = 1 is best, whatever the image and weight.
 # The paper's fixed rules keep their steps 1% inside the limit, as its theorems ask.
@@ -20,6 +19,9 @@ METHODS: dict[str, Rule] = {
     "nondecreasing": optim.NonDecreasing(tau0=0.5, beta=2.0),
     "padmm": optim.PADMM(norm=1.005),
 }
+# What "relaxed" becomes where the data term is solved exactly, and in a roomy image.
+_PERIODIC = Stiffening(norm=1.0, sigma=0.08, growth=1.3, last_sigma=3.0, relaxation=1.6)
+_ROOMY = optim.Relaxed(norm=1.0, sigma=2.2, relaxation=1.6)
 _CHECK_EVERY = 5
 
 
@@ -30,29 +32,39 @@ class Effort:
     method: str  # one of `METHODS`, or "auto"
     max_iter: int
     tol: float
-    compile: bool = False
+    compile: bool | Literal["cached"] = False
+
+    @property
+    def is_relaxed(self) -> bool:
+        return self.method in ("auto", "relaxed")
 
 
-def run(
-    posed: Posed,
-    effort: Effort,
-    record: Callable[[optim.State], dict[str, Tensor]] | None = None,
-) -> optim.Solution:
+def run(posed: Posed, effort: Effort, logbook: Logbook | None = None) -> optim.Solution:
     """`tol` bounds an iteration's root-mean-square move, relative to the image's contrast."""
-    contrast, is_bounded = posed.fidelity.seen.contrast.detach(), posed.fidelity.blur.is_bounded
-    rule = METHODS.get(effort.method) or METHODS["relaxed" if is_bounded else "nondecreasing"]
-    if not is_bounded and not rule.adaptive:
-        rule = type(rule)()  # The norm of a user's operator has to be estimated.
+    rule, contrast = _rule(posed, effort.method), posed.fidelity.seen.contrast.detach()
+    x0, y0 = posed.warm_start(rule.sigma) if isinstance(rule, optim.Relaxed) else posed.cold_start()
     return optim.solve(
-        posed.problem,
-        posed.start,
+        logbook.attach(rule, y0) if logbook else posed.problem,
+        x0,
         rule,
-        y0=posed.stack.zeros(posed.fidelity.data),
+        y0=y0,
         max_iter=effort.max_iter,
         tol=effort.tol,
         scale=contrast.new_full(contrast.shape, posed.fidelity.move_size),
         check_every=_CHECK_EVERY,
-        record=record or False,
+        callback=logbook,
         keep_w=False,
-        compile=effort.compile,
+        compile=logbook is None and effort.compile,
     )
+
+
+def _rule(posed: Posed, method: str) -> Rule:
+    fidelity = posed.fidelity
+    rule = (
+        METHODS.get(method) or METHODS["relaxed" if fidelity.blur.is_bounded else "nondecreasing"]
+    )
+    if not fidelity.blur.is_bounded and not rule.adaptive:
+        return type(rule)()  # The norm of a user's operator has to be estimated.
+    if rule is METHODS["relaxed"] and fidelity.is_diagonal:
+        return _PERIODIC
+    return _ROOMY if rule is METHODS["relaxed"] and fidelity.scaling.is_roomy else rule

@@ -120,7 +120,10 @@ class Stack:
         return tuple(block.zeros(canvas) for block in self.blocks)
 
     def forward(self, variable: Tensor) -> Blocks:
-        image = self.image(variable)
+        return self.products(variable, self.image(variable))
+
+    def products(self, variable: Tensor, image: Tensor) -> Blocks:
+        """`forward`, for a variable whose image is at hand."""
         views = Views(variable, image, differences.gradient(image, self.slopes))
         return tuple(block.forward(views) for block in self.blocks)
 

@@ -9,7 +9,7 @@ from tvrestore.model.canvas import Canvas
 from tvrestore.model.stack import Block, Sums, Views
 from tvrestore.optim import Box, Function
 
-_BOX_SCALE, _FLOOR_SCALE = 0.45, 0.02  # measured to need the fewest iterations
+_BOX_SCALE, _ROOMY_BOX_SCALE, _FLOOR_SCALE = 0.45, 0.65, 0.05  # measured to need fewest iterations
 
 
 @dataclass(frozen=True)
@@ -37,6 +37,7 @@ class Scaling:
     penalty: Tensor
     weight: Tensor  # the user's
     strength: Tensor  # and what it becomes in the solver
+    is_roomy: bool  # as in `Model`
 
 
 @dataclass(frozen=True)
@@ -59,8 +60,7 @@ def box(low: Tensor | None, high: Tensor | None, scaling: Scaling, is_floor: boo
     A floor is met at many pixels, and has to be as firm as the data are strong. Otherwise the
     iterates hang under it, and lifting them onto it at the end adds light.
     """
-    scale = (
-        (_FLOOR_SCALE * scaling.penalty.rsqrt()).clamp_min(_BOX_SCALE) if is_floor else _BOX_SCALE
-    )
+    least = _ROOMY_BOX_SCALE if scaling.is_roomy else _BOX_SCALE
+    scale = (_FLOOR_SCALE * scaling.penalty.rsqrt()).clamp_min(least) if is_floor else least
     low, high = (None if end is None else end * scale / scaling.contrast for end in (low, high))
     return Term(Box(low, high), Identity(scale), scale**2)

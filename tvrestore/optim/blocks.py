@@ -46,12 +46,19 @@ def total(blocks: Blocks, batched: bool) -> Tensor:
 
 def squared_norm(blocks: Blocks, batched: bool) -> Tensor:
     """The squared Euclidean norm, per problem."""
-    return total(each(lambda t: t * t, blocks), batched)
+    return total(each(lambda t: _sum_of_squares(t, batched), blocks), batched)
 
 
 def squared_distance(a: Blocks, b: Blocks, batched: bool) -> Tensor:
     """The squared Euclidean distance, per problem."""
-    return total(each(lambda s, t: total(torch.sub(s, t).square_(), batched), a, b), batched)
+    return total(each(lambda s, t: _sum_of_squares(s - t, batched), a, b), batched)
+
+
+def _sum_of_squares(values: Tensor, batched: bool) -> Tensor:
+    if torch.compiler.is_compiling() or (batched and len(values) > 1):
+        return total(values * values, batched)
+    flat = values.flatten()
+    return flat.dot(flat).reshape([1] * batched)  # one pass, and nothing stored
 
 
 def safe_sqrt(squares: Tensor) -> Tensor:

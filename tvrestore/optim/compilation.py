@@ -10,6 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from tvrestore.optim import prebuilt
 from tvrestore.optim.diagnostics import movement
 from tvrestore.optim.iteration import Splitting, State, advance
 from tvrestore.optim.rules import Rule
@@ -53,7 +54,7 @@ class CompiledStride:
     """`stride`, compiled on first use for any size. If compiling fails it warns and runs eager."""
 
     def __init__(self) -> None:
-        self.broken = False
+        self.broken, self.may_keep = False, True
 
     @functools.cached_property
     def _compiled(self) -> Callable[..., tuple[State, Tensor | None]]:
@@ -63,9 +64,33 @@ class CompiledStride:
         options = {name: value for name, value in _OPTIONS.items() if name in known}
         return torch.compile(stride, dynamic=True, fullgraph=True, options=options)
 
-    def __call__(self, *arguments: object) -> tuple[State, Tensor | None]:
+    def __call__(self, *arguments: Any, may_build: bool = True) -> tuple[State, Tensor | None]:
         if self.broken:
-            return stride(*arguments)  # type: ignore[arg-type]
+            return stride(*arguments)
+        otherwise = self._traced if may_build else stride
+        return self._kept(arguments, _OPTIONS if may_build else None) or otherwise(*arguments)
+
+    def _kept(self, arguments: tuple, options: dict | None) -> tuple[State, Tensor | None] | None:
+        """From the user's cache, for one problem on the CPU. A batch shrinks as it is solved."""
+        state = arguments[2]
+        if not self.may_keep or state.tau.numel() > 1:
+            return None
+        with (
+            warnings.catch_warnings(),
+            _quiet("torch.utils.cpp_extension"),
+            _quiet("torch._inductor.ir"),
+        ):
+            warnings.simplefilter("ignore")
+            try:
+                return prebuilt.call(stride, arguments, (state, state.tau), options)
+            except prebuilt.Unsuitable:
+                return None
+            except Exception:  # Tracing needs no cache, and will say so if there is no compiler.
+                logging.getLogger(__name__).debug("no package was built", exc_info=True)
+                self.may_keep = False
+                return None
+
+    def _traced(self, *arguments: Any) -> tuple[State, Tensor | None]:
         import torch._dynamo
         import torch.fx.experimental._config as shapes
 
@@ -85,7 +110,7 @@ class CompiledStride:
                 torch._dynamo.exc.FailOnRecompileLimitHit,
             ) as error:
                 failure = str(error).strip().partition("\n")[0]
-        stepped = stride(*arguments)  # type: ignore[arg-type]  # A fault in the problem surfaces here.
+        stepped = stride(*arguments)  # A fault in the problem surfaces here.
         self.broken = True
         warnings.warn(f"torch.compile failed, so the solver runs eager: {failure}", stacklevel=2)
         return stepped

@@ -66,17 +66,17 @@ class State:
 
 def advance(problem: Splitting, rule: Rule, state: State) -> State:
     """Take one step. Nothing here reads from the device or branches on a value."""
-    multiplier = state.y
+    tau, sigma = rule.scheduled(state.tau, state.sigma)
+    multiplier, count = state.y, state.count
     if rule.linearised:
-        multiplier = add_scaled(state.y, state.sigma, problem.residual(state.ax, state.w))
-    step = each(lambda u, s: _divide(per_row(state.tau, u), s), state.u, problem.S)
+        multiplier = add_scaled(state.y, sigma, problem.residual(state.ax, state.w))
+    step = each(lambda u, s: _divide(per_row(tau, u), s), state.u, problem.S)
     descended = each(
         lambda u, s, pull: torch.addcmul(u, -s, pull), state.u, step, problem.A.adjoint(multiplier)
     )
     x = problem.g.prox(descended, step)
     ax = problem.A.forward(x)
 
-    tau, sigma, count = state.tau, state.sigma, state.count
     if rule.adaptive:
         count = count + 1
         tau = _adapt(problem, rule, state, x, ax, count)

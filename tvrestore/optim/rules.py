@@ -39,6 +39,10 @@ class Rule:
         """The first `(tau, sigma)`. `norm` estimates the norm of A when it is called."""
         raise NotImplementedError
 
+    def scheduled(self, tau: Tensor, sigma: Tensor) -> tuple[Tensor, Tensor]:
+        """The steps for an iteration, from those that the last one left."""
+        return tau, sigma
+
     def next_tau(self, tau: Tensor, slope: Tensor, count: Tensor) -> Tensor:
         """tau_k, given tau_(k-1), k and `slope` = L_k / sqrt(s_min)."""
         return tau
@@ -125,6 +129,21 @@ class Relaxed(_Constant):
 
     def _product_limit(self) -> float:
         return self.psi
+
+
+@dataclass(frozen=True, kw_only=True)
+class Stiffening(Relaxed):
+    """`Relaxed`, with a penalty that grows to `last_sigma` and then stays.
+
+    A soft penalty finds the large features quickly, and a stiff one settles the flat parts.
+    """
+
+    growth: float
+    last_sigma: float
+
+    def scheduled(self, tau: Tensor, sigma: Tensor) -> tuple[Tensor, Tensor]:
+        stiffer = (sigma * self.growth).clamp_max(self.last_sigma)
+        return tau * sigma / stiffer, stiffer
 
 
 @dataclass(frozen=True, kw_only=True)

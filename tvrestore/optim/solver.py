@@ -5,6 +5,7 @@ import math
 from collections import defaultdict
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Literal
 
 import torch
 from torch import Tensor
@@ -65,7 +66,7 @@ def solve(
     average: bool = False,
     callback: Callable[[int, State], bool | None] | None = None,
     keep_w: bool = True,
-    compile: bool = False,
+    compile: bool | Literal["cached"] = False,
 ) -> Solution:
     """Solve `problem` from `x0`.
 
@@ -83,7 +84,7 @@ def solve(
         average: Also return the means of x and w over the iterations.
         callback: Called with the iteration's number and state; returning True stops the solve.
         keep_w: With False, w is eliminated where it can be, which is faster, and is None.
-        compile: Run the iteration under `torch.compile`.
+        compile: Compile the iteration. `"cached"` uses only what an earlier call has compiled.
     """
     rule = _as_rule(method)
     check_limits(max_iter, tol)
@@ -104,7 +105,9 @@ def solve(
         checking = tol > 0 and k == due
         if compile and count == longest:
             # Measuring is nearly free once fused, and always doing so makes one graph serve all.
-            state, moved = compiled_stride(split, rule, state, count, True, scale)
+            state, moved = compiled_stride(
+                split, rule, state, count, True, scale, may_build=compile != "cached"
+            )
         else:
             state, moved = stride(split, rule, state, count, checking, scale)
         if average:

@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import avg_pool2d
 
-from tvrestore.restoring.neighbourhoods import least_within, mean_within
+from tvrestore.operators.neighbourhoods import least_within, mean_within
 from tvrestore.restoring.tiling import Region
 from tvrestore.restoring.units import FAR
 
@@ -22,7 +22,8 @@ _BLOCK, _MOST_PLANES, _MOST_BLOCKS = 8, 16, 20_000
 _LEAST_BLOCKS = 49
 _FITS = 14
 _DEPTH = 1.5  # of the floor under the level, in standard deviations of the noise
-_SHOT = 10.0  # times the noise
+_SHOT = 35.0  # times the noise
+_NOISELESS = 1e-4  # of the height
 _FLAT = 0.03  # of the brightest block's height: a lower block is background, whatever the noise
 SPARSE, _AMPLE, _SOME = 0.75, 0.4, 0.3  # shares of the image
 _MOST_BELOW = 0.03
@@ -34,6 +35,7 @@ class Background:
 
     surface: Tensor  # the coefficients of `_terms`
     noise: Tensor
+    height: Tensor  # of the brightest block
     scatter: Tensor  # how far the true level strays from the surface
     flat_share: Tensor  # of the image, near the surface as the bright things go
     bare_share: Tensor  # and within the noise of it
@@ -73,13 +75,14 @@ class Background:
         return cls(
             surface,
             (noise * unit)[..., 0],
+            (height * unit)[..., 0],
             (2 * _mean(excess.abs(), flat) * unit)[..., 0],
             (_mean(excess.abs() < near, counted) * possible)[..., 0],
             (_mean(excess.abs() < noise, counted) * possible)[..., 0],
         )
 
     def shot(self) -> Tensor:
-        is_sky = (self.flat_share >= SPARSE) & (self.noise > 0)
+        is_sky = (self.flat_share >= SPARSE) & (self.noise > _NOISELESS * self.height)
         return torch.where(is_sky, _SHOT * self.noise, torch.inf)
 
     def is_found(self, is_picture: Tensor) -> Tensor:
@@ -97,7 +100,7 @@ class Floor:
     surface: Tensor
     depth: Tensor  # under the surface
     leeway: Tensor | None  # how far it may follow the image upwards; None if it is fixed
-    shot: Tensor  # the height at which a star's own light doubles the variance
+    shot: Tensor  # the height from which a star's own light rules the variance
 
     @classmethod
     def found(cls, background: Background, where: Tensor, scale: Tensor) -> "Floor":
@@ -124,7 +127,7 @@ class Floor:
         """
         smooth = mean_within(heights.detach().flatten(1, -3), 1).reshape(heights.shape)
         shot = self.shot.reshape(*self.shot.shape, *[1] * (heights.ndim - 2))
-        return (1 + (smooth / shot).clamp_min(0)).reciprocal()
+        return (smooth / shot).clamp_min(1).reciprocal()
 
     def under(self, values: Tensor, window: Region, frame: Sequence[int], reach: int) -> Tensor:
         """For the `values` in a window. Where they sag under the surface, the floor sags too."""

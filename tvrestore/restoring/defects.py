@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-_SIGMAS, _OVER_GLINTS = 7.0, 5.0
+_SIGMAS, _OVER_GLINTS = 7.0, 8.0
 _LEAST_SHARE = 0.1  # of the image's contrast: a smaller spike leaves no ring worth the risk
 _MOST_SHARE = 0.01  # of the pixels: with more, the image is simply sharper than its PSF
 _MARGIN = 2.0  # over the ratios of the PSF's own peak
@@ -44,7 +44,7 @@ class Screen:
         count = bends.shape[2]
         noise, glints = (
             bends[..., count // 2] / 0.754,
-            bends[..., int(count * (1 - 2 * _MOST_SHARE))],
+            bends[..., int(count * (1 - 5 * _MOST_SHARE))],
         )
         # A sharp picture is full of glints. A defect has to stand out from those too.
         least = (_SIGMAS * noise.maximum(quantum[:, None])).maximum(_OVER_GLINTS * glints)

@@ -2,11 +2,13 @@
 
 import functools
 from collections.abc import Callable, Iterable, Sequence
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
 
+from tvrestore.model import memory
+from tvrestore.process import in_threads
 from tvrestore.restoring.applying import Recording, Restored, apply
 from tvrestore.restoring.convergence import Convergence, over_images, over_tiles
 from tvrestore.restoring.pieces import Piece, Reader
@@ -19,11 +21,18 @@ Task = Callable[[Tile], tuple[Core, Convergence]]
 Executor = Callable[[Task[Core], Sequence[Tile]], Iterable[tuple[Tile, tuple[Core, Convergence]]]]
 
 
-def in_turn(
-    task: Task[Core], tiles: Sequence[Tile]
-) -> Iterable[tuple[Tile, tuple[Core, Convergence]]]:
-    """The executor that uses this thread."""
-    return ((tile, task(tile)) for tile in tiles)
+def in_this_process(plan: Plan, device: torch.device, images: int = 1) -> Executor:
+    """The executor that uses this process's own cores."""
+
+    def execute(task: Task[Core], tiles: Sequence[Tile]) -> Iterable[tuple[Tile, Any]]:
+        largest = max(plan.canvas_bytes([s.stop - s.start for s in t.window]) for t in tiles)
+        count = memory.tiles_at_once(images * largest, device)
+        # Autograd's state, and that of the compiler, belong to the calling thread.
+        count = 1 if torch.is_grad_enabled() or plan.effort.compile else min(count, len(tiles))
+        with memory.reused_buffers():
+            yield from in_threads(task, tiles, count)
+
+    return execute
 
 
 def run_tiles(
@@ -80,7 +89,10 @@ def _restore_group(piece: Piece, plan: Plan, recording: Recording | None) -> Res
     if len(tiles) == 1:
         return task(tiles[0])
     image = piece.pixels.new_empty(piece.pixels.shape, dtype=plan.dtype)
-    return Restored(image, run_tiles(tiles, task, in_turn, functools.partial(_put, image)))
+    execute = in_this_process(plan, image.device, len(image))
+    tracked = piece.pixels.requires_grad or plan.requires_grad
+    with torch.set_grad_enabled(tracked and torch.is_grad_enabled()):
+        return Restored(image, run_tiles(tiles, task, execute, functools.partial(_put, image)))
 
 
 def _put(image: Tensor, region: Region, core: Tensor) -> None:

@@ -6,13 +6,13 @@ colour that the photograph does not show there. When the kernel is known to be r
 estimate reports as `glare`, the data there count for less too, and a broad lamp is left as it was.
 """
 
-import functools
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
-from tvrestore.restoring.neighbourhoods import least_within, mean_within, most_within
+from tvrestore.caching import cached_property
+from tvrestore.operators.neighbourhoods import least_within, mean_within, most_within
 
 _NIGHT, _DAY = 0.2, 0.4  # a clipped area is a lamp, not paper or sky, if it is this near the dark
 _DISTRUST = 10.0
@@ -28,12 +28,12 @@ class Lamps:
     reach: int  # of the kernel
     glare: bool
 
-    @functools.cached_property
+    @cached_property
     def _darkness(self) -> Tensor:
         darkest = least_within(self.image.mean(1, keepdim=True), self.reach + 2)
         return ((_DAY - darkest) / (_DAY - _NIGHT)).clamp(0, 1)
 
-    @functools.cached_property
+    @cached_property
     def _nearness(self) -> Tensor:
         return self._around(self.clipped.any(1, keepdim=True) * self._darkness, self.reach)
 

@@ -13,6 +13,7 @@ from tvrestore.estimation import choose_weight
 from tvrestore.model.catalogue import PRIORS
 from tvrestore.model.posing import Model
 from tvrestore.model.solving import Effort
+from tvrestore.optim import prebuilt
 from tvrestore.optim.blocks import per_row, safe_sqrt
 from tvrestore.restoring import chroma, tiling, units
 from tvrestore.restoring.background import Floor
@@ -26,6 +27,9 @@ from tvrestore.restoring.survey import Survey
 
 # Compiling takes about 30 s the first time, which a call wins back from this many samples on.
 _WORTH_COMPILING = 100_000_000
+_LARGE_PICTURE = 2_000_000  # pixels
+_ROOMY_SPANS = 32  # how many times wider than its blur a smaller picture has to be, to be roomy
+_WIDE_SPAN = 8  # from which colour is solved at a third of its size, and not at half
 
 
 @dataclass(frozen=True)
@@ -38,6 +42,7 @@ class Treatment:
     chroma_reach: int  # of the filter for a JPEG's colour, or 0
     has_holes: bool = False
     has_floor: bool = False
+    colour_step: int = 1  # how many times smaller than the luma the colour is solved
 
 
 @dataclass(frozen=True)
@@ -50,6 +55,7 @@ class Plan:
     weight: Tensor
     scale: Tensor
     contrast: Tensor
+    precision: Tensor | None  # of a typical pixel, if that is not 1
     low: Tensor | None
     high: Tensor | None
     saturation: Tensor | None  # None when saturated pixels get no special treatment
@@ -94,6 +100,32 @@ class Plan:
     def treatment(self) -> Treatment:
         return self.treatments[0]
 
+    @property
+    def requires_grad(self) -> bool:
+        found: list[bool] = []
+
+        def seen(tensor: Tensor) -> Tensor:
+            found.append(tensor.requires_grad)
+            return tensor
+
+        self.mapped(seen)
+        return any(found)
+
+    def canvas_bytes(self, frame: Sequence[int]) -> int:
+        """Of the solver's canvas for a window of one image."""
+        channels = 1 if self.treatment.colour_step > 1 else self.image_shape[0]
+        pixels = math.prod(n + k for n, k in zip(frame, self.blur.sides[0], strict=True))
+        return channels * pixels * self.scale.element_size()
+
+    def posing(self) -> Model:
+        """The model, as this group of images is posed."""
+        frame, model = self.image_shape[1:], self.model
+        is_usual = (model.noise, model.boundary, len(frame)) == ("gaussian", "unknown", 2)
+        is_plain = is_usual and self.blur.is_divisible and not self.treatment.has_floor
+        is_wide = min(frame) >= _ROOMY_SPANS * self.blur.spans[0]
+        is_roomy = is_plain and (is_wide or math.prod(frame) >= _LARGE_PICTURE)
+        return dataclasses.replace(model, is_roomy=is_roomy and self.effort.is_relaxed)
+
     def tiles(self) -> list[tiling.Tile]:
         periodic, estimated = self.model.boundary == "periodic", bool(self.blur.trust)
         return tiling.cut(self.image_shape, self.blur.felt_sides, self.tile, periodic, estimated)
@@ -116,13 +148,13 @@ def plan(survey: Survey, settings: Settings) -> Plan:
         sensor = Sensor.of(values, survey.visible, survey.saturation_level)
         light = light - sensor.pedestal.reshape(len(light), 1, -1, *[1] * (light.ndim - 3))
 
-    idle = _idle(blur, settings)
+    idle, precision = _idle(blur, settings), _precision(values, curves, blur)
     if not isinstance(settings.weight, str):
         weight = _given_weight(settings.weight, light)
     elif all(idle):
         weight = light.new_zeros(len(light))
     else:
-        weight = _automatic_weight(survey, light, blur, model, _precision(values, curves, blur))
+        weight = _automatic_weight(survey, light, blur, model, precision)
         weight = weight * weight.new_tensor([not flag for flag in idle])
 
     automatic = options.bounds == "auto"
@@ -139,6 +171,7 @@ def plan(survey: Survey, settings: Settings) -> Plan:
         weight=weight,
         scale=scale,
         contrast=contrast,
+        precision=precision,
         low=low,
         high=high,
         saturation=_saturation(survey, blur, model) if automatic else None,
@@ -152,7 +185,19 @@ def plan(survey: Survey, settings: Settings) -> Plan:
         effort=_effort(options, survey, blur),
         tile=options.tile if blur.is_divisible else None,
     )
-    return _with_own_levels(planned, survey, options, _has_background(survey, options))
+    planned = _with_own_levels(planned, survey, options, _has_background(survey, options))
+    planned = _with_colour_steps(planned, survey) if automatic else planned
+    is_photograph = any(treatment.colour_step > 1 for treatment in planned.treatments)
+    if (
+        is_photograph
+        and options.compile == "auto"
+        and not planned.effort.compile
+        and prebuilt.has_packages()
+    ):
+        return dataclasses.replace(
+            planned, effort=dataclasses.replace(planned.effort, compile="cached")
+        )
+    return planned
 
 
 def plan_in_series(shared: Plan, survey: Survey, options: Options) -> Plan:
@@ -165,7 +210,8 @@ def plan_in_series(shared: Plan, survey: Survey, options: Options) -> Plan:
     contrast = _contrast(light, survey.peak / planned.scale)
     found = None if shared.floor is None else (shared.floor.depth < units.FAR).expand(count, -1)
     planned = dataclasses.replace(planned, screen=screen, contrast=contrast)
-    return _with_own_levels(planned, survey, options, found)
+    planned = _with_own_levels(planned, survey, options, found)
+    return _with_colour_steps(planned, survey) if options.bounds == "auto" else planned
 
 
 def _prepared(
@@ -174,7 +220,9 @@ def _prepared(
     """The screen, and the windows without their defects: as values, and as light."""
     values, screen = survey.windows / per_row(scale, survey.windows), None
     # Outliers may be in the model already, or it may be unknown how sharp a point can be.
-    if options.noise != "impulse" and not blur.varies and blur.is_divisible:
+    # In a JPEG, any defect has been smeared.
+    is_smeared = bool(blur.trust) and all(survey.jpeg_steps)
+    if options.noise != "impulse" and not blur.varies and blur.is_divisible and not is_smeared:
         kernels = blur.typical_kernels(survey.shape, values).detach()
         screen = Screen.of(values, kernels, survey.quantum)
         values = screen.repair(values.transpose(1, 2))[0].transpose(1, 2)
@@ -206,6 +254,22 @@ def _with_own_levels(planned: Plan, survey: Survey, options: Options, found: Ten
         for treatment, has_holes, has_floor in zip(planned.treatments, holes, floored, strict=True)
     )
     return dataclasses.replace(planned, floor=floor, treatments=treatments)
+
+
+def _with_colour_steps(planned: Plan, survey: Survey) -> Plan:
+    """For large photographs. An instrument's channels, and a given PSF's, are solved in full."""
+    blur, model = planned.blur, planned.model
+    is_large = survey.shape[1] == 3 and math.prod(survey.shape[2:]) >= _LARGE_PICTURE
+    is_usual = (model.noise, model.boundary) == ("gaussian", "unknown")
+    if not (is_large and is_usual and blur.trust) or survey.windows.is_meta:
+        return planned
+    treatments = []
+    for row, one in enumerate(planned.treatments):
+        is_photograph = bool(survey.is_picture[row]) or not one.curve.is_straight
+        is_plain = blur.trust[row].psf_error > 0 and not (one.has_holes or one.has_floor)
+        step = 2 + (blur.spans[row] >= _WIDE_SPAN) if is_photograph and is_plain else 1
+        treatments.append(dataclasses.replace(one, colour_step=step))
+    return dataclasses.replace(planned, treatments=tuple(treatments))
 
 
 def _dtype(survey: Survey, options: Options) -> torch.dtype:
@@ -258,18 +322,19 @@ def _given_weight(weight: float | Tensor, like: Tensor) -> Tensor:
 
 
 def _automatic_weight(
-    survey: Survey, light: Tensor, blur: Blur, model: Model, precision: Tensor | float
+    survey: Survey, light: Tensor, blur: Blur, model: Model, precision: Tensor | None
 ) -> Tensor:
     kernels = blur.typical_kernels(survey.shape, light).detach()
     errors = light.new_tensor([one.psf_error for one in blur.trust] or [0.0] * len(light))
-    return choose_weight(light.detach(), kernels, model, errors, survey.visible, precision)
+    usual = 1.0 if precision is None else precision
+    return choose_weight(light.detach(), kernels, model, errors, survey.visible, usual)
 
 
-def _precision(values: Tensor, curves: Sequence[ToneCurve], blur: Blur) -> Tensor | float:
+def _precision(values: Tensor, curves: Sequence[ToneCurve], blur: Blur) -> Tensor | None:
     """How much a typical pixel counts in the data term."""
     if not blur.trust or all(curve.is_straight for curve in curves):
-        return 1.0
-    pairs = zip(curves, values, strict=True)
+        return None
+    pairs = zip(curves, values[:, :, :, :: 1 + 3 * (values.shape[1] > 1)], strict=True)
     return torch.stack([curve.precision(one).log().mean().exp() for curve, one in pairs])
 
 

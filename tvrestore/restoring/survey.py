@@ -180,6 +180,9 @@ def extremes_by_tile(read: Reader, shape: Sequence[int]) -> tuple[list[tiling.Ti
 
 def extremes_of(piece: Piece) -> Tensor:
     """Each image's least and most visible value, and the share that is missing: `(3, B)`."""
+    if piece.visible is None and piece.pixels.dtype == torch.uint8:
+        ends = [_rows(piece.pixels).amin(1), _rows(piece.pixels).amax(1)]
+        return units.to_working(torch.stack([*ends, torch.zeros_like(ends[0])]))
     values = _rows(units.to_working(piece.pixels))
     if piece.visible is None:
         return torch.stack([values.amin(1), values.amax(1), values.new_zeros(len(values))])

@@ -44,13 +44,17 @@ def tally_of(
 ) -> Tensor:
     """`after` is not yet cut to the output's `ends`."""
     (low, high), before, after = ends, before.detach(), after.detach()
-    seen = (
-        torch.ones_like(before) if visible is None else visible.expand_as(before).to(before.dtype)
-    )
-    within = seen * (before < high - 0.01 * high.abs())
+    # Signs and clamps are several times quicker than comparisons.
+    within = (high - 0.01 * high.abs() - before).sign_().clamp_min_(0)
+    light = (before if floor is None else before - floor.clamp_min(low)).clamp_min(0)
+    samples, spikes = before.new_full(before.shape[:1], before[0].numel()), defects
+    if visible is not None:
+        seen = visible.expand_as(before).to(before.dtype)
+        within, light, samples = within * seen, light * seen, total(seen, batched=True)
+        spikes = None if defects is None else defects & visible
     # A solve that was held under the top leaves its samples on it.
-    clipped = within * ((after >= high) | (after < low))
-    light = seen * (before if floor is None else before - floor.clamp_min(low)).clamp_min(0)
-    spikes = torch.zeros_like(seen) if defects is None else seen * defects
-    columns = (seen, clipped, within * (after - high).clamp_min(0), light, spikes)
-    return torch.stack([total(column, batched=True) for column in columns], 1)
+    excess = after - high
+    inside = excess.sign().clamp_max_(0).mul_((low - after).sign_().clamp_min_(0).sub_(1))
+    sums = (within * (1 - inside), within * excess.clamp_min_(0), light)
+    spiked = samples * 0 if spikes is None else total(spikes, batched=True).to(samples)
+    return torch.stack([samples, *(total(one, batched=True) for one in sums), spiked], 1)

@@ -12,7 +12,7 @@ Region = tuple[Any, ...]  # a slice per axis; typed loosely so that `x[..., *reg
 _WHOLE_SAMPLES = {2: 4_300_000, 3: 5_500_000}
 _CORE = {2: 768, 3: 128}
 _WINDOW_SAMPLES = {2: 5_500_000, 3: 5_500_000}
-_USUAL_SIDE = 45
+_USUAL_SIDE, _ESTIMATED_CORE = 45, 1024
 _WINDOW = {2: (768, 768), 3: (64, 256, 256)}
 _MOST_WINDOWS = {2: (3, 3), 3: (1, 2, 2)}
 
@@ -62,7 +62,7 @@ def cut(
     if tile is None or (tile == "auto" and math.prod(shape) <= _WHOLE_SAMPLES[len(frame)]):
         cores = list(frame)
     elif isinstance(tile, str):
-        cores = _cores(shape, reaches)
+        cores = [_ESTIMATED_CORE] * 2 if estimated and len(frame) == 2 else _cores(shape, reaches)
     else:
         cores = [tile] * len(frame)
     axes = []

@@ -85,6 +85,11 @@ class FieldBlur(Blur):
         points = torch.stack([grid.amax((-2, -1)) == 1 for grid in self.fields])
         return fields.blended(points.to(self.fields[0]), self.frame, window)
 
+    def reduced(self, step: int) -> "FieldBlur":
+        smaller = self.mapped(lambda grid: frames.reduced(grid, step))
+        frame = [-(-size // step) for size in self.frame]
+        return replace(smaller, frame=frame, **self._reduced_sizes(step))
+
     def likeness(self, row: int) -> Hashable:
         return self.fields[row].shape, self.sides[row], self.spans[row]
 

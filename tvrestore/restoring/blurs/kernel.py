@@ -39,6 +39,11 @@ class KernelBlur(Blur):
         kernels = frames.trimmed(self.kernels, self.sides[0])
         return ForwardModel.of_kernel(kernels, canvas, self.spans[0])
 
+    def reduced(self, step: int) -> "KernelBlur":
+        return replace(
+            self, kernels=frames.reduced(self.kernels, step), **self._reduced_sizes(step)
+        )
+
     def is_identity(self, row: int) -> bool:
         return math.prod(self.sides[row]) == 1
 

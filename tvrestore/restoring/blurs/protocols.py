@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass
-from typing import ClassVar, Self
+from typing import Any, ClassVar, Self
 
 from torch import Tensor
 
@@ -14,6 +14,7 @@ from tvrestore.kernels.stored import StoredPsf
 from tvrestore.model.canvas import Canvas
 from tvrestore.model.forward import ForwardModel
 from tvrestore.restoring.batches import select_rows, with_tensors
+from tvrestore.restoring.blurs import frames
 from tvrestore.restoring.options import Options
 from tvrestore.restoring.sampling import Sampling
 from tvrestore.restoring.survey import Survey
@@ -90,6 +91,14 @@ class Blur(ABC):
     def in_focus(self, window: Region) -> Tensor | None:
         """From 0 to 1, how far each pixel was found to be sharp already, and is to stay."""
         return None
+
+    def reduced(self, step: int) -> "Blur":
+        """As it acts on an image `step` times smaller. Only a blur with `trust` is asked."""
+        raise NotImplementedError
+
+    def _reduced_sizes(self, step: int) -> dict[str, Any]:
+        sides = tuple(tuple(frames.reduced_side(n, step) for n in one) for one in self.sides)
+        return {"sides": sides, "spans": tuple(span // step + 1 for span in self.spans)}
 
     def likeness(self, row: int) -> Hashable:
         """Equal for images that can be solved together."""

@@ -4,12 +4,24 @@ from collections.abc import Callable
 
 import torch
 from torch import Tensor
-from torch.nn.functional import avg_pool2d, pad
+from torch.nn.functional import pad
 
 
 def mean_within(values: Tensor, reach: int) -> Tensor:
     values, side = pad(values, [reach] * 4, mode="replicate"), 2 * reach + 1
-    return avg_pool2d(avg_pool2d(values, (side, 1), 1), (1, side), 1)
+    return _sums(_sums(values, -2, side), -1, side) / side**2
+
+
+def _sums(values: Tensor, axis: int, side: int) -> Tensor:
+    """Of runs of `side`, put together from runs whose lengths are powers of two."""
+    count, run, covered = values.shape[axis] - side + 1, 1, 1
+    total = values.narrow(axis, 0, count)  # `side` is odd.
+    while 2 * run <= side:
+        length = values.shape[axis] - run
+        values, run = values.narrow(axis, 0, length) + values.narrow(axis, run, length), 2 * run
+        if side & run:
+            total, covered = total + values.narrow(axis, covered, count), covered + run
+    return total
 
 
 def least_within(values: Tensor, reach: int) -> Tensor:

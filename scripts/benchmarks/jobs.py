@@ -1,0 +1,127 @@
+"""What a user waits for: a phone's photograph, a job on a busy machine, and a job with a log."""
+
+import contextlib
+import os
+import statistics
+import subprocess
+import sys
+import tempfile
+import time
+from pathlib import Path
+from unittest import mock
+
+import numpy as np
+import torch
+from PIL import Image
+from simulation import exposed, mosaic
+
+import tvrestore
+from benchmarks.commands import measured
+from benchmarks.problem import PSF, WEIGHT, Case
+from benchmarks.solvers import wait_for
+from tvrestore.kernels.specs import from_spec
+
+
+def round_trip(samples):
+    """Seconds for one `rfft2` and `irfft2` of so many samples, in pieces of 500 x 500."""
+    pieces, times = torch.rand(max(round(samples / 500**2), 1), 500, 500), []
+    for _ in range(7):
+        start = time.perf_counter()
+        for piece in pieces:
+            torch.fft.irfft2(torch.fft.rfft2(piece), piece.shape)
+        times.append(time.perf_counter() - start)
+    return statistics.median(times[2:])
+
+
+def _shaken(path, height, width):
+    kernel = from_spec("motion:15,30").astype(np.float32)
+    scene = mosaic(height + len(kernel) - 1, width + kernel.shape[1] - 1) / np.float32(255)
+    Image.fromarray(exposed(scene**2.2, kernel, None)[0]).save(path, quality=92)
+
+
+def _command(options, path, *flags):
+    common = ("--device", options.device, "--quiet", "--overwrite")
+    return measured("-m", "tvrestore", "deblur", path, *flags, *common)
+
+
+def photograph(options):
+    """A JPEG with a streak of 15 pixels and no flags, before and after one `--compile true`."""
+    height, width = (96, 128) if options.quick else (3000, 4000)
+    rows = []
+    with (
+        tempfile.TemporaryDirectory() as folder,
+        mock.patch.dict(os.environ, XDG_CACHE_HOME=folder),
+    ):
+        _shaken(path := Path(folder, "photo.jpg"), height, width)
+        for cache in ("empty",) if options.quick else ("empty", "compiled"):
+            if cache == "compiled":
+                _command(options, path, "--compile", "true")
+            runs = []
+            for _ in range(1 if options.quick else 3):
+                before, (seconds, peak) = round_trip(3 * height * width), _command(options, path)
+                runs.append(
+                    (2 * seconds / (before + round_trip(3 * height * width)), seconds, peak)
+                )
+            trips, seconds, peak = sorted(runs)[len(runs) // 2]
+            rows.append({"cache": cache, "s": seconds, "round trips": trips, "peak MiB": peak})
+    return rows
+
+
+@contextlib.contextmanager
+def _busy_core():
+    with subprocess.Popen([sys.executable, "-c", "while True: pass"]) as other:
+        try:
+            yield
+        finally:
+            other.kill()
+
+
+def _seconds(action):
+    start = time.perf_counter()
+    action()
+    return time.perf_counter() - start
+
+
+def busy(options):
+    """One megapixel with its PSF given, alone and beside a program that keeps one core busy."""
+    side, rows = 64 if options.quick else 1000, []
+    with tempfile.TemporaryDirectory() as folder:
+        _shaken(path := Path(folder, "photo.jpg"), side, side)
+        pixels = np.array(Image.open(path))
+        jobs = {
+            "command": lambda: _command(options, path, "--psf", "motion:15,30"),
+            "Python": lambda: tvrestore.deblur(
+                pixels, "motion:15,30", channel_axis=-1, device=options.device
+            ),
+        }
+        for name, job in list(jobs.items())[options.quick :]:
+            alone, beside = [], []
+            for _ in range(1 if options.quick else 3):
+                alone.append(_seconds(job))
+                with _busy_core():
+                    beside.append(_seconds(job))
+            one, other = map(statistics.median, (alone, beside))
+            rows.append({"caller": name, "alone s": one, "beside s": other, "ratio": other / one})
+    return rows
+
+
+def log(options):
+    """A call with a reference, which records every iteration, over one without."""
+    rows = []
+    for case in [Case(64)] if options.quick else [Case(512), Case(512, 3)]:
+        image = torch.from_numpy(case.observed()).to(options.device)
+        models = {
+            "default": tvrestore.Restorer(PSF, WEIGHT),
+            "periodic TV": tvrestore.Restorer(PSF, WEIGHT, "tv", boundary="periodic"),
+        }
+        for name, restorer in models.items():
+            pairs = [
+                [
+                    _seconds(lambda r=restorer, i=image, t=truth: wait_for(r(i, t).image))
+                    for truth in (None, image)
+                ]
+                for _ in range(1 if options.quick else 9)
+            ]
+            plain, logged = map(statistics.median, zip(*pairs, strict=True))
+            rows.append({"case": str(case), "model": name, "s": plain, "ratio": logged / plain})
+    return rows

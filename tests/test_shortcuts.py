@@ -1,0 +1,111 @@
+"""What makes a job quick must leave its result as it was."""
+
+import threading
+
+import numpy as np
+import pytest
+import torch
+from samples import captured, noise, photo, psnr
+from scipy import ndimage
+from simulation import exposed, mosaic, trail
+
+import tvrestore
+from tvrestore import optim, process
+from tvrestore.camera.tone import ToneCurve
+from tvrestore.kernels.specs import disk, gaussian
+from tvrestore.model import solving
+from tvrestore.model.fidelity import Observation
+from tvrestore.model.forward import ForwardModel
+from tvrestore.model.logbook import Logbook
+from tvrestore.model.posing import Model, Posed
+from tvrestore.restoring import planning
+from tvrestore.restoring.blurs import frames
+
+
+@pytest.fixture
+def two_cores():
+    torch.set_num_threads(2)
+    yield
+    torch.set_num_threads(1)
+
+
+@pytest.mark.parametrize("method", ["fixed", "nondecreasing", "padmm"])
+@pytest.mark.parametrize(
+    "model",
+    [Model(), Model("tv", boundary="periodic"), Model(noise="poisson"), Model(noise="impulse")],
+    ids=str,
+)
+def test_the_logbook_has_the_curves_that_the_solver_would_work_out(method, model):
+    image = torch.tensor(photo(20, 23) + 0.5)[None, None]
+    kernel = torch.tensor(disk(1.5))[None, None]
+    blur = ForwardModel.of_kernel(kernel, model.canvas((20, 23), kernel.shape[2:]))
+    posed = Posed(
+        Observation(image, image.new_tensor([0.2])), blur, image.new_tensor([0.01]), model
+    )
+    logbook = Logbook(posed, None, None)
+    curves = logbook.curves(solving.run(posed, solving.Effort(method, 6, 0.0), logbook))
+
+    def objective(state):
+        return {"objective": posed.objective_terms(posed.image(state.x)).sum()[None]}
+
+    start, rule = posed.cold_start()[0], solving.METHODS[method]
+    expected = optim.solve(posed.problem, start, rule, max_iter=6, tol=0, record=objective).history
+    torch.testing.assert_close(curves, expected)
+
+
+def test_a_roomy_image_needs_few_iterations_for_the_same_result(monkeypatch):
+    blurred, sharp = captured(photo(200, 200), disk(2))
+    quick = tvrestore.Restorer("disk:2")(torch.tensor(blurred).float())
+    monkeypatch.setattr(planning, "_ROOMY_SPANS", 1000)
+    full = tvrestore.deblur(np.float32(blurred), "disk:2", max_iter=100, tol=0)
+    assert quick.iterations <= 15 and psnr(quick.image, sharp) > psnr(full, sharp) - 0.05
+
+
+@pytest.mark.parametrize("length", [3, 11])
+def test_a_large_photographs_colour_is_solved_small_and_its_tiles_agree(length, monkeypatch):
+    kernel = trail(length, 1)
+    seen, truth = exposed((mosaic(150, 400) / 255) ** 2.2, kernel)
+    found = tvrestore.BlurEstimate(torch.tensor(kernel), "shake", "", curve=ToneCurve.power(2.2))
+
+    def restored(psf=found, **options):
+        return tvrestore.deblur(seen, psf, channel_axis=-1, **options) / 255
+
+    full, given = restored(), restored(kernel, max_iter=2, method="fixed")
+    monkeypatch.setattr(planning, "_LARGE_PICTURE", 1)
+    quick, inner = restored(), np.s_[15:-15, 15:-15]
+    assert psnr(quick[inner], truth[inner] / 255) > psnr(full[inner], truth[inner] / 255) - 0.4
+    assert psnr(quick, full) < 60 and psnr(restored(tile=100), quick) > 50
+    np.testing.assert_array_equal(restored(kernel, max_iter=2, method="fixed"), given)
+
+
+@pytest.mark.parametrize("step", [2, 3])
+def test_a_reduced_kernel_keeps_its_light_and_its_place(step):
+    kernel = np.pad(gaussian(3), [(5, 0), (0, 2)])
+    small = frames.reduced(torch.tensor(kernel), step).numpy()
+    before, after = (ndimage.center_of_mass(k) - np.array(k.shape) // 2 for k in (kernel, small))
+    assert small.sum() == pytest.approx(1) and step * after == pytest.approx(before)
+
+
+def test_tiles_and_estimates_are_the_same_on_two_cores(request):
+    image = torch.tensor(captured(photo(100, 200), disk(3))[0]).float()
+    restorer = tvrestore.Restorer("defocus", tile=32, max_iter=5)
+    alone = restorer(image)
+    request.getfixturevalue("two_cores")
+    with torch.inference_mode():
+        shared = restorer(image)
+    assert torch.equal(alone.psf, shared.psf) and torch.get_num_threads() == 2
+    torch.testing.assert_close(alone.image, shared.image)
+
+
+def test_gradients_pass_through_tiles(two_cores):
+    weight = torch.tensor(0.01, requires_grad=True)
+    image = torch.tensor(noise((20, 150))).float()
+    tvrestore.Restorer("disk:1", weight, tile=32, max_iter=3)(image).image.square().sum().backward()
+    assert weight.grad < 0
+
+
+def test_a_failing_task_ends_its_threads(two_cores):
+    before = threading.active_count()
+    with pytest.raises(ZeroDivisionError):
+        process.side_by_side(lambda n: 1 / n, [2, 0, 1, 4])
+    assert threading.active_count() == before

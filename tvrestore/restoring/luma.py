@@ -1,0 +1,71 @@
+"""A large photograph, restored as its luma in full and its colour at a fraction of its size.
+
+Colour carries little fine detail: a camera interpolates most of it, and JPEG halves it again.
+"""
+
+import dataclasses
+
+from torch import Tensor
+from torch.nn.functional import avg_pool2d, pad
+
+from tvrestore.model.solving import Effort, run
+from tvrestore.restoring import chroma
+from tvrestore.restoring.planning import Plan
+from tvrestore.restoring.windows import PosedWindow, Window
+
+_COLOUR_ITERATIONS = 5
+
+
+class LumaWindow(PosedWindow):
+    """What it poses is the luma. The colour is solved at once, and joins it in `guarded`."""
+
+    def __init__(self, window: Window, plan: Plan) -> None:
+        curve, step = plan.treatment.curve, plan.treatment.colour_step
+        light, saturated = curve.to_light(window.values), window.saturated
+        clipped = None if saturated is None else saturated.to(light.dtype)
+        # Blocks are counted from the picture's corner, so that all tiles have the same ones.
+        self._offsets = [span.start % step for span in window.place]
+        small = Window(
+            curve.to_values(self._reduced(light, step)),
+            tuple(slice(span.start // step, -(-span.stop // step)) for span in window.place),
+            saturated=None if clipped is None else self._reduced(clipped, step) > 0.3,
+        )
+        self._colours = _restored(small, _for_colour(plan))
+        luma = Window(
+            curve.to_values(chroma.luma_of(light)),
+            window.place,
+            saturated=None if clipped is None else chroma.luma_of(clipped) > 0.5,
+        )
+        super().__init__(luma, _changed(plan, 3**-0.5, chroma_reach=0))
+
+    def _reduced(self, planes: Tensor, step: int) -> Tensor:
+        (top, left), (height, width) = self._offsets, planes.shape[2:]
+        margins = [left, -(left + width) % step, top, -(top + height) % step]
+        return avg_pool2d(pad(planes, margins, "replicate") if any(margins) else planes, step)
+
+    def guarded(self, image: Tensor) -> Tensor:
+        curve, step = self.plan.treatment.curve, self.plan.treatment.colour_step
+        luma = super().guarded(image)
+        own = curve.to_values(chroma.luma_of(curve.to_light(self._colours)))
+        guide = self._reduced(luma, step)
+        coloured = chroma.enlarged(self._colours - own, guide, luma, step, self._offsets)
+        return coloured.clamp_min(0).minimum(luma.clamp_min(1))
+
+
+def _restored(window: Window, plan: Plan) -> Tensor:
+    solving = PosedWindow(window, plan)
+    light = solving.posed.image(run(solving.posed, plan.effort).x)
+    return solving.guarded(solving.unclipped(light))
+
+
+def _for_colour(plan: Plan) -> Plan:
+    step, is_wiener = plan.treatment.colour_step, not plan.blur.varies
+    small = _changed(plan, step**-0.5, chroma_reach=plan.treatment.chroma_reach // step)
+    # A field has no Wiener solution to start from.
+    effort = Effort("auto", _COLOUR_ITERATIONS * (1 if is_wiener else 3), 0.0)
+    return dataclasses.replace(small, blur=plan.blur.reduced(step), effort=effort)
+
+
+def _changed(plan: Plan, weight_factor: float, chroma_reach: int) -> Plan:
+    treatments = tuple(dataclasses.replace(t, chroma_reach=chroma_reach) for t in plan.treatments)
+    return dataclasses.replace(plan, weight=plan.weight * weight_factor, treatments=treatments)
