@@ -13,11 +13,13 @@ import tvrestore
 from tvrestore import optim, process
 from tvrestore.camera.tone import ToneCurve
 from tvrestore.kernels.specs import disk, gaussian
-from tvrestore.model import solving
+from tvrestore.model import margins, solving
+from tvrestore.model.canvas import Canvas
 from tvrestore.model.fidelity import Observation
 from tvrestore.model.forward import ForwardModel
 from tvrestore.model.logbook import Logbook
 from tvrestore.model.posing import Model, Posed
+from tvrestore.operators import fourier
 from tvrestore.restoring import planning
 from tvrestore.restoring.blurs import frames
 
@@ -55,9 +57,9 @@ def test_the_logbook_has_the_curves_that_the_solver_would_work_out(method, model
 
 def test_a_roomy_image_needs_few_iterations_for_the_same_result(monkeypatch):
     blurred, sharp = captured(photo(200, 200), disk(2))
-    quick = tvrestore.Restorer("disk:2")(torch.tensor(blurred).float())
-    monkeypatch.setattr(planning, "_ROOMY_SPANS", 1000)
     full = tvrestore.deblur(np.float32(blurred), "disk:2", max_iter=100, tol=0)
+    monkeypatch.setattr(planning, "_LARGE_PICTURE", 1)
+    quick = tvrestore.Restorer("disk:2")(torch.tensor(blurred).float())
     assert quick.iterations <= 15 and psnr(quick.image, sharp) > psnr(full, sharp) - 0.05
 
 
@@ -76,6 +78,25 @@ def test_a_large_photographs_colour_is_solved_small_and_its_tiles_agree(length, 
     assert psnr(quick[inner], truth[inner] / 255) > psnr(full[inner], truth[inner] / 255) - 0.4
     assert psnr(quick, full) < 60 and psnr(restored(tile=100), quick) > 50
     np.testing.assert_array_equal(restored(kernel, max_iter=2, method="fixed"), given)
+
+
+def test_a_settled_margin_is_the_least_squares_one():
+    canvas = Canvas.around((14, 17), (5, 7))
+    data, kernel = canvas.extend(torch.tensor(photo(14, 17))), torch.tensor(abs(noise((5, 7))))
+    roughness = 0.05 * fourier.gradient_power(canvas.shape, (1.0, 1.0), data)
+    gain = fourier.power(fourier.kernel_symbol(kernel / kernel.sum(), canvas.shape))
+    surprise, unseen = roughness / (gain + roughness), canvas.embed(torch.ones(14, 17)).ravel() == 0
+    basis = np.eye(data.numel()).reshape(-1, *canvas.shape)
+    matrix = np.fft.irfft2(np.fft.rfft2(basis) * surprise.numpy(), canvas.shape).reshape(
+        len(basis), -1
+    )
+    best = data.numpy().ravel().copy()
+    best[unseen] -= np.linalg.solve(matrix[unseen][:, unseen], (matrix @ best)[unseen])
+    settled = margins.settled(data, surprise, canvas)
+    before, after = (
+        v @ matrix @ v - best @ matrix @ best for v in (t.numpy().ravel() for t in (data, settled))
+    )
+    assert after < 0.03 * before and torch.equal(settled[canvas.frame], data[canvas.frame])
 
 
 @pytest.mark.parametrize("step", [2, 3])

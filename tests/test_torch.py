@@ -152,7 +152,7 @@ def test_a_batch_is_halved_when_memory_runs_out(monkeypatch):
 
 @pytest.mark.parametrize("options", [{}, *VARIANTS[3:-1]], ids=str)
 def test_gradients_reach_image_psf_and_weight(options):
-    values = (0.5 + 0.1 * noise((5, 6)), LOPSIDED + 0.01, 0.01)
+    values = (0.5 + 0.1 * noise((5, 6)), LOPSIDED + 0.01, 0.012)
     inputs = [torch.tensor(v, dtype=torch.float64, requires_grad=True) for v in values]
 
     def restored(image, psf, weight):

@@ -154,8 +154,8 @@ class FieldSearch:
 
     def of_depth(self) -> BlurEstimate | None:
         photograph, single = self.photograph, self.single
-        is_trail = single.kind in ("shake", "motion") and not single.doubtful
-        if is_trail and self.lead > trails.CLEAR_LEAD / 2:
+        kinds = ("shake", "motion") if self.insist else ("shake", "motion", "disk")
+        if single.kind in kinds and not single.doubtful and self.lead > trails.CLEAR_LEAD / 2:
             return None
         picture = self._picture(max(self.curves, key=lambda curve: curve.gamma))
         step = photograph.jpeg_step / photograph.factor**2

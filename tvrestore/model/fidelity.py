@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 from torch import Tensor, view_as_real
 
+from tvrestore.model import margins
 from tvrestore.model.forward import ForwardModel
 from tvrestore.model.functions import DATA_TERMS, DataTerm, DiagonalQuadratic
 from tvrestore.model.stack import Metric, for_reals
@@ -21,8 +22,8 @@ _WIDE_SOFTENING, _WIDE_PATIENCE = 3.0, 7.0
 # A blur block magnifies the image in the solver's metric, and its moves with it, by about this.
 _BLUR_BLOCK_SIZE = 9
 # Where the margin is a small part of the image, a stiff data block settles the rest much sooner.
-_ROOMY_PENALTY, _ROOMY_SIZE = 0.21, 12
-_WIENER_DAMPING = 0.35  # times the gradient block's penalty
+_ROOMY_PENALTY, _ROOMY_SIZE = 0.33, 12
+_WIENER_DAMPING = 0.33  # times the gradient block's penalty
 
 
 @dataclass(frozen=True)
@@ -72,14 +73,22 @@ class Fidelity:
         magnified = 1 if self.is_diagonal else size / _WIDE_PATIENCE**self._wideness
         return math.sqrt(self.data[0].numel()) * magnified
 
-    def wiener(self, spectrum: Tensor) -> Tensor:
-        """The data's `spectrum`, deblurred under a quadratic prior like the model's own."""
+    @property
+    def has_wiener(self) -> bool:
+        """A diagonal term's first iteration is that solution. Over a floor, it digs moats."""
+        is_linear = self.blur.symbol is not None and self.noise == "gaussian"
+        return is_linear and not self.is_diagonal and not self.seen.has_floor
+
+    def wiener(self) -> Tensor:
+        """The spectrum of the solution under a quadratic prior that is like the model's own."""
         assert self.blur.symbol is not None
         roughness, damping = self.scaling.roughness, _WIENER_DAMPING * self.scaling.penalty
         if self.seen.usual_precision is not None:
             damping = damping / per_row(self.seen.usual_precision, damping)
-        response = (self.blur.gain + damping * (roughness + roughness**2 / 4)).reciprocal()
-        return spectrum * (self.blur.symbol.conj() * response)
+        prior = damping * (roughness + roughness**2 / 4)
+        response, canvas = (self.blur.gain + prior).reciprocal(), self.blur.canvas
+        data = margins.settled(self.data, prior * response, canvas)
+        return fourier.to_spectrum(data, len(canvas.shape)) * (self.blur.symbol.conj() * response)
 
     def as_term(self) -> Term:
         penalty = self.scaling.penalty

@@ -17,6 +17,7 @@ from torch import Tensor, view_as_complex, view_as_real
 from tvrestore.caching import cached_property
 from tvrestore.model.functions import DiagonalQuadratic
 from tvrestore.model.posing import Posed
+from tvrestore.operators import fourier
 from tvrestore.optim import Problem, Solution, State
 from tvrestore.optim.blocks import Blocks, squared_distance, squared_norm, total
 from tvrestore.optim.rules import Rule
@@ -116,7 +117,7 @@ class Logbook:
         size = math.prod(stack.shape)
         weights = (stack.doubled[..., 0] / (2 * size)).sqrt() * fidelity.scaling.contrast
         factor = fidelity.blur.symbol * (stack.synthesis[..., 0] * size * weights)
-        return -self.posed.spectrum * weights, factor
+        return -fourier.to_spectrum(fidelity.data, len(stack.shape)) * weights, factor
 
     def _sum(self, terms: Tensor) -> Tensor:
         return total(terms if self.part is None else terms[..., *self.part], batched=True)

@@ -26,7 +26,7 @@ from tvrestore.optim.blocks import Blocks, each, per_row
 
 _GRADIENT_PENALTY = 5.0  # times the weight; measured to need the fewest iterations
 # A conjugate prox with a long step is the slope of a term. A norm's corner has to be rounded off.
-_EXACT_STEP, _ROUNDING_STEP = 100.0, 2.0
+_EXACT_STEP, _ROUNDING_STEP = 100.0, 2.5
 _LEAST_PENALTY = 1e-6  # keeps the metric invertible at weight 0, and without bounds
 
 
@@ -77,23 +77,21 @@ class Posed:
             batched=True,
             shrinkable=blur.symbol is not None,
         )
-        guess = fidelity.data
-        if seen.guess is not None:
-            guess = self.canvas.extend(seen.guess / scaling.contrast)
-        self.spectrum = fourier.to_spectrum(guess, len(model.slopes))
 
     def cold_start(self) -> tuple[Tensor, Blocks]:
         """The observation itself, and multipliers of zero."""
-        return self.stack.variable(self.spectrum), self.stack.zeros(self.fidelity.data)
+        seen, guess = self.fidelity.seen, self.fidelity.data
+        if seen.guess is not None:
+            guess = self.canvas.extend(seen.guess / self.fidelity.scaling.contrast)
+        spectrum = fourier.to_spectrum(guess, len(self.canvas.shape))
+        return self.stack.variable(spectrum), self.stack.zeros(guess)
 
     def warm_start(self, sigma: float) -> tuple[Tensor, Blocks]:
         """The Wiener solution, and each term's slope there as its multiplier."""
         fidelity = self.fidelity
-        is_wiener = fidelity.blur.symbol is not None and fidelity.noise == "gaussian"
-        # A diagonal term's first iteration is that solution. Over a floor, it digs moats.
-        if not is_wiener or fidelity.is_diagonal or fidelity.seen.has_floor:
+        if not fidelity.has_wiener:
             return self.cold_start()
-        x = self.stack.variable(fidelity.wiener(self.spectrum))
+        x = self.stack.variable(fidelity.wiener())
         duals = []
         for term, product in zip(self.terms, self.stack.forward(x), strict=True):
             step = _EXACT_STEP if term is self.terms[-1] else _ROUNDING_STEP * sigma

@@ -7,6 +7,7 @@ from tvrestore import optim
 from tvrestore.model.logbook import Logbook
 from tvrestore.model.posing import Posed
 from tvrestore.optim.rules import Rule, Stiffening
+from tvrestore.process import checkpoint, is_cancellable
 
 # `Posed` scales the blocks so that |A| = 1 and sigma = 1 is best, whatever the image and weight.
 # The paper's fixed rules keep their steps 1% inside the limit, as its theorems ask.
@@ -21,8 +22,7 @@ METHODS: dict[str, Rule] = {
 }
 # What "relaxed" becomes where the data term is solved exactly, and in a roomy image.
 _PERIODIC = Stiffening(norm=1.0, sigma=0.08, growth=1.3, last_sigma=3.0, relaxation=1.6)
-_ROOMY = optim.Relaxed(norm=1.0, sigma=2.2, relaxation=1.6)
-_CHECK_EVERY = 5
+_ROOMY = Stiffening(norm=1.0, sigma=0.8, growth=1.11, last_sigma=5.0, relaxation=1.62)
 
 
 @dataclass(frozen=True)
@@ -33,6 +33,7 @@ class Effort:
     max_iter: int
     tol: float
     compile: bool | Literal["cached"] = False
+    check_every: int = 5
 
     @property
     def is_relaxed(self) -> bool:
@@ -41,6 +42,7 @@ class Effort:
 
 def run(posed: Posed, effort: Effort, logbook: Logbook | None = None) -> optim.Solution:
     """`tol` bounds an iteration's root-mean-square move, relative to the image's contrast."""
+    checkpoint()
     rule, contrast = _rule(posed, effort.method), posed.fidelity.seen.contrast.detach()
     x0, y0 = posed.warm_start(rule.sigma) if isinstance(rule, optim.Relaxed) else posed.cold_start()
     return optim.solve(
@@ -51,8 +53,8 @@ def run(posed: Posed, effort: Effort, logbook: Logbook | None = None) -> optim.S
         max_iter=effort.max_iter,
         tol=effort.tol,
         scale=contrast.new_full(contrast.shape, posed.fidelity.move_size),
-        check_every=_CHECK_EVERY,
-        callback=logbook,
+        check_every=effort.check_every,
+        callback=logbook or (checkpoint if is_cancellable() and not effort.compile else None),
         keep_w=False,
         compile=logbook is None and effort.compile,
     )

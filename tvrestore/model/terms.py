@@ -9,7 +9,7 @@ from tvrestore.model.canvas import Canvas
 from tvrestore.model.stack import Block, Sums, Views
 from tvrestore.optim import Box, Function
 
-_BOX_SCALE, _ROOMY_BOX_SCALE, _FLOOR_SCALE = 0.45, 0.65, 0.05  # measured to need fewest iterations
+_BOX_SCALE, _ROOMY_BOX_SCALE, _FLOOR_SCALE = 0.45, 0.72, 0.05  # measured to need fewest iterations
 
 
 @dataclass(frozen=True)

@@ -92,7 +92,7 @@ def solve(piece: Piece, tile: Tile, plan: Plan, recording: Recording | None) -> 
     window = Window(values, tile.window, observed, _saturated(values, plan), floor)
     solving = (LumaWindow if plan.treatment.colour_step > 1 else PosedWindow)(window, plan)
     logbook = _logbook(solving, tile, recording.reference) if recording else None
-    solution = run(solving.posed, plan.effort, logbook)
+    solution = run(solving.posed, plan.solving(), logbook)
     image = solving.unclipped(solving.posed.image(solution.x))
     restored = solving.guarded(image)[..., *tile.inner]
     tally = _tally(plan, tile, solving.window.values, image, floor, visible, defects)

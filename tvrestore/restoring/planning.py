@@ -20,7 +20,7 @@ from tvrestore.restoring.background import Floor
 from tvrestore.restoring.batches import select_rows, with_tensors
 from tvrestore.restoring.blurs import Blur
 from tvrestore.restoring.defects import Screen
-from tvrestore.restoring.options import Options
+from tvrestore.restoring.options import DEFAULT_TOL, Options
 from tvrestore.restoring.photons import Sensor
 from tvrestore.restoring.settings import Settings
 from tvrestore.restoring.survey import Survey
@@ -28,7 +28,11 @@ from tvrestore.restoring.survey import Survey
 # Compiling takes about 30 s the first time, which a call wins back from this many samples on.
 _WORTH_COMPILING = 100_000_000
 _LARGE_PICTURE = 2_000_000  # pixels
-_ROOMY_SPANS = 32  # how many times wider than its blur a smaller picture has to be, to be roomy
+_ROOMY_SPANS, _ROOMY_SIDE = (
+    40,
+    700,
+)  # A smaller picture is roomy from this width, in blurs and pixels.
+_PHOTOGRAPH_CHECKS, _ANY_MOVE = 20, 1e9
 _WIDE_SPAN = 8  # from which colour is solved at a third of its size, and not at half
 
 
@@ -89,6 +93,12 @@ class Plan:
             sensor=self.sensor and with_tensors(self.sensor, function),
         )
 
+    def with_weight(self, weight: float) -> "Plan":
+        """As it would have been planned for this weight, which is above 0."""
+        treatments = tuple(dataclasses.replace(one, untouched=False) for one in self.treatments)
+        weights = torch.full_like(self.weight, weight)
+        return dataclasses.replace(self, weight=weights, treatments=treatments)
+
     def groups(self) -> list[list[int]]:
         """The images that can be solved together. What follows is for the plan of one group."""
         groups: dict[Hashable, list[int]] = {}
@@ -121,10 +131,29 @@ class Plan:
         """The model, as this group of images is posed."""
         frame, model = self.image_shape[1:], self.model
         is_usual = (model.noise, model.boundary, len(frame)) == ("gaussian", "unknown", 2)
-        is_plain = is_usual and self.blur.is_divisible and not self.treatment.has_floor
-        is_wide = min(frame) >= _ROOMY_SPANS * self.blur.spans[0]
+        is_plain = is_usual and self.blur.is_divisible and not self.blur.varies
+        is_plain = is_plain and not self.treatment.has_floor
+        is_wide = min(frame) >= max(_ROOMY_SPANS * self.blur.spans[0], _ROOMY_SIDE)
         is_roomy = is_plain and (is_wide or math.prod(frame) >= _LARGE_PICTURE)
         return dataclasses.replace(model, is_roomy=is_roomy and self.effort.is_relaxed)
+
+    def solving(self) -> Effort:
+        """The effort, for this group of images.
+
+        A photograph's shadows go on changing by more than a count, long after they have stopped
+        improving. Its tiles agree only if they take the same number of iterations.
+        """
+        effort, is_photograph = self.effort, self.blur.trust or not self.treatment.curve.is_straight
+        if not is_photograph or self.blur.varies or effort.tol != DEFAULT_TOL:
+            return effort
+        if not self.posing().is_roomy:
+            return dataclasses.replace(effort, check_every=_PHOTOGRAPH_CHECKS)
+        count = min(max(5 * round(self.blur.spans[0] / 8), 10), 30)
+        count = count if self.treatment.colour_step > 1 else count + 5
+        is_allowed = count <= effort.max_iter
+        return (
+            dataclasses.replace(effort, check_every=count, tol=_ANY_MOVE) if is_allowed else effort
+        )
 
     def tiles(self) -> list[tiling.Tile]:
         periodic, estimated = self.model.boundary == "periodic", bool(self.blur.trust)
