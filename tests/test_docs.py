@@ -31,6 +31,6 @@ def test_links_lead_somewhere(page):
 
 def test_every_flag_is_in_the_manual(cli):
     manual = (ROOT / "docs" / "command-line.md").read_text("utf-8")
-    for command in ("deblur", "psf", "blur", "compare"):
+    for command in ("deblur", "view", "psf", "blur", "compare"):
         flags = set(re.findall(r"--[a-z-]+", cli(command, "--help").stdout)) - {"--help"}
         assert {flag for flag in flags if flag not in manual} == set()

@@ -164,6 +164,14 @@ def test_lamps_shrink_and_get_no_halos_or_fringes():
     assert np.ptp(restored, axis=2)[near].max() < np.ptp(truth, axis=2).max() + 20
 
 
+def test_one_clear_disk_is_not_taken_for_depth(monkeypatch):
+    monkeypatch.setattr("tvrestore.estimation.depth.DepthMap.changes", lambda *_, **__: True)
+    blurred = ndimage.convolve(data.camera()[40:220, 140:320], disk(3))
+    (found,) = tvrestore.estimate_psf(blurred)
+    assert found.field is None and found.kind == "disk"
+    assert [other.kind for other in found.runners_up] == ["gaussian"]
+
+
 def test_a_wrong_kernel_rings_and_the_right_one_does_not():
     kernel = trail(17, 1)
     values = torch.tensor(exposed(scene(), kernel, None, 1)[0]).permute(2, 0, 1) / 255

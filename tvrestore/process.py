@@ -1,6 +1,7 @@
 """Threads, and the settings of the whole process that a call has to leave as it found them."""
 
 import contextlib
+import contextvars
 import itertools
 import threading
 from collections.abc import Callable, Iterable, Iterator
@@ -14,6 +15,31 @@ Value = TypeVar("Value")
 
 _lock = threading.Lock()
 _own = threading.local()  # `cores`: what a thread had before `one_thread`
+_stop: contextvars.ContextVar[threading.Event | None] = contextvars.ContextVar("stop", default=None)
+
+
+class Cancelled(BaseException):
+    """Like an interrupt, it is no fault of the work, and passes what catches those."""
+
+
+@contextlib.contextmanager
+def cancellable(stop: threading.Event) -> Iterator[None]:
+    """Once `stop` is set, the block raises `Cancelled` at its next `checkpoint`."""
+    token = _stop.set(stop)
+    try:
+        checkpoint()
+        yield
+    finally:
+        _stop.reset(token)
+
+
+def is_cancellable() -> bool:
+    return _stop.get() is not None
+
+
+def checkpoint(*_: object) -> None:
+    if (stop := _stop.get()) is not None and stop.is_set():
+        raise Cancelled
 
 
 @contextlib.contextmanager
@@ -56,9 +82,10 @@ def in_threads(
         yield from ((item, function(item)) for item in items)
         return
     share = max(torch.get_num_threads() // count, 1)
-    is_inference = torch.is_inference_mode_enabled()
+    is_inference, stop = torch.is_inference_mode_enabled(), _stop.get()
 
     def task(item: Item) -> tuple[Item, Value]:
+        _stop.set(stop)
         with torch.inference_mode(is_inference), torch.no_grad():
             return item, function(item)
 

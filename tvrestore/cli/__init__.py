@@ -9,7 +9,7 @@ from types import FrameType
 import typer
 
 from tvrestore import __version__
-from tvrestore.cli import deblur, flags, small_commands
+from tvrestore.cli import deblur, flags, small_commands, view
 
 app = typer.Typer(
     add_completion=False,
@@ -19,6 +19,7 @@ app = typer.Typer(
     context_settings={"help_option_names": ["-h", "--help"]},
 )
 app.command(cls=flags.Command)(deblur.deblur)
+app.command()(view.view)
 app.command(cls=flags.Command)(small_commands.psf)
 app.command()(small_commands.blur)
 app.command()(small_commands.compare)

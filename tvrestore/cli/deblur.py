@@ -124,8 +124,7 @@ def deblur(
             if path is not None and not path.exists():
                 raise ValueError(f"{flag} {path}: no such file")
         chosen_weight, file_axes = flags.auto_or_number("--weight", weight), flags.axes(axes)
-        shaping = {"psf": psf, "weight": chosen_weight, "axes": file_axes, "per_plane": per_plane}
-        records = Records(shaping | options.that_shape_results(), {"psf": Path(psf), "mask": mask})
+        records = Records.of(psf, chosen_weight, file_axes, options, mask, per_plane)
         flags.check_suffix("--plot", plot, (".png", ".pdf", ".svg", ".jpg", ".jpeg"))
         flags.check_suffix("--save-psf", save_psf, flags.PSF_SUFFIXES)
         sidecars = {kind: path for kind, path in (("plot", plot), ("psf", save_psf)) if path}

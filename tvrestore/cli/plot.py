@@ -1,6 +1,5 @@
 """One sheet with the input, the result, the PSF and the convergence curves."""
 
-import math
 import warnings
 from pathlib import Path
 
@@ -8,9 +7,9 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from tvrestore.cli.messages import printable
+from tvrestore.kernels.drawing import picture_of
 from tvrestore.kernels.stored import FIELD_AXES
 
-_MOST_NODES = 12  # that are drawn, each way
 _CURVES = {
     "objective": "objective",
     "feasibility": "feasibility residual",
@@ -33,7 +32,7 @@ def draw_sheet(
     figure = Figure(figsize=(14, 8), layout="constrained")
     figure.suptitle(printable(title), parse_math=False, usetex=False)
     top, bottom = figure.subfigures(2, 1, squeeze=False, height_ratios=(2.2, 1)).flat
-    psf, psf_name = _picture_of(kernel)
+    psf, psf_name = picture_of(kernel)
     low, high = (
         (0, 255)
         if before.dtype == np.uint8
@@ -58,22 +57,3 @@ def draw_sheet(
             "ignore", message=".*(Glyph|does not support)"
         )  # for a name in another script
         figure.savefig(path, format=suffix[1:].lower(), dpi=110)
-
-
-def _picture_of(psf: np.ndarray) -> tuple[np.ndarray, str]:
-    """The first kernel, the middle plane of a 3-D one, or a field's kernels where they belong."""
-    first = psf[0, 0] if psf.ndim > 3 else psf
-    size = f"{first.shape[-1]} x {first.shape[-2]}"
-    if psf.ndim != FIELD_AXES:
-        plane = first[len(first) // 2] if first.ndim == 3 else first
-        return plane / (plane.max() or 1), f"PSF, {size}"
-    step = max(max(first.shape[:2]) / _MOST_NODES, 1)
-    rows, columns = (
-        np.linspace(0, n - 1, math.ceil(n / step)).round().astype(int) for n in first.shape[:2]
-    )
-    grid = first[np.ix_(rows, columns)]
-    grid = grid / grid.max((2, 3), keepdims=True)
-    grid = np.pad(grid, [(0, 0), (0, 0), (0, 1), (0, 1)], constant_values=0.25)
-    return np.block(
-        [list(row) for row in grid]
-    ), f"PSF, {first.shape[1]} x {first.shape[0]} kernels of {size}"

@@ -1,6 +1,6 @@
 """Reports on each file: a line of text for people, or a JSON object for programs."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -20,10 +20,11 @@ class Reporter:
     psf: str  # as the user gave it
     json: bool
     quiet: bool
+    say: Callable[[str], None] = say
 
     def tell(self, line: str) -> None:
         if not self.quiet:
-            say(line)
+            self.say(line)
 
     def announce(self, work: Worklist, notes: Sequence[str]) -> None:
         for note in notes:
@@ -38,7 +39,7 @@ class Reporter:
             print_json({"input": str(item.source), "output": str(item.output), "status": "skipped"})
 
     def failed(self, source: Path, cause: str) -> None:
-        say(f"tvrestore: error: {source}: {cause}")
+        self.say(f"tvrestore: error: {source}: {cause}")
         if self.json:
             print_json({"input": str(source), "status": "failed", "error": cause})
 
@@ -46,7 +47,7 @@ class Reporter:
         item, reports = outcome.item, outcome.reports
         records = [self._record(report) for report in reports]
         notes = list(outcome.notes)
-        notes += dict.fromkeys(note for report in reports for note in _remarks(report))
+        notes += dict.fromkeys(note for report in reports for note in remarks(report))
         if not all(report.converged for report in reports):
             notes.append("stopped at --max-iter before converging")
         self.tell(f"{item.source} -> {item.output}: {_summary(records)}")
@@ -81,7 +82,7 @@ class Reporter:
         return record
 
 
-def _remarks(report: Report) -> Iterator[str]:
+def remarks(report: Report) -> Iterator[str]:
     """What the user should know of what was estimated."""
     estimate = report.estimate
     if report.sensor:

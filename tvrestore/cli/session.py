@@ -10,7 +10,7 @@ from tvrestore.files import storage
 from tvrestore.jobs.outcome import Outcome, Report, cause_of
 from tvrestore.jobs.pools import Pool
 from tvrestore.jobs.records import Records
-from tvrestore.jobs.running import run_job
+from tvrestore.jobs.running import Progress, run_job
 from tvrestore.jobs.tasks import Job
 from tvrestore.jobs.worklist import Worklist
 from tvrestore.kernels.stored import StoredPsf
@@ -26,8 +26,8 @@ class Session:
     overwrite: bool
     resume: bool
 
-    def run(self, work: Worklist, pool: Pool) -> int:
-        """Returns the number of files that failed."""
+    def run(self, work: Worklist, pool: Pool, advance: Progress | None = None) -> int:
+        """Returns the number of files that failed. Without `advance`, it shows its own progress."""
         outputs = [path for item in work.items for path in (item.output, *item.sidecars.values())]
         storage.remove_partials(outputs)
         for item in work.items:
@@ -35,7 +35,8 @@ class Session:
         failures = 0
         with contextlib.ExitStack() as stack:
             stack.callback(storage.remove_partials, outputs)
-            advance = stack.enter_context(progress_bar(len(work.items), self.reporter.quiet))
+            bar = progress_bar(len(work.items), self.reporter.quiet)
+            advance = advance or stack.enter_context(bar)
             for outcome in run_job(work.items, self.job, pool, advance):
                 try:
                     error = outcome.error or self._publish(outcome)

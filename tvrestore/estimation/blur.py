@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from tvrestore.camera.tone import STRAIGHT, ToneCurve
-from tvrestore.estimation import ringing, trails, varying
+from tvrestore.estimation import ringing, support, trails, varying
 from tvrestore.estimation.candidates import Candidate
 from tvrestore.estimation.estimate import RESTRAINT, BlurEstimate, without_kernel
 from tvrestore.estimation.evidence import Judge
@@ -81,9 +81,9 @@ def estimate_blur(photograph: Photograph, request: Request) -> BlurEstimate:
             insist=request.varying is True,
         )
         rolled = fields.of_roll() if request.family != "defocus" else None
-        if rolled and not rolled.doubtful:
-            return rolled
-        return (fields.of_depth() if request.family != "shake" else None) or rolled or single
+        may_be_depth = request.family != "shake" and not (rolled and not rolled.doubtful)
+        best = (fields.of_depth() if may_be_depth else None) or rolled or single
+        return dataclasses.replace(best, runners_up=single.runners_up)
 
 
 @dataclass(frozen=True)
@@ -137,8 +137,7 @@ class _Search:
         """The overview's kernel at full size. A window refines it, if the overview still agrees."""
         photograph, factor = self.photograph, self.photograph.factor
         if found.numbers:
-            numbers = (found.numbers[0] * factor, *found.numbers[1:])
-            return dataclasses.replace(found, numbers=numbers)
+            return _magnified(found, factor)
         window, whole = (photograph.picture(v, curve) for v in (detail, photograph.overview))
         level, longest = math.log(factor, ZOOM), self.longest or MAX_ESTIMATED_SIDE
         kernels = list(trails.refinements(window, found.kernel, level, longest))
@@ -152,6 +151,11 @@ class _Search:
         self, values: Tensor, finding: Finding, enlarged: Candidate | None = None
     ) -> BlurEstimate:
         """Try the finding on the values that it came from, before trusting it."""
+        factor = self.photograph.factor if values is self.photograph.overview else 1
+        others = (_described(_magnified(one, factor), Finding(one)) for one in finding.runners_up)
+        return dataclasses.replace(self._tried(values, finding, enlarged), runners_up=tuple(others))
+
+    def _tried(self, values: Tensor, finding: Finding, enlarged: Candidate | None) -> BlurEstimate:
         if finding.candidate is None:
             return without_kernel("not_found" if finding.softness >= SOFT else "sharp")
         picture = self.photograph.picture(values, finding.curve)
@@ -165,6 +169,15 @@ class _Search:
         estimate = _described(enlarged or finding.candidate, finding)
         restraint = RESTRAINT ** (bars + bool(enlarged))
         return dataclasses.replace(estimate, rang=bars > 0, restraint=restraint)
+
+
+def _magnified(candidate: Candidate, factor: int) -> Candidate:
+    """From a picture that is `factor` times smaller than the image, with no refining."""
+    if candidate.numbers:
+        numbers = (candidate.numbers[0] * factor, *candidate.numbers[1:])
+        return dataclasses.replace(candidate, numbers=numbers)
+    kernel = support.magnified(candidate.kernel, factor / candidate.scale, MAX_ESTIMATED_SIDE)
+    return dataclasses.replace(candidate, kernel=kernel, scale=1.0)
 
 
 def _described(candidate: Candidate, finding: Finding) -> BlurEstimate:

@@ -1,5 +1,6 @@
 """What the estimator reports about one image."""
 
+import dataclasses
 from dataclasses import dataclass
 
 import numpy as np
@@ -32,6 +33,7 @@ class BlurEstimate:
         restraint: What `caution` is raised by, for that or for an estimate from a reduced copy.
         field: `(rows, columns, h, w)` as for `operators.VaryingBlur`, if the blur changes across
             the frame. `kernel` is then a typical one of these.
+        runners_up: The best kernels of the other kinds that were tried, best first.
     """
 
     kernel: Tensor
@@ -44,6 +46,7 @@ class BlurEstimate:
     rang: bool = False
     restraint: float = 1.0
     field: Tensor | None = None
+    runners_up: tuple["BlurEstimate", ...] = dataclasses.field(default=(), repr=False)
 
     @property
     def caution(self) -> float:

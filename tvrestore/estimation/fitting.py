@@ -10,6 +10,7 @@ from torch import Tensor
 
 from tvrestore.estimation import support
 from tvrestore.operators import fourier
+from tvrestore.process import checkpoint
 
 _SECTORS = 12
 _STEPS = 40
@@ -49,6 +50,7 @@ def alternate(
 ) -> np.ndarray:
     """The rounds of one level. `fit` takes the kernel so far and the price of an edge."""
     for index, price in enumerate(np.geomspace(strategy.dear, strategy.fair, strategy.rounds)):
+        checkpoint()
         fitted = fit(kernel, max(price, 2 * noise))  # A cheaper edge would be fitted to the noise.
         if fitted.sum() > 0:
             fitted = fitted / fitted.sum()

@@ -14,6 +14,7 @@ from tvrestore.estimation.fitting import Strategy
 from tvrestore.estimation.picture import Picture, luminance
 from tvrestore.estimation.sharpness import edge_widths
 from tvrestore.estimation.streaks import light_streaks
+from tvrestore.kernels import specs
 
 _log = logging.getLogger(__name__)
 
@@ -43,6 +44,7 @@ class Finding:
     doubtful: bool = False
     glare: bool = False
     is_rough: bool = False  # a trail that was too short to be worth refining
+    runners_up: tuple[Candidate, ...] = ()
 
 
 class Selection:
@@ -75,7 +77,21 @@ class Selection:
             _ = self.plain.line, self.plain.trail(trails.STARTS[:2], 1)
 
     def finding(self, family: str, shortest_refined: float = 0.0) -> Finding:
-        self._shortest_refined = shortest_refined
+        self._shortest_refined, self._tried = shortest_refined, list[Candidate]()
+        finding = self._finding(family)
+        if family != "shake":
+            sigma = max(self.plain.round_fit.sigma, 0.8 * self.widths.narrow, 0.5)
+            # The judge cannot see a Gaussian, which so ties with no blur.
+            self._tried += [
+                self.plain.disk[0],
+                Candidate("gaussian", specs.gaussian(sigma), 0, (sigma,)),
+            ]
+        others = (
+            c for c in self._tried if not finding.candidate or c.kind != finding.candidate.kind
+        )
+        return replace(finding, runners_up=tuple(sorted(others, key=lambda c: -c.lead)))
+
+    def _finding(self, family: str) -> Finding:
         if family == "defocus":
             return self._defocus()
         if family == "shake":
@@ -123,6 +139,7 @@ class Selection:
         is_soft = self.softness > (_SOFT_AT_NIGHT if self.is_night else SOFT)
         may_level = insist or (is_soft and (self.has_lamps or not rival))
         trail, source = self._trail(patience, may_level, line)
+        self._tried += [line, trail]
         least = rival or self._least_lead(trail)
         # In a soft picture any long line gains a little, so the free search has to second it.
         seconded = 0.7 < line.length / max(trail.length, 1) < 1.4

@@ -29,7 +29,7 @@ _READERS: dict[str, Any] = {
     "AVIF": AvifImagePlugin.AvifImageFile,
     "PNG": PngImagePlugin.PngImageFile,
 }
-_QUALITY, _AVIF_QUALITY = 97, 92
+LOSSY_QUALITY, _AVIF_QUALITY = 97, 92
 _PADDING = 16  # bytes that some cameras leave after a picture
 _LARGEST_JPEG_SEGMENT = 65_500
 
@@ -129,7 +129,7 @@ def write(document: Document, path: Path) -> list[str]:
         settings |= {"save_all": True, "append_images": others, **timing}
     if document.format == "JPEG":
         settings |= {
-            "quality": _QUALITY,
+            "quality": LOSSY_QUALITY,
             "subsampling": "4:4:4",
             "comment": metadata.native.get("comment"),
         }
@@ -141,7 +141,9 @@ def write(document: Document, path: Path) -> list[str]:
                     exif.with_orientation(None, metadata.orientation) if field == "exif" else None
                 )
     elif document.format == "WebP":
-        settings |= {"quality": _QUALITY} if metadata.native.get("lossy") else {"lossless": True}
+        settings |= (
+            {"quality": LOSSY_QUALITY} if metadata.native.get("lossy") else {"lossless": True}
+        )
         settings["exact"] = True
     elif document.format == "AVIF":
         settings |= {"quality": _AVIF_QUALITY, "subsampling": "4:4:4", "speed": 7}

@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 
 import numpy as np
@@ -74,6 +74,18 @@ class Planes:
         """Where image `index` lies along an axis such as C."""
         names = [self.series.axes[i] for i in self._outer]
         return self._place(index)[names.index(axis)] if axis in names else None
+
+    @property
+    def outer_axes(self) -> dict[int, str]:
+        """The axes along which images follow one another, by their place in the series."""
+        return {i: self.series.axes[i] for i in self._outer}
+
+    def index_at(self, position: Mapping[int, int]) -> int:
+        """The image at this place along each of those axes."""
+        index = 0
+        for axis in self._outer:
+            index = index * self.series.pixels.shape[axis] + position.get(axis, 0)
+        return index
 
     def _place(self, index: int) -> tuple[int, ...]:
         sizes = [self.series.pixels.shape[i] for i in self._outer]

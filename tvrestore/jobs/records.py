@@ -15,6 +15,8 @@ from pathlib import Path
 
 import platformdirs
 
+from tvrestore.restoring.options import Options
+
 _VERSION = 1
 
 
@@ -33,6 +35,19 @@ class Records:
         self.flags = hashlib.sha256(described.encode()).hexdigest()[:16]
         self._inputs: dict[Path, list[int]] = {}
         self._folders: dict[Path, dict[str, list[dict]]] = {}
+
+    @classmethod
+    def of(
+        cls,
+        psf: str,
+        weight: float | str,
+        axes: str | None,
+        options: Options,
+        mask: Path | None = None,
+        per_plane: bool = False,
+    ) -> "Records":
+        flags = {"psf": psf, "weight": weight, "axes": axes, "per_plane": per_plane}
+        return cls(flags | options.that_shape_results(), {"psf": Path(psf), "mask": mask})
 
     def standing(self, source: Path, output: Path) -> Standing:
         """Of an output that exists."""

@@ -217,7 +217,7 @@ def _split(path: Path) -> tuple[str, str]:
     return (path.name[: double.start()], double[0]) if double else (path.stem, path.suffix)
 
 
-def _output_name(source: Path, mark: str) -> str:
+def output_name(source: Path, mark: str = SUFFIX) -> str:
     """A format that is only read gives way to the one that it is written as."""
     name, extension = _split(source.absolute())
     with contextlib.suppress(OSError, ValueError):
@@ -228,7 +228,7 @@ def _output_name(source: Path, mark: str) -> str:
 
 def _outputs(sources: list[Path], output: str | None, several: bool) -> list[Path]:
     if output is None:
-        return [source.parent / _output_name(source, SUFFIX) for source in sources]
+        return [source.parent / output_name(source) for source in sources]
     target = Path(output)
     is_folder = _is_folder(target) or output.endswith(("/", os.sep)) or not target.suffix
     is_folder = is_folder and format_named(target) != "OME-Zarr"
@@ -245,7 +245,7 @@ def _outputs(sources: list[Path], output: str | None, several: bool) -> list[Pat
     return [
         target
         / os.path.relpath(
-            source.parent / _output_name(source, ""),
+            source.parent / output_name(source, ""),
             os.path.commonpath(namesakes[source.name.casefold()]),
         )
         for source in sources

@@ -1,7 +1,8 @@
 """A blur that is to be estimated from each image."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+import hashlib
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass, field, replace
 
 import torch
 from torch import Tensor
@@ -30,6 +31,8 @@ _STACK_ADVICE = (
 @dataclass(frozen=True)
 class Estimator(Source):
     family: str  # one of `arguments.FAMILIES`
+    # A caller that will ask about the same pictures again lends somewhere to keep the answers.
+    memory: dict[Hashable, BlurEstimate] | None = field(default=None, compare=False)
 
     @classmethod
     def parse(cls, psf: object) -> "Estimator | None":
@@ -50,9 +53,17 @@ class Estimator(Source):
         request = Request(self.family, options.psf_size, curve, varying and options.varying)
         return tuple(
             (of_star_field(survey, row, options) if self.family == "auto" else None)
-            or estimate_blur(_photograph(survey, row, options), request)
+            or self._estimate(_photograph(survey, row, options), request)
             for row in range(survey.shape[0])
         )
+
+    def _estimate(self, photograph: Photograph, request: Request) -> BlurEstimate:
+        if self.memory is None:
+            return estimate_blur(photograph, request)
+        pixels = hashlib.sha256(photograph.overview.numpy().tobytes()).digest()
+        if (key := (pixels, photograph.corner, request)) not in self.memory:
+            self.memory[key] = estimate_blur(photograph, request)
+        return self.memory[key]
 
     def blur_for(self, survey: Survey, options: Options) -> Blur:
         estimates = self.estimates(survey, options)
