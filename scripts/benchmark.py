@@ -9,7 +9,7 @@ from pathlib import Path
 
 # Each part, and the module of `benchmarks` that has it.
 PARTS = {
-    **dict.fromkeys(("photograph", "busy", "log"), "jobs"),
+    **dict.fromkeys(("photograph", "busy", "slider", "log"), "jobs"),
     **dict.fromkeys(("command", "large", "files"), "commands"),
     **dict.fromkeys(("peers", "model", "field", "blind"), "solving"),
     **dict.fromkeys(("volume", "stack"), "volumes"),

@@ -1,14 +1,22 @@
 #!/usr/bin/env python3
-"""Make the demo's input and the README's picture again, from scikit-image's astronaut."""
+"""Make the demo's input and the manual's pictures again. The page's needs Chromium."""
 
+import shutil
+import tempfile
 from pathlib import Path
 
 import numpy as np
+from matplotlib.figure import Figure
 from PIL import Image
+from playwright.sync_api import expect, sync_playwright
 from scipy import ndimage, signal
+from simulation import filaments, imaged, star_field
 from skimage import data
 
 import tvrestore
+from tvrestore.cli.view.choices import Flags
+from tvrestore.cli.view.server import serving
+from tvrestore.kernels.optics import Optics
 
 ASSETS = Path(__file__).resolve().parents[1] / "assets"
 
@@ -23,16 +31,61 @@ def shake(side: int = 25) -> np.ndarray:
     return kernel / kernel.sum()
 
 
-def main() -> None:
+def shaken() -> None:
     blurred = signal.fftconvolve(data.astronaut().astype(float), shake()[..., None], "valid")
     noise = np.random.default_rng(0).normal(scale=1.0, size=blurred.shape)
-    shaken = (blurred + noise).round().clip(0, 255).astype(np.uint8)
-    Image.fromarray(shaken).save(ASSETS / "shaken.png", optimize=True)
-    restored = tvrestore.deblur(shaken, channel_axis=-1)
-    gap = np.full((len(shaken), 6, 3), 255, np.uint8)
-    pair = np.hstack([shaken, gap, restored])[:330]
-    Image.fromarray(pair).save(ASSETS / "before_after.jpg", quality=93, subsampling=0)
+    pixels = (blurred + noise).round().clip(0, 255).astype(np.uint8)
+    Image.fromarray(pixels).save(ASSETS / "shaken.png", optimize=True)
+
+
+def page() -> None:
+    with tempfile.TemporaryDirectory() as folder, sync_playwright() as playwright:
+        source = Path(shutil.copy(ASSETS / "shaken.png", folder))
+        browser = playwright.chromium.launch(executable_path=shutil.which("chromium"))
+        tab = browser.new_page(viewport={"width": 940, "height": 668})
+        with serving(source, Flags()) as server:
+            tab.goto(server.url)
+            expect(tab.locator(".leaflet-after-pane img")).to_be_attached(timeout=120_000)
+            tab.locator("#divider").fill("46")
+            tab.screenshot(path=ASSETS / "page.jpg", quality=90)
+
+
+def microscopy() -> None:
+    spec, voxel, shape = "widefield:1.4,520,1.515", (0.25, 0.1, 0.1), (32, 128, 128)
+    truth = filaments(shape, 25)
+    stack = imaged(truth, Optics.from_spec(spec).completed().psf(voxel, shape))
+    volumes = {
+        "recorded": stack,
+        "restored": tvrestore.deblur(stack, spec, spacing=voxel),
+        "truth": truth,
+    }
+    figure = Figure(figsize=(9, 5.2), layout="constrained")
+    columns = figure.subplots(2, 3, height_ratios=(128, 80)).T
+    for (top, side), (name, volume) in zip(columns, volumes.items(), strict=True):
+        style = {"cmap": "gray", "vmin": 0, "vmax": np.quantile(volume, 0.9995)}
+        top.imshow(volume[16], **style)
+        side.imshow(volume[:, 60], aspect=voxel[0] / voxel[2], **style)
+        top.set(title=name, xticks=[], yticks=[], ylabel="XY")
+        side.set(xticks=[], yticks=[], ylabel="XZ")
+    figure.savefig(ASSETS / "microscopy.jpg", dpi=100, pil_kwargs={"quality": 90})
+
+
+def astronomy() -> None:
+    frame = star_field(400, 90)[0]
+    (found,) = tvrestore.estimate_psf(frame, psf="points")
+    frames = {"recorded": frame, "restored": tvrestore.deblur(frame, found, dtype="float32")}
+    figure = Figure(figsize=(9, 3.9), layout="constrained")
+    *panels, last = figure.subplots(1, 3, width_ratios=(2, 2, 1))
+    for panel, (name, values) in zip(panels, frames.items(), strict=True):
+        panel.imshow(
+            np.arcsinh((values[100:260, 100:260] - 750.0) / 500), cmap="gray", vmin=0, vmax=5
+        )
+        panel.set(title=name, xticks=[], yticks=[])
+    last.imshow(found.kernel**0.5, cmap="gray")
+    last.set(title="measured PSF", xticks=[], yticks=[])
+    figure.savefig(ASSETS / "astronomy.jpg", dpi=100, pil_kwargs={"quality": 90})
 
 
 if __name__ == "__main__":
-    main()
+    for make in (shaken, page, microscopy, astronomy):
+        make()

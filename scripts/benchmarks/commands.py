@@ -63,10 +63,10 @@ def command(options):
 
 
 def large(options):
-    """RGB TIFFs at five iterations each, and the 24-megapixel one to the end."""
+    """RGB TIFFs at one iteration each, which reaches the peak, and the smaller to the end."""
     unit, rows = _picture(Case(512, 3)), []
-    few = ("--max-iter", 5, "--tol", 0)
-    runs = [(0.3, few)] if options.quick else [(2.4, few), (24, few), (240, few), (24, ())]
+    few = ("--max-iter", 1, "--tol", 0)
+    runs = [(0.3, few)] if options.quick else [(24, few), (240, few), (24, ())]
     for megapixels, flags in runs:
         height = round((megapixels * 1e6 * 2 / 3) ** 0.5)
         width = height * 3 // 2
@@ -83,7 +83,7 @@ def large(options):
             "s per megapixel": seconds / megapixels,
             "peak MiB": peak,
         }
-        rows.append({"megapixels": megapixels, "iterations": 5 if flags else "all"} | figures)
+        rows.append({"megapixels": megapixels, "iterations": 1 if flags else "all"} | figures)
     return rows
 
 

@@ -1,6 +1,7 @@
 """What a user waits for: a phone's photograph, a job on a busy machine, and a job with a log."""
 
 import contextlib
+import functools
 import os
 import statistics
 import subprocess
@@ -102,6 +103,36 @@ def busy(options):
                     beside.append(_seconds(job))
             one, other = map(statistics.median, (alone, beside))
             rows.append({"caller": name, "alone s": one, "beside s": other, "ratio": other / one})
+    return rows
+
+
+def slider(options):
+    """The page's answer to a new weight at 512 x 512, over one solve of that crop alone."""
+    from tvrestore.cli.view.choices import Flags, Opened
+    from tvrestore.cli.view.desk import Desk
+
+    (side, top), rows = (32, 32) if options.quick else (512, 512), []
+    with tempfile.TemporaryDirectory() as folder, Desk(Flags(device=options.device)) as desk:
+        _shaken(path := Path(folder, "photo.jpg"), 3 * side, 3 * side)
+        desk.open(Opened(path))
+        crop = np.array(Image.open(path))[top : top + side, top : top + side]
+        for psf in ("motion:15,30",) if options.quick else ("motion:15,30", "auto"):
+            sent, pairs = {"psf": psf, "box": [top, top, side, side]}, []
+            automatic = desk.bench.plan(sent, None)["weight"]
+            blur = tvrestore.estimate_psf(np.moveaxis(crop, -1, 0))[0] if psf == "auto" else psf
+            for weight in automatic * np.geomspace(0.5, 2, 4):
+                page = functools.partial(desk.bench.preview, sent | {"weight": weight}, None)
+                alone = functools.partial(
+                    tvrestore.deblur,
+                    crop,
+                    blur,
+                    weight=weight,
+                    channel_axis=-1,
+                    device=options.device,
+                )
+                pairs.append((_seconds(page), _seconds(alone)))
+            page_seconds, seconds = map(statistics.median, zip(*pairs, strict=True))
+            rows.append({"psf": psf, "s": page_seconds, "ratio": page_seconds / seconds})
     return rows
 
 

@@ -154,11 +154,7 @@ def _race(case, names, device):
 
 
 def peers(options):
-    cases = (
-        [Case(64)]
-        if options.quick
-        else [Case(256), Case(512), Case(2048), Case(512, 3), Case(256, 1, 64)]
-    )
+    cases = [Case(64)] if options.quick else [Case(512), Case(512, 3), Case(2048)]
     names = [name for name in OURS if not (options.quick and "compiled" in name)]
     names += [name for name in PEERS if importlib.util.find_spec(name)]
     if not set(PEERS) <= set(names):

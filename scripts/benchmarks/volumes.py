@@ -53,11 +53,11 @@ def volume(options):
 
 
 def stack(options):
-    """Two iterations reach the peak."""
+    """One iteration reaches the peak."""
     unit = _stack((8, 32, 32) if options.quick else (64, 128, 128))[1].astype(np.uint16)
     pixels = unit if options.quick else np.tile(unit, (1, 8, 8))
     with tempfile.TemporaryDirectory(dir=options.out) as folder:
         tifffile.imwrite(path := Path(folder, "input.tif"), pixels, metadata={"axes": "ZYX"})
-        flags = ("--psf", SPEC, "--spacing", ",".join(map(str, VOXEL)), "--max-iter", 2, "-q")
+        flags = ("--psf", SPEC, "--spacing", ",".join(map(str, VOXEL)), "--max-iter", 1, "-q")
         seconds, peak = measured("-m", "tvrestore", "deblur", path, *flags)
     return [{"stack": " x ".join(map(str, pixels.shape)), "s": seconds, "peak MiB": peak}]

@@ -146,6 +146,8 @@ def deblur(
     if not work.items:
         raise Exit(FAILED if work.refused else 0)
 
+    if workers:
+        pools.start_importing()
     with failing(BAD_USAGE):
         from tvrestore.cli import session
         from tvrestore.jobs import devices, tasks

@@ -4,6 +4,7 @@ import contextlib
 import itertools
 import logging
 import os
+import sys
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any, Protocol, TypeVar
@@ -11,6 +12,7 @@ from typing import Any, Protocol, TypeVar
 Task = TypeVar("Task")
 
 MOST_WORKERS = 256
+_FORKS = sys.platform == "linux"
 _CONNECT_SECONDS = 5
 _WAIT_FOR_WORKER_SECONDS = 20
 _IN_FLIGHT_PER_WORKER = 3
@@ -100,6 +102,15 @@ def require_dask() -> Any:
     return distributed
 
 
+def start_importing() -> None:
+    """Have one process import torch for all local workers, while this one does the same."""
+    if _FORKS:
+        from multiprocessing import forkserver
+
+        forkserver.set_forkserver_preload(["distributed", "tvrestore.jobs.running"])
+        forkserver.ensure_running()
+
+
 @contextlib.contextmanager
 def open_pool(workers: int | None, scheduler: str | None) -> Iterator[Any]:
     if not workers and not scheduler:
@@ -115,7 +126,8 @@ def open_pool(workers: int | None, scheduler: str | None) -> Iterator[Any]:
         else:
             # By default Dask has glibc return freed memory at once, which undoes buffer reuse.
             trimming = {"distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_": None}
-            stack.enter_context(dask.config.set(trimming))
+            method = {"distributed.worker.multiprocessing-method": "forkserver"} if _FORKS else {}
+            stack.enter_context(dask.config.set(trimming | method))
             cluster = distributed.LocalCluster(
                 n_workers=workers,
                 threads_per_worker=1,

@@ -19,6 +19,9 @@ FORMS = "widefield:NA,NM[,INDEX] or confocal:NA,NM[,INDEX[,AIRY_UNITS]]"
 _IMMERSIONS = {"air": 1.0, "dry": 1.0, "wat": 1.333, "sil": 1.406, "gly": 1.47, "oil": 1.515}
 # How far the PSF is followed, in its own widths: along the axis, and across it.
 _REACH = {"widefield": (7.0, 12.0), "confocal": (3.0, 4.0)}
+# A widefield stack's haze comes from further, and is followed so far, or for so many voxels.
+_HAZE_REACH, _HAZE_VOXELS = (16.0, 22.0), (22, 32)
+_FADE = 0.4  # of its depth. An abrupt end would leave a ghost at that distance from every object.
 _FINEST = 8  # samples to a lateral width
 
 
@@ -127,15 +130,21 @@ class Lens:
 
     def psf(self, voxel: Sequence[float], frame: Sequence[int]) -> np.ndarray:
         """On voxels of this size, and no larger than an image of `frame` could show."""
-        reaches = _REACH["confocal" if self.pinhole else "widefield"]
-        extents = [r * w for r, w in zip(reaches, self.widths, strict=True)]
-        extents = [extents[0], extents[1], extents[1]][-len(voxel) :]
-        halves = [
-            min(math.ceil(e / step), max(n - 1, 1) if len(voxel) == 3 and axis == 0 else n // 2 + 1)
-            for axis, (e, step, n) in enumerate(zip(extents, voxel, frame, strict=True))
-        ]
+        is_hazy = len(voxel) == 3 and not self.pinhole
+        extents, halves = [], []
+        for way, step, size in zip((0, 1, 1)[-len(voxel) :], voxel, frame, strict=True):
+            width = self.widths[way] / step
+            reach = _REACH["confocal" if self.pinhole else "widefield"][way] * width
+            haze = min(_HAZE_REACH[way] * width, _HAZE_VOXELS[way]) if is_hazy else 0
+            extents.append(math.ceil(max(reach, haze)))
+            halves.append(min(extents[-1], size // 2 + 1 if way else max(size - 1, 1)))
         check_psf_shape([2 * half + 1 for half in halves], len(halves))
-        return _psf(self, tuple(voxel), tuple(halves))
+        kernel = _psf(self, tuple(voxel), tuple(halves))
+        if not is_hazy:
+            return kernel
+        left = 1 - abs(np.arange(-halves[0], halves[0] + 1)) / (extents[0] + 1)
+        kernel = kernel * np.sin(np.pi / 2 * (left / _FADE).clip(0, 1))[:, None, None] ** 2
+        return kernel / kernel.sum()
 
 
 @functools.lru_cache(maxsize=16)

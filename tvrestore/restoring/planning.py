@@ -251,7 +251,9 @@ def _prepared(
     # Outliers may be in the model already, or it may be unknown how sharp a point can be.
     # In a JPEG, any defect has been smeared.
     is_smeared = bool(blur.trust) and all(survey.jpeg_steps)
-    if options.noise != "impulse" and not blur.varies and blur.is_divisible and not is_smeared:
+    is_as_posed = options.boundary == "periodic" and options.bounds != "auto"  # as in the paper
+    is_wanted = options.noise != "impulse" and not is_smeared and not is_as_posed
+    if is_wanted and not blur.varies and blur.is_divisible:
         kernels = blur.typical_kernels(survey.shape, values).detach()
         screen = Screen.of(values, kernels, survey.quantum)
         values = screen.repair(values.transpose(1, 2))[0].transpose(1, 2)

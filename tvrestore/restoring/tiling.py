@@ -2,6 +2,7 @@
 
 import itertools
 import math
+import operator
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -9,9 +10,9 @@ from typing import Any
 Region = tuple[Any, ...]  # a slice per axis; typed loosely so that `x[..., *region]` checks
 
 # Up to this many samples (pixels times channels) an image is solved whole.
-_WHOLE_SAMPLES = {2: 4_300_000, 3: 5_500_000}
+_WHOLE_SAMPLES = {2: 4_300_000, 3: 11_000_000}
 _CORE = {2: 768, 3: 128}
-_WINDOW_SAMPLES = {2: 5_500_000, 3: 5_500_000}
+_WINDOW_SAMPLES = {2: 5_500_000, 3: 11_000_000}
 _USUAL_SIDE, _ESTIMATED_CORE = 45, 1024
 _WINDOW = {2: (768, 768), 3: (64, 256, 256)}
 _MOST_WINDOWS = {2: (3, 3), 3: (1, 2, 2)}
@@ -58,13 +59,19 @@ def cut(
     The cores for an `estimated` kernel do not depend on it, so a lazy array can be cut beforehand.
     """
     frame = shape[1:]
-    reaches = [overlap(_USUAL_SIDE if estimated else side, len(frame)) for side in kernel]
-    if tile is None or (tile == "auto" and math.prod(shape) <= _WHOLE_SAMPLES[len(frame)]):
+    sides = [_USUAL_SIDE if estimated else side for side in kernel]
+    reaches = [overlap(side, len(frame)) for side in sides]
+    # In a volume the margin is much of the canvas, and of the memory.
+    margins = sides if len(frame) == 3 else [0, 0]
+    samples = shape[0] * math.prod(map(operator.add, frame, margins))
+    if tile is None or (tile == "auto" and samples <= _WHOLE_SAMPLES[len(frame)]):
         cores = list(frame)
-    elif isinstance(tile, str):
-        cores = [_ESTIMATED_CORE] * 2 if estimated and len(frame) == 2 else _cores(shape, reaches)
-    else:
+    elif not isinstance(tile, str):
         cores = [tile] * len(frame)
+    elif estimated and len(frame) == 2:
+        cores = [_ESTIMATED_CORE] * 2
+    else:
+        cores = _cores(shape, reaches, margins)
     axes = []
     for size, core, reach in zip(frame, cores, reaches, strict=True):
         count = 1 if size <= core + reach else math.ceil(size / core)
@@ -73,14 +80,16 @@ def cut(
     return [around(core, frame, kernel, periodic) for core in itertools.product(*axes)]
 
 
-def _cores(shape: Sequence[int], reaches: Sequence[int]) -> list[int]:
+def _cores(shape: Sequence[int], reaches: Sequence[int], margins: Sequence[int]) -> list[int]:
     """Several times the overlap if memory allows, and never less than the overlap."""
     frame, cores = shape[1:], []
     room = _WINDOW_SAMPLES[len(frame)] / shape[0]
-    for axis, (size, reach) in enumerate(zip(frame, reaches, strict=True)):
-        widest = int(room ** (1 / (len(frame) - axis)))
+    for axis, (size, reach, margin) in enumerate(zip(frame, reaches, margins, strict=True)):
+        widest = int(room ** (1 / (len(frame) - axis))) - margin
         cores.append(max(min(max(_CORE[len(frame)], 6 * reach), widest - 2 * reach), reach))
-        room /= min(size, cores[-1] + 2 * reach)  # A thin stack leaves room for wider tiles.
+        room /= (
+            min(size, cores[-1] + 2 * reach) + margin
+        )  # A thin stack leaves room for wide tiles.
     return cores
 
 

@@ -17,6 +17,7 @@ from tvrestore.restoring.planning import Plan
 from tvrestore.restoring.tiling import Region, Tile
 
 _KEPT_BYTES = 256 * 2**20
+_SHORT = 20  # Such a kernel needs little overlap to match the saved file to 45 dB.
 _SLAB = 64  # planes of a volume that are restored together, so that their slider costs nothing
 
 
@@ -92,13 +93,9 @@ def _holds(outer: Region, inner: Region) -> bool:
 
 
 def _tile(plan: Plan, core: Region) -> Tile:
-    """With less overlap than tiles that have to meet. Nearly all of an image is taken as all."""
+    """Nearly all of an image is taken as all of it, which serves every later view."""
     frame = plan.image_shape[1:]
-    sides = [_felt(side, len(frame)) for side in plan.blur.felt_sides]
+    sides = [n if n > _SHORT or len(frame) == 3 else n // 3 for n in plan.blur.felt_sides]
     tile, (whole, *others) = tiling.around(core, frame, sides, periodic=False), plan.tiles()
     share = math.prod(span.stop - span.start for span in tile.window) / math.prod(frame)
     return whole if not others and share > 0.75 else tile
-
-
-def _felt(side: int, ndim: int) -> int:
-    return side if ndim == 3 else max(side // 2 - 3, 0)

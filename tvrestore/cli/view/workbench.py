@@ -16,7 +16,7 @@ from tvrestore.cli.view.previews import Previews
 from tvrestore.cli.view.saving import Saving
 from tvrestore.estimation import BlurEstimate
 from tvrestore.files import formats
-from tvrestore.files.document import Admission
+from tvrestore.files.document import Admission, Series
 from tvrestore.files.storage import Scratch
 from tvrestore.jobs import devices, worklist
 from tvrestore.jobs.planes import Planes
@@ -37,7 +37,7 @@ class Workbench:
         devices.pick_device(given.device)
         self.source, self.given = source, given
         self.document = formats.read_image(source.path, Admission(), scratch)
-        self.planes = [Planes.of(series, 2, given.axes) for series in self.document.series]
+        self.planes = [_shown(series, given) for series in self.document.series]
         self.saving: Saving | None = None
         self._estimates: dict[Hashable, BlurEstimate] = {}
         self._previews: dict[Hashable, Previews] = {}
@@ -141,6 +141,11 @@ class Workbench:
             records = Records.of(psf, weight or "auto", job.axes, job.settings.options)
             self.saving = Saving(work, job, _psf(choices, psf_file, shown=True), records, overwrite)
         return self.saving
+
+
+def _shown(series: Series, given: Flags) -> Planes:
+    spacing = dict(zip("XYZ", reversed(flags.spacing(given.spacing) or ()), strict=False))
+    return Planes.of(dataclasses.replace(series, spacing=spacing or series.spacing), 2, given.axes)
 
 
 def _psf(choices: Choices, file: Opened | None, shown: bool) -> str:
