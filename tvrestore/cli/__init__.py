@@ -41,6 +41,7 @@ def main() -> None:
     signal.signal(signal.SIGTERM, _interrupt)  # so that partial files are cleared away
     os.environ.setdefault("TVRESTORE_REUSE_BUFFERS", "1")  # The process is ours, and its workers.
     os.environ.setdefault("THP_MEM_ALLOC_ENABLE", "1")  # Torch then asks Linux for huge pages.
+    os.environ.setdefault("GOMP_SPINCOUNT", "3000")  # A thread that waits soon gives up its core.
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="backslashreplace")

@@ -23,6 +23,7 @@ _WIDE_SOFTENING, _WIDE_PATIENCE = 3.0, 7.0
 _BLUR_BLOCK_SIZE = 9
 # Where the margin is a small part of the image, a stiff data block settles the rest much sooner.
 _ROOMY_PENALTY, _ROOMY_SIZE = 0.33, 12
+_VOLUME_PATIENCE = 1.6  # From a warm start, a volume's missing cone still fills in slowly.
 _WIENER_DAMPING = 0.33  # times the gradient block's penalty
 
 
@@ -70,6 +71,7 @@ class Fidelity:
     def move_size(self) -> float:
         """What the solver's tolerance measures an iteration's move against."""
         size = _ROOMY_SIZE if self.scaling.is_roomy else _BLUR_BLOCK_SIZE
+        size /= _VOLUME_PATIENCE if self.has_wiener and self.data.ndim == 5 else 1
         magnified = 1 if self.is_diagonal else size / _WIDE_PATIENCE**self._wideness
         return math.sqrt(self.data[0].numel()) * magnified
 

@@ -44,12 +44,15 @@ def run(posed: Posed, effort: Effort, logbook: Logbook | None = None) -> optim.S
     """`tol` bounds an iteration's root-mean-square move, relative to the image's contrast."""
     checkpoint()
     rule, contrast = _rule(posed, effort.method), posed.fidelity.seen.contrast.detach()
-    x0, y0 = posed.warm_start(rule.sigma) if isinstance(rule, optim.Relaxed) else posed.cold_start()
+    # It is popped, so that the solver holds the only reference and can let go of it.
+    start = list(
+        posed.warm_start(rule.sigma) if isinstance(rule, optim.Relaxed) else posed.cold_start()
+    )
     return optim.solve(
-        logbook.attach(rule, y0) if logbook else posed.problem,
-        x0,
+        logbook.attach(rule, start[1]) if logbook else posed.problem,
+        start.pop(0),
         rule,
-        y0=y0,
+        y0=start.pop(),
         max_iter=effort.max_iter,
         tol=effort.tol,
         scale=contrast.new_full(contrast.shape, posed.fidelity.move_size),

@@ -84,9 +84,9 @@ def advance(problem: Splitting, rule: Rule, state: State) -> State:
 
     if state.w is None:
         # With B = -I and T = 0, the w-step and the y-step together are one conjugate prox.
-        w = None
-        ascended = add_scaled(state.y, sigma, problem.shifted(ax))
-        y = problem.f.conjugate_prox(ascended, each(lambda t: per_row(sigma, t), ascended))
+        w, y = None, add_scaled(state.y, sigma, problem.shifted(ax))
+        ax = None if state.ax is None else ax  # It is a quarter of the peak memory.
+        y = problem.f.conjugate_prox(y, each(lambda t: per_row(sigma, t), y))
     else:
         w = _w_step(problem, rule, state, ax, sigma)
         y = add_scaled(state.y, sigma, problem.residual(ax, w))

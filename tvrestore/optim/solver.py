@@ -91,6 +91,7 @@ def solve(
     if check_every < 1:
         raise ValueError(f"check_every must be at least 1; got {check_every}")
     split, state = prepare(problem, rule, (x0, w0, y0), S, T, keep_w or bool(record) or average)
+    del x0, w0, y0  # They are as large as the state.
     ledger = _Ledger(state.tau)
     means = (state.x, state.w) if average else None
     curves: dict[str, list[Tensor]] = defaultdict(list)

@@ -33,6 +33,7 @@ _ROOMY_SPANS, _ROOMY_SIDE = (
     700,
 )  # A smaller picture is roomy from this width, in blurs and pixels.
 _PHOTOGRAPH_CHECKS, _ANY_MOVE = 20, 1e9
+_SHORT_SIDE = 21
 _WIDE_SPAN = 8  # from which colour is solved at a third of its size, and not at half
 
 
@@ -155,13 +156,22 @@ class Plan:
             dataclasses.replace(effort, check_every=count, tol=_ANY_MOVE) if is_allowed else effort
         )
 
+    @property
+    def felt_sides(self) -> tuple[int, ...]:
+        """By which tiles overlap. A photograph's short kernel is damped, and soon forgotten."""
+        sides = self.blur.felt_sides
+        is_short = (
+            self.treatment.colour_step > 1 and not self.blur.varies and max(sides) <= _SHORT_SIDE
+        )
+        return tuple(side // 3 + 1 for side in sides) if is_short else sides
+
     def tiles(self) -> list[tiling.Tile]:
         periodic, estimated = self.model.boundary == "periodic", bool(self.blur.trust)
-        return tiling.cut(self.image_shape, self.blur.felt_sides, self.tile, periodic, estimated)
+        return tiling.cut(self.image_shape, self.felt_sides, self.tile, periodic, estimated)
 
     def tile_around(self, core: tiling.Region) -> tiling.Tile:
         periodic = self.model.boundary == "periodic"
-        return tiling.around(core, self.image_shape[1:], self.blur.felt_sides, periodic)
+        return tiling.around(core, self.image_shape[1:], self.felt_sides, periodic)
 
 
 def plan(survey: Survey, settings: Settings) -> Plan:

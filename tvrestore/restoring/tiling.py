@@ -10,9 +10,9 @@ from typing import Any
 Region = tuple[Any, ...]  # a slice per axis; typed loosely so that `x[..., *region]` checks
 
 # Up to this many samples (pixels times channels) an image is solved whole.
-_WHOLE_SAMPLES = {2: 4_300_000, 3: 11_000_000}
+_WHOLE_SAMPLES = {2: 4_300_000, 3: 10_000_000}
 _CORE = {2: 768, 3: 128}
-_WINDOW_SAMPLES = {2: 5_500_000, 3: 11_000_000}
+_WINDOW_SAMPLES = {2: 5_500_000, 3: 10_000_000}
 _USUAL_SIDE, _ESTIMATED_CORE = 45, 1024
 _WINDOW = {2: (768, 768), 3: (64, 256, 256)}
 _MOST_WINDOWS = {2: (3, 3), 3: (1, 2, 2)}
