@@ -186,3 +186,13 @@ def test_a_psf_is_resampled_to_the_images_voxels(cli, ratio):
     middle = tuple(slice(n // 2 - 6, n // 2 + 7) for n in used.shape)
     np.testing.assert_allclose(used[middle], wanted[8:-8, 8:-8, 8:-8], atol=0.03 * wanted.max())
     assert "resampled the PSF" in done.stderr
+
+
+def test_a_trail_with_knots_is_not_several_beads(tmp_path):
+    kernel = np.zeros((25, 25))
+    kernel[12, 3:22] = 0.06
+    kernel[11:14, 2:5] = kernel[11:14, 11:14] = kernel[11:14, 20:23] = 1
+    np.save(tmp_path / "k.npy", kernel)
+    np.testing.assert_allclose(
+        *(k / k.sum() for k in (read_psf(tmp_path / "k.npy").kernel, kernel))
+    )

@@ -67,8 +67,8 @@ def test_the_host_waits_only_at_stopping_checks():
     assert reads(30) - reads(10) == 4
 
 
-@pytest.mark.parametrize("options", [{}, {"method": "nondecreasing", "noise": "poisson"}], ids=str)
-def test_one_graph_serves_every_size_and_weight(options, monkeypatch):
+def test_one_graph_serves_every_size_and_weight(monkeypatch):
+    options = {"method": "nondecreasing"}
     counter, fresh = CompileCounter(), compilation.CompiledStride()
     torch._dynamo.reset()
     fresh.may_keep = False

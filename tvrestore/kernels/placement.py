@@ -1,7 +1,7 @@
 """Where a PSF lies in its frame: in FFT order, off centre, or there several times over."""
 
 import numpy as np
-from scipy import ndimage, spatial
+from scipy import ndimage
 
 FFT_ORDER = "the PSF is in FFT order, so its first element is taken as its centre"
 _CORE = 0.2  # of the peak: fainter values are too near the noise to say where a PSF lies
@@ -75,8 +75,12 @@ def count_beads(kernel: np.ndarray) -> int:
         widths.append(min(own.shape))
     if len(spots) < 2:
         return 1
-    is_scattered = spatial.distance.pdist(spots[:500]).max() > 2.5 * np.median(widths)
-    return len(spots) if is_scattered else 1
+    # Where a hand paused, its trail has knots, but a faint thread joins them.
+    faint = max(0.03 * plane.max(), 6 * np.median(abs(plane)))
+    threads, _ = ndimage.label(plane > min(faint, 0.1 * plane.max()), np.ones((3, 3)))
+    is_joined = len(np.unique(threads[plane >= _CORE * plane.max()])) == 1
+    is_scattered = np.linalg.norm(np.ptp(spots, axis=0)) > 2.5 * np.median(widths)
+    return len(spots) if is_scattered and not is_joined else 1
 
 
 def several_beads(count: int) -> str:

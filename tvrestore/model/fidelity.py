@@ -20,9 +20,9 @@ _PENALTY = {"gaussian": 0.05, "poisson": 0.2, "impulse": 5.0}
 _NARROW, _WIDE = 16, 25
 _WIDE_SOFTENING, _WIDE_PATIENCE = 3.0, 7.0
 # A blur block magnifies the image in the solver's metric, and its moves with it, by about this.
-_BLUR_BLOCK_SIZE = 9
+_BLUR_BLOCK_SIZE = 9.0
 # Where the margin is a small part of the image, a stiff data block settles the rest much sooner.
-_ROOMY_PENALTY, _ROOMY_SIZE = 0.33, 12
+_ROOMY_PENALTY, _ROOMY_SIZE = 0.33, 12.0
 _VOLUME_PATIENCE = 1.6  # From a warm start, a volume's missing cone still fills in slowly.
 _WIENER_DAMPING = 0.33  # times the gradient block's penalty
 
