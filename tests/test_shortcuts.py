@@ -130,3 +130,21 @@ def test_a_failing_task_ends_its_threads(two_cores):
     with pytest.raises(ZeroDivisionError):
         process.side_by_side(lambda n: 1 / n, [2, 0, 1, 4])
     assert threading.active_count() == before
+
+
+@pytest.mark.parametrize("is_estimate", [True, False])
+def test_a_large_picture_and_its_log_stay_on_the_device(is_estimate, monkeypatch):
+    monkeypatch.setattr(planning, "_LARGE_PICTURE", 1)
+    found = tvrestore.BlurEstimate(torch.tensor(disk(2)), "disk", "", curve=ToneCurve.power(2.2))
+    images = torch.empty(2, 3, 40, 50, device="meta")
+    restorer = tvrestore.Restorer(found if is_estimate else "disk:2", 0.01, tol=0, max_iter=2)
+    result = restorer(images, images)
+    assert result.image.is_meta and result.history["psnr"].shape == (2, 2)
+
+
+def test_a_large_photographs_defects_are_counted_once(monkeypatch):
+    monkeypatch.setattr(planning, "_LARGE_PICTURE", 1)
+    image = torch.tensor(captured(photo(60, 60), disk(2))[0] / 2).float().repeat(3, 1, 1)
+    image[1, 20, 30] = 0.95
+    result = tvrestore.Restorer(tvrestore.BlurEstimate(torch.tensor(disk(2)), "disk", ""))(image)
+    assert result.defects == 1 and result.iterations == 10

@@ -148,7 +148,7 @@ def test_nothing_is_replaced_unasked(opened):
     ask, sent = opened(small_picture()), {"psf": "disk:2", "output": "b.png"}
     Path("b.png").write_text("mine")
     assert ask("save", status=400, **sent)["exists"] and Path("b.png").read_text() == "mine"
-    assert ask("save", status=400, psf="disk:2", output="a.png")["exists"]
+    assert "is open" in ask("save", status=400, output="a.png", overwrite=True)["error"]
     ask("save", overwrite=True, **sent)
     assert finished(ask)["state"] == "done" and b"PNG" in Path("b.png").read_bytes()
 

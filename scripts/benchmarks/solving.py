@@ -185,7 +185,10 @@ def peers(options):
 
 
 def field(options):
-    """A known field of trails against one of them alone, each stopping by itself."""
+    """A known field against one of its kernels alone, each stopping by itself.
+
+    Its trails either grow across the frame, as a camera's do, or have nothing in common.
+    """
     import torch
     from simulation import trail
 
@@ -194,13 +197,15 @@ def field(options):
     from tvrestore.restoring.blurs.frames import stacked
 
     rows = []
-    for case, nodes in [(Case(64), 2)] if options.quick else [(Case(512), n) for n in (3, 6, 10)]:
+    case, nodes = (Case(64), 2) if options.quick else (Case(512), 6)
+    lengths = np.linspace(15, 9, nodes**2)
+    for kind, seeds in (("growing", [0] * nodes**2), ("unrelated", range(nodes**2))):
         sharp = torch.from_numpy(case.observed()).to(options.device)
-        trails = [torch.from_numpy(trail(15, seed)) for seed in range(nodes**2)]
+        trails = [torch.from_numpy(trail(*pair)) for pair in zip(lengths, seeds, strict=True)]
         kernels = stacked(trails).to(sharp)[:, 0]
         grid = VaryingBlur(kernels.unflatten(0, (nodes, nodes)), sharp.shape[-2:])
         one = VaryingBlur(kernels[:1, None], sharp.shape[-2:])
-        row = {"nodes": f"{nodes} x {nodes}"}
+        row = {"nodes": f"{nodes} x {nodes}", "trails": kind}
         for name, blur, psf in (("field", grid, grid), ("one kernel", one, kernels[0])):
             seen, seconds = blur(sharp), []
             for _ in range(1 if options.quick else 3):

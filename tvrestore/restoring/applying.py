@@ -17,7 +17,7 @@ from tvrestore.restoring.convergence import Convergence, over_images
 from tvrestore.restoring.luma import LumaWindow
 from tvrestore.restoring.pieces import Piece
 from tvrestore.restoring.planning import Plan
-from tvrestore.restoring.tally import tally_of
+from tvrestore.restoring.tally import Tally, tally_of
 from tvrestore.restoring.tiling import Region, Tile
 from tvrestore.restoring.windows import PosedWindow, Window
 
@@ -96,7 +96,6 @@ def solve(piece: Piece, tile: Tile, plan: Plan, recording: Recording | None) -> 
     image = solving.unclipped(solving.posed.image(solution.x))
     restored = solving.guarded(image)[..., *tile.inner]
     tally = _tally(plan, tile, solving.window.values, image, floor, visible, defects)
-    tally = tally * (values.shape[1] // image.shape[1])  # The luma speaks for all three channels.
     pixels = _in_own_units(restored, Piece(piece.pixels, visible).crop(tile.inner), plan)
     history = logbook.curves(solution) if logbook else None
     return Restored(pixels, Convergence(solution.iterations, solution.converged, history, tally))
@@ -144,9 +143,12 @@ def _tally(plan: Plan, tile: Tile, before: Tensor, after: Tensor, *maps: Tensor 
     least = max(units.value_range(plan.dtype)[0] - 0.5, -1e30) / plan.scale.detach()
     ends = per_row(least, before), per_row(plan.top, before)
     floor, visible, defects = (None if one is None else one[..., *tile.inner] for one in maps)
-    return tally_of(
+    tally = tally_of(
         before[..., *tile.inner], after[..., *tile.inner], ends, floor, visible, defects
     )
+    # A luma speaks for all three channels, except of their defects.
+    tally[:, : Tally._fields.index("defects")] *= plan.image_shape[0] // after.shape[1]
+    return tally
 
 
 def _floor(values: Tensor, tile: Tile, plan: Plan) -> Tensor | None:

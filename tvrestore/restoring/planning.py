@@ -302,11 +302,13 @@ def _with_colour_steps(planned: Plan, survey: Survey) -> Plan:
     blur, model = planned.blur, planned.model
     is_large = survey.shape[1] == 3 and math.prod(survey.shape[2:]) >= _LARGE_PICTURE
     is_usual = (model.noise, model.boundary) == ("gaussian", "unknown")
-    if not (is_large and is_usual and blur.trust) or survey.windows.is_meta:
+    if not (is_large and is_usual and blur.trust):
         return planned
     treatments = []
     for row, one in enumerate(planned.treatments):
-        is_photograph = bool(survey.is_picture[row]) or not one.curve.is_straight
+        is_photograph = (
+            not one.curve.is_straight or survey.windows.is_meta or bool(survey.is_picture[row])
+        )
         is_plain = blur.trust[row].psf_error > 0 and not (one.has_holes or one.has_floor)
         step = 2 + (blur.spans[row] >= _WIDE_SPAN) if is_photograph and is_plain else 1
         treatments.append(dataclasses.replace(one, colour_step=step))

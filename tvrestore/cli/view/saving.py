@@ -1,7 +1,6 @@
 """The full job, through the command's own session, in a thread that can be cancelled."""
 
 import threading
-from pathlib import Path
 from typing import Any
 
 from tvrestore.cli.messages import printable
@@ -22,7 +21,7 @@ class Saving:
         self, work: Worklist, job: Job, psf: str, records: Records, overwrite: bool
     ) -> None:
         self.state, self.share, self.lines = "running", 0.0, list[str]()
-        self.output: Path = work.items[0].output
+        self._source, self.output = work.items[0].source, work.items[0].output
         session = Session(
             job, Reporter(psf, False, False, self.lines.append), None, records, overwrite, False
         )
@@ -51,7 +50,10 @@ class Saving:
         self._thread.join()
 
     def described(self) -> dict[str, Any]:
-        lines = list(map(printable, self.lines))
+        # A dropped file's own path is a temporary one, which means nothing to the user.
+        lines = [
+            printable(line.replace(str(self._source), self._source.name)) for line in self.lines
+        ]
         return {
             "state": self.state,
             "share": self.share,

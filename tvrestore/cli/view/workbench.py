@@ -111,7 +111,8 @@ class Workbench:
         with self._newest():
             previews = self._previews_for(sent, psf_file)
             values = look.values(lambda *place: previews.restored(look, weight, *place), box)
-        return look.drawn(values, factor, as_jpeg=self.document.format == "JPEG")
+        output = Path(str(sent.get("output") or self.source.path))
+        return look.drawn(values, factor, as_jpeg=formats.format_named(output) == "JPEG")
 
     def _output(self, sent: Sent) -> Path:
         name = str(sent.get("output") or worklist.output_name(self.source.path))
@@ -132,6 +133,8 @@ class Workbench:
         with self._newest():
             if self.saving and self.saving.state == "running":
                 raise ValueError("a file is being saved; wait for it, or cancel it")
+            if output.exists() and output.samefile(self.source.path):
+                raise ValueError(f"{output} is the file that is open; choose another name")
             job = self._job(choices, psf_file, weight)
             work = worklist.list_work(
                 [str(self.source.path)], str(output), psf=Path(psf), overwrite=overwrite
