@@ -22,7 +22,7 @@ def gradient_adjoint(
     *others, across = parts
     axes = last_axes(len(slopes))
     # A list, since torch 2.9 cannot compile the unpacking of a generator.
-    total, *rest = [_difference(p, a, -1, s) for p, a, s in zip(others, axes, slopes, strict=False)]
+    total, *rest = [_difference(part, axes[i], -1, slopes[i]) for i, part in enumerate(others)]
     for term in rest:
         total += term
     if extra is not None:
