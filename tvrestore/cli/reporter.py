@@ -47,7 +47,7 @@ class Reporter:
         item, reports = outcome.item, outcome.reports
         records = [self._record(report) for report in reports]
         notes = list(outcome.notes)
-        notes += dict.fromkeys(note for report in reports for note in remarks(report))
+        notes += dict.fromkeys(note for report in reports for note in _remarks(report))
         if not all(report.converged for report in reports):
             notes.append("stopped at --max-iter before converging")
         self.tell(f"{item.source} -> {item.output}: {_summary(records)}")
@@ -82,7 +82,7 @@ class Reporter:
         return record
 
 
-def remarks(report: Report) -> Iterator[str]:
+def _remarks(report: Report) -> Iterator[str]:
     """What the user should know of what was estimated."""
     estimate = report.estimate
     if report.sensor:

@@ -92,12 +92,17 @@ class Fidelity:
         data = margins.settled(self.data, prior * response, canvas)
         return fourier.to_spectrum(data, len(canvas.shape)) * (self.blur.symbol.conj() * response)
 
+    @property
+    def _degree(self) -> int:
+        """Scaling the image scales the term by this power."""
+        return 2 if self.noise == "gaussian" else 1
+
     def as_term(self) -> Term:
         penalty = self.scaling.penalty
         own = _ROOMY_PENALTY if self.scaling.is_roomy else _PENALTY[self.noise]
         scale = (own / _WIDE_SOFTENING**self._wideness / penalty).sqrt()
-        target, degree = self.data * scale, 2 if self.noise == "gaussian" else 1
-        function = self._function(self.unit / (penalty * scale**degree), target)
+        target = self.data * scale
+        function = self._function(self.unit / (penalty * scale**self._degree), target)
         return Term(function, self.blur.block.times(scale), scale**2 * self.blur.gain, None, target)
 
     def as_diagonal(self, metric: Metric) -> DiagonalQuadratic:
@@ -111,8 +116,7 @@ class Fidelity:
     @property
     def user_unit(self) -> Tensor:
         """What 1 of the solver's objective is in the user's, for each image."""
-        degree = 2 if self.noise == "gaussian" else 1
-        return (self.scaling.penalty * self.scaling.contrast**degree / self.unit).flatten()
+        return (self.scaling.penalty * self.scaling.contrast**self._degree / self.unit).flatten()
 
     def cost(self, image: Tensor) -> Tensor:
         """Per pixel of a canvas, in the user's units."""

@@ -28,12 +28,11 @@ from tvrestore.restoring.survey import Survey
 # Compiling takes about 30 s the first time, which a call wins back from this many samples on.
 _WORTH_COMPILING = 100_000_000
 _LARGE_PICTURE = 2_000_000  # pixels
-_ROOMY_SPANS, _ROOMY_SIDE = (
-    40,
-    700,
-)  # A smaller picture is roomy from this width, in blurs and pixels.
-_PHOTOGRAPH_CHECKS, _ANY_MOVE = 20, 1e9
-_SHORT_SIDE = 21
+# A smaller picture is roomy from this width, in blurs and in pixels.
+_ROOMY_SPANS, _ROOMY_SIDE = 40, 700
+_PHOTOGRAPH_CHECKS = 20  # iterations between a photograph's stopping tests
+_ANY_MOVE = 1e9  # a tolerance that the first test meets, unless the solve has diverged
+_SHORT_SIDE = 21  # of the longest kernel for which a photograph's tiles overlap less
 _WIDE_SPAN = 8  # from which colour is solved at a third of its size, and not at half
 
 
