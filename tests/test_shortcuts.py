@@ -20,7 +20,7 @@ from tvrestore.model.forward import ForwardModel
 from tvrestore.model.logbook import Logbook
 from tvrestore.model.posing import Model, Posed
 from tvrestore.operators import fourier
-from tvrestore.restoring import planning
+from tvrestore.restoring import shortcuts
 from tvrestore.restoring.blurs import frames
 
 
@@ -58,7 +58,7 @@ def test_the_logbook_has_the_curves_that_the_solver_would_work_out(method, model
 def test_a_roomy_image_needs_few_iterations_for_the_same_result(monkeypatch):
     blurred, sharp = captured(photo(200, 200), disk(2))
     full = tvrestore.deblur(np.float32(blurred), "disk:2", max_iter=100, tol=0)
-    monkeypatch.setattr(planning, "_LARGE_PICTURE", 1)
+    monkeypatch.setattr(shortcuts, "_LARGE_PICTURE", 1)
     quick = tvrestore.Restorer("disk:2")(torch.tensor(blurred).float())
     assert quick.iterations <= 15 and psnr(quick.image, sharp) > psnr(full, sharp) - 0.05
 
@@ -73,7 +73,7 @@ def test_a_large_photographs_colour_is_solved_small_and_its_tiles_agree(length, 
         return tvrestore.deblur(seen, psf, channel_axis=-1, **options) / 255
 
     full, given = restored(), restored(kernel, max_iter=2, method="fixed")
-    monkeypatch.setattr(planning, "_LARGE_PICTURE", 1)
+    monkeypatch.setattr(shortcuts, "_LARGE_PICTURE", 1)
     quick, inner = restored(), np.s_[15:-15, 15:-15]
     assert psnr(quick[inner], truth[inner] / 255) > psnr(full[inner], truth[inner] / 255) - 0.4
     assert psnr(quick, full) < 60 and psnr(restored(tile=100), quick) > 50
@@ -134,7 +134,7 @@ def test_a_failing_task_ends_its_threads(two_cores):
 
 @pytest.mark.parametrize("is_estimate", [True, False])
 def test_a_large_picture_and_its_log_stay_on_the_device(is_estimate, monkeypatch):
-    monkeypatch.setattr(planning, "_LARGE_PICTURE", 1)
+    monkeypatch.setattr(shortcuts, "_LARGE_PICTURE", 1)
     found = tvrestore.BlurEstimate(torch.tensor(disk(2)), "disk", "", curve=ToneCurve.power(2.2))
     images = torch.empty(2, 3, 40, 50, device="meta")
     restorer = tvrestore.Restorer(found if is_estimate else "disk:2", 0.01, tol=0, max_iter=2)
@@ -143,8 +143,8 @@ def test_a_large_picture_and_its_log_stay_on_the_device(is_estimate, monkeypatch
 
 
 def test_a_large_photographs_defects_are_counted_once(monkeypatch):
-    monkeypatch.setattr(planning, "_LARGE_PICTURE", 1)
+    monkeypatch.setattr(shortcuts, "_LARGE_PICTURE", 1)
     image = torch.tensor(captured(photo(60, 60), disk(2))[0] / 2).float().repeat(3, 1, 1)
     image[1, 20, 30] = 0.95
     result = tvrestore.Restorer(tvrestore.BlurEstimate(torch.tensor(disk(2)), "disk", ""))(image)
-    assert result.defects == 1 and result.iterations == 10
+    assert result.defects == 1 and result.iterations == 4

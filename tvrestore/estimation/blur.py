@@ -4,6 +4,7 @@ import dataclasses
 import functools
 import logging
 import math
+import operator
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -30,6 +31,7 @@ _LONGEST = 161  # in the picture that is searched, which may be a reduced copy
 _USUAL_CURVE = ToneCurve.power(2.2)
 _SEEN_IN_OVERVIEW = 2.0  # the length from which a reduced copy shows a blur well
 _UNSEEN_SIDE = 15  # and the side of a kernel that it may miss
+_ROUGH = 0.9 * _SEEN_IN_OVERVIEW  # A trail that is shorter there is left to a window.
 _GUARDING = 2.0
 # The richest part of a large picture is enough for a short trail.
 _DETAIL_POLISH = dataclasses.replace(trails.POLISH, sides=(DETAIL_SIDE, DETAIL_SIDE))
@@ -113,14 +115,21 @@ class _Search:
         Returns what the overview shows, and the estimate.
         """
         overview, factor = self.photograph.overview, self.photograph.factor
-        detail = self.photograph.richest(details)
+        detail, family = self.photograph.richest(details), self.family
         far = functools.cache(lambda: self.selection(overview, factor))
         near = functools.cache(
             lambda: self.selection(detail, 1, _UNSEEN_SIDE * factor, _DETAIL_POLISH)
         )
+
+        def from_afar() -> None:
+            if not far().short_at_a_glance(family, _ROUGH):
+                far().work_on_trail(family, refined=False)
+                far().work_on_shapes(family)
+            near().work_on_shapes(family)
+
         if cores() > 1:
-            side_by_side(lambda selection: selection().work_ahead(self.family), [far, near])
-        coarse = far().finding(self.family, 0.9 * _SEEN_IN_OVERVIEW)
+            side_by_side(operator.call, [lambda: near().work_on_trail(family, True), from_afar])
+        coarse = far().short_at_a_glance(family, _ROUGH) or far().finding(family, _ROUGH)
         if coarse.candidate is None or coarse.candidate.length < _SEEN_IN_OVERVIEW:
             fine = near().finding(self.family)
             if coarse.is_rough and not fine.candidate:

@@ -59,6 +59,7 @@ class Examination:
         self.scale = ZOOM**-self.level
         place = pictures[0].edges.best(_JUDGED_SIDE)[1]
         self.parts = [picture.part(place) for picture in pictures]
+        self._refined: dict[tuple, np.ndarray] = {}
 
     @cached_property
     def judges(self) -> list[Judge]:
@@ -123,7 +124,13 @@ class Examination:
         return best
 
     def trail(self, starts: Sequence[Strategy], patience: int) -> Candidate:
-        found = self.finder.best(starts, patience)
+        return self._of_trail(self.finder.best(starts, patience))
+
+    @property
+    def first_trail(self) -> Candidate:
+        return self._of_trail(self.finder.first())
+
+    def _of_trail(self, found: trails.Trail) -> Candidate:
         return Candidate("shake", found.kernel, found.merit, (), self.scale, found.confirmed)
 
     def _suited(self, kernel: np.ndarray, scale: float) -> tuple[int, float]:
@@ -132,12 +139,16 @@ class Examination:
         return int(np.argmax(leads)), max(leads)
 
     def at_full_size(self, trail: Candidate, polish: Strategy) -> Candidate:
-        """Refined level by level. Fine detail that the reduced copy disowns is left out."""
+        if (key := (trail.kernel.shape, trail.kernel.tobytes(), polish)) not in self._refined:
+            self._refined[key] = self._refine(trail, polish)
+        return dataclasses.replace(trail, kernel=self._refined[key], scale=1.0)
+
+    def _refine(self, trail: Candidate, polish: Strategy) -> np.ndarray:
+        """Level by level. Fine detail that the reduced copy disowns is left out."""
         index, lead = self._suited(trail.kernel, trail.scale)
         picture, judge = self.pictures[index], self.judges[index]
         kernel, *finer = trails.refinements(picture, trail.kernel, self.level, self.longest, polish)
-        kernel = next((k for k in finer[::-1] if judge.lead(k) > 0.7 * lead - 0.001), kernel)
-        return dataclasses.replace(trail, kernel=kernel, scale=1.0)
+        return next((k for k in finer[::-1] if judge.lead(k) > 0.7 * lead - 0.001), kernel)
 
     def by_quarter(self, kernel: np.ndarray) -> list[float]:
         """The kernel's lead in each quarter of the picture that has the room and edges to tell."""

@@ -10,10 +10,11 @@ JPEG and clipping leave areas that are exactly flat, which would make "no blur" 
 picture is scored as if it held the noise that they removed.
 """
 
+import math
+
 import numpy as np
 import torch
 from torch import Tensor
-from torch.nn.functional import avg_pool2d
 
 from tvrestore.estimation import support
 from tvrestore.estimation.picture import Picture, resized
@@ -46,36 +47,42 @@ class Judge:
         bare = Periodogram.of(image[None, None, None], 192, 4)
         self.periodogram = Periodogram(bare.power + self.floor, bare.shape, bare.slopes)
         self.canvas = canvas = Canvas.around(image.shape, (longest, longest))
-        self.image = canvas.extend(image - image.mean())
-        self.seen = canvas.embed(torch.ones_like(image)) > 0
+        self.spectrum = fourier.to_spectrum(canvas.extend(image - image.mean()), 2)
+        self.image = image - image.mean()
         rim = min(longest // 4 + 4, min(image.shape) // 8)
         self.inner = tuple(slice(rim, n - rim) for n in image.shape)
         self.radius = fourier.gradient_power(canvas.shape, (1.0, 1.0), image).sqrt().clamp_min(1e-6)
         angles = torch.broadcast_tensors(*fourier.angular_frequencies(canvas.shape, image))
-        self.directions = torch.stack([torch.expm1(1j * angle) for angle in angles]) / self.radius
+        size = self.radius * math.prod(canvas.shape)  # so that the inverse FFT need not divide
+        steps = fourier.angular_frequencies(canvas.shape, image)
+        self.directions = [torch.expm1(1j * angle) / size for angle in steps]
+        self.pooled_rings = _Bins((self.periodogram.radius * _RINGS_PER_RADIAN).long())
         self.rings = _Bins((self.radius * _RINGS_PER_RADIAN).long())
         self.sectors = _Bins((torch.atan2(*angles) / torch.pi * _SECTORS).round().long() % _SECTORS)
         place = torch.linspace(0, 1, len(self.rings.sizes), dtype=image.dtype)
         basis = torch.cos(torch.pi * place[:, None] * torch.arange(_RADIAL_TERMS))
         trust = self.rings.sizes.to(image.dtype).sqrt()
         self.smoother = basis @ torch.linalg.pinv(basis * trust[:, None]) * trust
+        self._known: dict[tuple, float] = {}
         # A small blob can only stand in for the fit of scene and noise, so it sets the baseline.
         self.unblurred = min(self._cost(specs.gaussian(sigma)) for sigma in (0.1, 0.5, 0.8))
 
     def lead(self, kernel: np.ndarray, scale: float = 1.0) -> float:
         """Nats per pixel saved against no blur, by a kernel that is sampled at `scale`."""
-        return self.unblurred - self._cost(support.shrunk(kernel, scale / self.scale))
+        if (key := (kernel.shape, kernel.tobytes(), scale)) not in self._known:
+            self._known[key] = self._cost(support.shrunk(kernel, scale / self.scale))
+        return self.unblurred - self._known[key]
 
     def _cost(self, kernel: np.ndarray) -> float:
         weights = torch.from_numpy(kernel).float()
         symbol = fourier.kernel_symbol(weights, self.canvas.shape)
         gain = fourier.power(symbol)
+        phase = symbol.conj() * gain.clamp_min(1e-30).rsqrt()
         # No real kernel is known so well that its zeros are empty.
         gain = gain + _LEAK * self.rings.spread(self.rings.means(gain))
         spectrum = self._spectrum_with_margin(gain)
         pooled = self.periodogram.gain(weights[None, None])
-        rings = _Bins((self.periodogram.radius * _RINGS_PER_RADIAN).long())
-        pooled = pooled + _LEAK * rings.spread(rings.means(pooled))
+        pooled = pooled + _LEAK * self.pooled_rings.spread(self.pooled_rings.means(pooled))
         parts = decompose(self.periodogram, pooled, white=True)
         noise = parts.white_noise[0, 0].clamp_min(self.floor)
         scene = predicted(parts.parameters[0], self.radius) * gain
@@ -89,27 +96,32 @@ class Judge:
             scene = scene * self.sectors.spread(means.nan_to_num(1).clamp(0.1, 10))
         expected = scene + noise
         whitened = spectrum * expected.rsqrt()
-        energy = self._slope_energy(whitened * symbol.conj().sgn())
+        energy = self._slope_energy(whitened * phase)
         # The phase must gather the energy. It earns nothing for pushing some out of the frame.
         energy = energy * (
             self._slope_energy(whitened).mean() / energy.mean().clamp_min(1e-20)
         ).clamp_min(1)
         energy = energy + self.noise[self.inner] * expected.reciprocal().mean()
-        energy = avg_pool2d(energy[None], 2, 1)
+        energy = energy[1:] + energy[:-1]
+        energy = (energy[:, 1:] + energy[:, :-1]) / 4
         code = (energy + _FLATTEST * energy.mean()).log().mean()
         return float(code + expected.log().mean()) / 2
 
     def _slope_energy(self, spectrum: Tensor) -> Tensor:
-        slopes = fourier.from_spectrum(spectrum * self.directions, self.canvas.shape)
-        return slopes[:, *self.inner].square().sum(0)
+        down, right = (
+            fourier.from_spectrum(spectrum * way, self.canvas.shape, scaled=False)[self.inner]
+            for way in self.directions
+        )
+        return (down * down).addcmul_(right, right)
 
     def _spectrum_with_margin(self, gain: Tensor) -> Tensor:
         """The margin is made to look blurred by this kernel, or it would fill in its zeros."""
-        passed = gain / (gain + 0.01 * self.radius**2)
-        spectrum = fourier.to_spectrum(self.image, 2)
+        passed = gain / (gain + 0.01 * self.radius**2) / math.prod(self.canvas.shape)
+        spectrum, passed = self.spectrum, passed.to(self.spectrum.dtype)
         for _ in range(3):
-            outside = fourier.from_spectrum(spectrum * passed, self.canvas.shape)
-            spectrum = fourier.to_spectrum(torch.where(self.seen, self.image, outside), 2)
+            image = fourier.from_spectrum(spectrum * passed, self.canvas.shape, scaled=False)
+            image[self.canvas.frame] = self.image
+            spectrum = fourier.to_spectrum(image, 2)
         return spectrum
 
 
@@ -117,11 +129,12 @@ class _Bins:
     """Groups of frequencies."""
 
     def __init__(self, index: Tensor) -> None:
-        self.index = index
-        self.sizes = torch.bincount(index.flatten()).clamp_min(1)
+        self.shape, self.index = index.shape, index.flatten()
+        self.sizes = torch.bincount(self.index).clamp_min(1)
 
     def means(self, values: Tensor) -> Tensor:
-        return torch.bincount(self.index.flatten(), values.flatten()) / self.sizes
+        sums = values.new_zeros(len(self.sizes)).scatter_add_(0, self.index, values.flatten())
+        return sums / self.sizes
 
     def spread(self, values: Tensor) -> Tensor:
-        return values.take(self.index)
+        return values.index_select(0, self.index).view(self.shape)

@@ -5,14 +5,18 @@ It minimises `|kernel * x - blurred|^2 + price * (pixels with a gradient)`, as i
 strong edges enter first, and weak ones as it settles.
 """
 
+import math
+
 import torch
 from torch import Tensor
 
 from tvrestore.model.canvas import Canvas
-from tvrestore.operators import fourier
+from tvrestore.model.stack import for_reals
+from tvrestore.operators import differences, fourier
 
 _STIFFEST = 30.0
 _CONTRAST = 0.2  # the standard deviation to which prices and edge sizes apply
+EVEN = (1.0, 1.0)  # the slopes of square pixels
 _USUAL_SLOPE = 0.25  # of a picture with a standard deviation of 1
 
 
@@ -36,7 +40,7 @@ class Blurred:
         # What the camera saw is a lower bound where it clipped, and no bound outside the frame.
         self.floor = torch.where(self.seen, self.values, -torch.inf)
         self.ceiling = torch.where(canvas.embed(seen & ~clipped), self.values, torch.inf)
-        self.roughness = fourier.gradient_power(canvas.shape, (1.0, 1.0), image)
+        self.roughness = fourier.gradient_power(canvas.shape, EVEN, image)
         self.settled = False
 
     def latent(self, kernel: Tensor, price: float, stiffest: float) -> Tensor:
@@ -56,11 +60,6 @@ class Blurred:
         self.values = predicted.clamp_(self.floor, self.ceiling)
 
 
-def forward_differences(image: Tensor) -> tuple[Tensor, Tensor]:
-    """Down and to the right, on a periodic canvas."""
-    return image.roll(-1, -2).sub_(image), image.roll(-1, -1).sub_(image)
-
-
 def latent_image(
     blurred: Tensor,
     symbol: Tensor,
@@ -70,17 +69,17 @@ def latent_image(
     stiffest: float = _STIFFEST,
 ) -> Tensor:
     """For the blur with this Fourier `symbol`. `roughness` is the symbol of `grad^T grad`."""
+    shape = blurred.shape[-2:]
+    size = math.prod(shape)  # It joins the divisor, which saves the inverse FFT a pass.
     matched = torch.view_as_real(torch.fft.rfft2(blurred) * symbol.conj())
-    gain, latent, penalty = fourier.power(symbol), blurred, 2 * price
+    gain, roughness = for_reals(fourier.power(symbol) * size), for_reals(roughness * size)
+    latent, penalty = blurred, 2 * price
     while penalty < stiffest:
-        down, right = forward_differences(latent)
-        kept = (down * down).addcmul_(right, right).sub_(price / penalty).sign_().clamp_min_(0)
-        down, right = down.mul_(kept), right.mul_(kept)
-        pull = down.roll(1, -2).sub_(down).add_(right.roll(1, -1)).sub_(right)
+        down, right = differences.gradient(latent, EVEN)
+        kept = (down * down).addcmul_(right, right).gt_(price / penalty)
+        pull = differences.gradient_adjoint((down.mul_(kept), right.mul_(kept)), EVEN)
         spectrum = torch.add(matched, torch.view_as_real(torch.fft.rfft2(pull)), alpha=penalty)
-        spectrum = (
-            torch.view_as_complex(spectrum) * gain.add(roughness, alpha=penalty).reciprocal_()
-        )
-        latent = torch.fft.irfft2(spectrum, blurred.shape[-2:]).clamp_(*bounds)
+        spectrum = torch.view_as_complex(spectrum.div_(gain.add(roughness, alpha=penalty)))
+        latent = fourier.from_spectrum(spectrum, shape, scaled=False).clamp_(*bounds)
         penalty *= 2
     return latent

@@ -15,10 +15,10 @@ from torch.nn.functional import pad
 from tvrestore.estimation import poses as geometry
 from tvrestore.estimation import support
 from tvrestore.estimation.fitting import FrequencyWeights, Strategy, alternate, thin_fit
-from tvrestore.estimation.latent import Blurred, forward_differences, standard_gain
+from tvrestore.estimation.latent import EVEN, Blurred, standard_gain
 from tvrestore.estimation.picture import Picture
 from tvrestore.model.canvas import Canvas
-from tvrestore.operators import fourier
+from tvrestore.operators import differences, fourier
 
 _LEAST_CELL, _MOST_CELLS = 24, 8
 _DRIFT = 1.5  # how far the trail at one roll's spread may move across a cell, in pixels
@@ -96,7 +96,7 @@ class _Stage:
         kernels = geometry.local_kernels(poses, rows, columns)
         latent = self.blurred.latent(torch.from_numpy(kernels).float(), price, strategy.stiffest)
         edges, slopes = (
-            patches.joined(torch.stack(forward_differences(one)))
+            patches.joined(torch.stack(differences.gradient(one, EVEN)))
             for one in (latent, self.blurred.values)
         )
         edges = edges * ((edges.square().sum(0) > strategy.least_edge**2) & self.inner)

@@ -13,10 +13,10 @@ from torch import Tensor
 
 from tvrestore.estimation import support
 from tvrestore.estimation.fitting import FrequencyWeights, Strategy, alternate, thin_fit
-from tvrestore.estimation.latent import Blurred, forward_differences, standard_gain
+from tvrestore.estimation.latent import EVEN, Blurred, standard_gain
 from tvrestore.estimation.picture import ZOOM, Picture
 from tvrestore.model.canvas import Canvas
-from tvrestore.operators import fourier
+from tvrestore.operators import differences, fourier
 
 
 def search(picture: Picture, strategy: Strategy, longest: int, level: int) -> np.ndarray:
@@ -61,10 +61,10 @@ class _Stage:
     def fit(self, kernel: np.ndarray, price: float) -> np.ndarray:
         blurred, strategy, shape = self.blurred, self.strategy, self.blurred.canvas.shape
         latent = blurred.latent(torch.from_numpy(kernel).float(), price, strategy.stiffest)
-        down, right = forward_differences(latent)
+        down, right = differences.gradient(latent, EVEN)
         salient = (down * down + right * right > strategy.least_edge**2) * blurred.seen
         edges = torch.fft.rfft2(torch.stack([down, right]) * salient)
-        slopes = torch.fft.rfft2(torch.stack(forward_differences(blurred.values)))
+        slopes = torch.fft.rfft2(torch.stack(differences.gradient(blurred.values, EVEN)))
         energy = fourier.power(edges).sum(0)
         weights = self.weights.given(energy)
         gram = fourier.from_spectrum((energy * weights).to(edges.dtype), shape)

@@ -27,6 +27,8 @@ _SCENE_SLOPE = -2.6
 # that the fit starts. Noise starts high because a term that is too small has no pull to grow.
 _STIFFNESS = (1e-5, 1e-2, 0.1, 1e-4, 1e-4, 1e-3, 1e-4, 0.1)
 _HEAD_START = (0, 0, 0, 0, 3, 0, 4, 0)
+_TERM = (0, 0, 0, 1, 2, 2, 3, 3)  # that each belongs to
+_NEGLIGIBLE = -30.0  # the log of a term, beside the largest
 # Cells average this root of the power, so that a few strong lines do not speak for a whole cell.
 _ROOT = 4
 
@@ -74,6 +76,12 @@ class Periodogram:
         """Each frequency's size, as the gradient sees it."""
         return fourier.gradient_power(self.shape, self.slopes, self.power).sqrt()
 
+    @cached_property
+    def _lags(self) -> dict[int, Tensor]:
+        """The taper's autocorrelation, for each length of side."""
+        spectra = {n: torch.fft.rfft(_taper((n,), self.power), 2 * n) for n in self.shape}
+        return {n: fourier.from_spectrum(fourier.power(s), [2 * n]) for n, s in spectra.items()}
+
     def gain(self, kernels: Tensor) -> Tensor:
         """`|H|^2` for kernels `(B, C, ...)`, as blurred by the taper."""
         sides = [
@@ -83,9 +91,8 @@ class Periodogram:
         squared = fourier.power(fourier.kernel_symbol(kernels, room)).mean(1)
         overlap = fourier.centred(fourier.from_spectrum(squared, room), sides)
         for axis, side, size in zip(fourier.last_axes(len(sides)), sides, self.shape, strict=True):
-            line = _taper((size,), kernels)
-            lags = fourier.from_spectrum(fourier.power(torch.fft.rfft(line, 2 * size)), [2 * size])
-            overlap = overlap * fourier.centred(lags, [side]).reshape(-1, *[1] * (-axis - 1))
+            lags = fourier.centred(self._lags[size], [side])
+            overlap = overlap * lags.reshape(-1, *[1] * (-axis - 1))
         return fourier.kernel_symbol(overlap, self.shape).real.clamp_min(_LOWEST_GAIN / 100)
 
 
@@ -120,39 +127,39 @@ def fit_cells(cells: Sequence[Tensor], white: bool) -> Parts:
     trust = torch.where(usable, share**0.25, 0)
     trust = trust / trust.sum(1, keepdim=True).clamp_min(1e-12)
     observed = power.clamp_min(1e-14).log()
-    features, offsets = _design(radius, gain)
-    if white:
-        features, offsets = features[:, :, :2], offsets[:, :, :2]
+    features, offsets, owners = _design(radius, gain, white)
 
     def mean_where(values: Tensor, emphasis: Tensor) -> Tensor:
         weights = trust * emphasis + 1e-12
         return (values * weights).sum(1) / weights.sum(1)
 
-    level = mean_where(observed - offsets[..., 0], gain / radius)
+    level = mean_where(observed - offsets[:, 0], gain / radius)
     floor = mean_where(observed, torch.softmax(torch.where(usable, -2 * observed, -1e9), 1))
     zero = torch.zeros_like(level)
     expected = torch.stack(
         [level, zero, zero, floor - 0.5, floor - 1, zero + 3, level - 10, zero], 1
-    )
-    stiffness = expected.new_tensor(_STIFFNESS)
-    parameters = expected + expected.new_tensor(_HEAD_START)
+    )[:, : features.shape[1]]
+    stiffness = expected.new_tensor(_STIFFNESS[: features.shape[1]])
+    damping = torch.diag(stiffness + 1e-3)
+    parameters = expected + expected.new_tensor(_HEAD_START[: features.shape[1]])
     is_settled = False
     for step in range(_STEPS + 1):
-        terms = offsets + (features @ parameters[:, None, :, None])[..., 0]
-        model = terms.logsumexp(2)
-        error = observed - model
+        terms = torch.baddbmm(offsets, owners * parameters[:, None], features)
+        largest = terms.amax(1, keepdim=True)
+        sizes = (terms - largest).clamp_min(_NEGLIGIBLE).exp()
+        whole = sizes.sum(1, keepdim=True)
+        error = observed - (largest + whole.log())[:, 0]
         if step == _STEPS or is_settled:
             break
         # Gauss-Newton, with less say for cells far off, such as the peaks of a regular texture.
-        jacobian = ((terms - model[..., None]).exp()[..., None] * features).sum(2)
-        weighted = jacobian.mT * (trust / (1 + error.square()).sqrt())[:, None]
-        curvature = weighted @ jacobian + torch.diag(stiffness + 1e-3)
-        slope = (weighted @ error[..., None])[..., 0] + stiffness * (expected - parameters)
-        move = torch.linalg.solve_ex(curvature, slope).result
+        jacobian = owners.T @ (sizes / whole) * features
+        weighted = jacobian * (trust * (1 + error * error).rsqrt())[:, None]
+        slope = (weighted * error[:, None]).sum(2) + stiffness * (expected - parameters)
+        move = torch.linalg.solve_ex(torch.baddbmm(damping, weighted, jacobian.mT), slope).result
         parameters = parameters + move.clamp(-1.5, 1.5)
         # Only the estimator fits white noise alone. It runs on the CPU, where looking is free.
         is_settled = white and float(move.abs().max()) < _SETTLED
-    scene, noise = terms[..., 0].exp() / gain, terms[..., 1:].exp().sum(2)
+    scene, noise = terms[:, 0].exp() / gain, terms[:, 1:].exp().sum(1)
     return Parts(share * usable, radius, gain, scene, noise, parameters, (trust * error**2).sum(1))
 
 
@@ -163,23 +170,20 @@ def predicted(parameters: Tensor, radius: Tensor) -> Tensor:
     return (level + (slope + _SCENE_SLOPE) * log + bend * log * log).exp()
 
 
-def _design(radius: Tensor, gain: Tensor) -> tuple[Tensor, Tensor]:
-    """The log of each term is `offsets + features @ parameters`, `(B, cells, terms)`."""
+def _design(radius: Tensor, gain: Tensor, white: bool) -> tuple[Tensor, Tensor, Tensor]:
+    """`features`, `offsets` and `owners`, of which the last says which parameters a term has.
+
+    The log of each term is `offsets + (owners * parameters) @ features`, `(B, terms, cells)`.
+    """
     log = radius.log()
-    features = radius.new_zeros(*radius.shape, 4, 8)
-    for term, parameter, values in (
-        (0, 0, 1.0),  # the scene: level, slope and bend
-        (0, 1, log),
-        (0, 2, log * log),
-        (1, 3, 1.0),  # white noise
-        (2, 4, 1.0),  # low-pass noise: level and width
-        (2, 5, -0.25 * radius**2),
-        (3, 6, 1.0),  # leakage: level and slope
-        (3, 7, log),
-    ):
-        features[..., term, parameter] = values
-    zero = torch.zeros_like(log)
-    return features, torch.stack([gain.log() + _SCENE_SLOPE * log, zero, zero, -2 * log], 2)
+    zero, one = torch.zeros_like(log), torch.ones_like(log)
+    # The scene's level, slope and bend, and the level of the white noise.
+    features, offsets = [one, log, log * log, one], [gain.log() + _SCENE_SLOPE * log, zero]
+    if not white:  # The level and width of the low-pass noise, and the level and slope of leakage.
+        features += [one, -0.25 * radius**2, one, log]
+        offsets += [zero, -2 * log]
+    owners = [[own == term for own in _TERM[: len(features)]] for term in range(len(offsets))]
+    return torch.stack(features, 1), torch.stack(offsets, 1), log.new_tensor(owners)
 
 
 def _pool(periodogram: Periodogram, gain: Tensor) -> tuple[Tensor, ...]:

@@ -73,6 +73,10 @@ class Finder:
         self.level = trial_level(pictures[0].shape)
         self._started, self._climbed = functools.cache(self._start), functools.cache(self._climb)
 
+    def first(self) -> Trail:
+        """What `best` begins with."""
+        return self._started(STARTS[0], len(self.pictures) - 1)
+
     def best(self, starts: Sequence[Strategy], patience: int) -> Trail:
         """It gives up after `patience` starts if none of them has a lead."""
         trails: list[Trail] = []

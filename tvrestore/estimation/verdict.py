@@ -20,6 +20,7 @@ _log = logging.getLogger(__name__)
 
 # Edge widths, in pixels. A good lens gives up to the first, and a soft one up to the second.
 _CRISP, SOFT = 0.5, 0.92
+_GLANCED = 1.3  # With softer edges, a short trail may be only a piece of the blur.
 _SOFT_AT_NIGHT = 0.75  # Light streaks are sharp, and bring the median down.
 # Sharp photographs read as Gaussians of 0.3 to 0.75 pixels, from their lens and their sampling.
 _LEAST_SIGMA, _LEAST_RADIUS, _LEAST_LENGTH = 0.85, 1.5, 1.35
@@ -69,12 +70,27 @@ class Selection:
     def levelled(self) -> Examination:
         return Examination([lamps.levelled(self.picture)], self.plain.longest, 0)
 
-    def work_ahead(self, family: str) -> None:
-        """Do the first steps of `finding`, which then has their results at hand."""
+    def work_on_shapes(self, family: str) -> None:
+        """Do steps of `finding` ahead of it, which then has their results at hand."""
         if family != "shake":
             _ = self.plain.disk
         if family != "defocus":
-            _ = self.plain.line, self.plain.trail(trails.STARTS[:2], 1)
+            _ = self.plain.line
+
+    def work_on_trail(self, family: str, refined: bool) -> None:
+        """The same. It does not wait on `work_on_shapes`, so each can have a core."""
+        if family != "defocus":
+            trail = self.plain.trail(trails.STARTS[:2], 1)
+            if refined and trail.confirmed and trail.lead > _CLEAR:
+                self.plain.at_full_size(trail, self.polish)
+
+    def short_at_a_glance(self, family: str, length: float) -> Finding | None:
+        """A rough trail under `length`, if the first start leaves no doubt of one."""
+        if family == "defocus" or self.softness > _GLANCED:
+            return None
+        trail = self.plain.first_trail
+        is_short = trail.lead > _CLEAR and trail.length < length
+        return Finding(trail, self.softness, is_rough=True) if is_short else None
 
     def finding(self, family: str, shortest_refined: float = 0.0) -> Finding:
         self._shortest_refined, self._tried = shortest_refined, list[Candidate]()

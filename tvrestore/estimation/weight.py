@@ -42,10 +42,15 @@ def choose_weight(
     `precision` is how much a typical pixel counts in the data term.
     """
     rows = windows.flatten(1)
-    seen = torch.ones_like(rows[:, :1]) if visible is None else visible.flatten(1).to(rows.dtype)
-    share = seen.mean(1).clamp_min(1e-9)
-    mean = (rows * seen).mean(1) / share
-    contrast = (((rows - mean[:, None]).square() * seen).mean(1) / share).sqrt()
+    seen = None if visible is None else visible.flatten(1).to(rows.dtype)
+
+    def mean_of(values: Tensor) -> Tensor:
+        if seen is None:
+            return values.mean(1)
+        return (values * seen).mean(1) / seen.mean(1).clamp_min(1e-9)
+
+    mean = mean_of(rows)
+    contrast = mean_of((rows - mean[:, None]).square_()).sqrt()
     contrast = torch.maximum(contrast, 1e-3 * mean.abs()).clamp_min(torch.finfo(rows.dtype).tiny)
     periodogram = Periodogram.of(
         (windows / per_row(contrast, windows)).float(),

@@ -4,7 +4,6 @@ import math
 from collections.abc import Sequence
 
 import numpy as np
-from scipy.interpolate import CubicSpline
 
 from tvrestore.limits import check_psf_shape
 
@@ -14,6 +13,8 @@ def resampled(kernel: np.ndarray, ratios: Sequence[float]) -> np.ndarray:
 
     Each new voxel gathers the light that falls on it, from a spline through the running sum.
     """
+    from scipy.interpolate import CubicSpline  # It is slow to import, and seldom needed.
+
     sizes = kernel.shape[-len(ratios) :]
     reaches = [math.ceil((n // 2 + 0.5) / r - 0.5) for n, r in zip(sizes, ratios, strict=True)]
     check_psf_shape([2 * reach + 1 for reach in reaches], len(ratios))

@@ -23,6 +23,7 @@ _WIDE_SOFTENING, _WIDE_PATIENCE = 3.0, 7.0
 _BLUR_BLOCK_SIZE = 9.0
 # Where the margin is a small part of the image, a stiff data block settles the rest much sooner.
 _ROOMY_PENALTY, _ROOMY_SIZE = 0.33, 12.0
+_WEIGHED_PENALTY = 0.39  # the same, times the precision of a typical pixel
 _VOLUME_PATIENCE = 1.6  # From a warm start, a volume's missing cone still fills in slowly.
 _WIENER_DAMPING = 0.33  # times the gradient block's penalty
 
@@ -99,7 +100,9 @@ class Fidelity:
 
     def as_term(self) -> Term:
         penalty = self.scaling.penalty
-        own = _ROOMY_PENALTY if self.scaling.is_roomy else _PENALTY[self.noise]
+        own: Tensor | float = _ROOMY_PENALTY if self.scaling.is_roomy else _PENALTY[self.noise]
+        if self.scaling.is_roomy and self.seen.usual_precision is not None:
+            own = _WEIGHED_PENALTY * per_row(self.seen.usual_precision, penalty)
         scale = (own / _WIDE_SOFTENING**self._wideness / penalty).sqrt()
         target = self.data * scale
         function = self._function(self.unit / (penalty * scale**self._degree), target)

@@ -25,8 +25,7 @@ from tvrestore.optim import Problem, Zero
 from tvrestore.optim.blocks import Blocks, each, per_row
 
 _GRADIENT_PENALTY = 5.0  # times the weight; measured to need the fewest iterations
-# A conjugate prox with a long step is the slope of a term. A norm's corner has to be rounded off.
-_EXACT_STEP, _ROUNDING_STEP = 100.0, 2.5
+_EXACT_STEP = 100.0  # A conjugate prox with so long a step is the slope of a smooth term.
 _LEAST_PENALTY = 1e-6  # keeps the metric invertible at weight 0, and without bounds
 
 
@@ -86,15 +85,18 @@ class Posed:
         spectrum = fourier.to_spectrum(guess, len(self.canvas.shape))
         return self.stack.variable(spectrum), self.stack.zeros(guess)
 
-    def warm_start(self, sigma: float) -> tuple[Tensor, Blocks]:
-        """The Wiener solution, and each term's slope there as its multiplier."""
+    def warm_start(self, rounding: float) -> tuple[Tensor, Blocks]:
+        """The Wiener solution, and each term's slope there as its multiplier.
+
+        The slope of a term with corners is its conjugate prox with the step `rounding`.
+        """
         fidelity = self.fidelity
         if not fidelity.has_wiener:
             return self.cold_start()
         x = self.stack.variable(fidelity.wiener())
         duals = []
         for term, product in zip(self.terms, self.stack.forward(x), strict=True):
-            step = _EXACT_STEP if term is self.terms[-1] else _ROUNDING_STEP * sigma
+            step = _EXACT_STEP if term is self.terms[-1] else rounding
             residual = product if term.target is None else product - term.target
             scaled = each(torch.mul, residual, step)
             duals.append(term.function.conjugate_prox(scaled, x.new_full((), step)))

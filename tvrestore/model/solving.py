@@ -1,12 +1,15 @@
 """Run the engine on a posed problem, with the steps that suit its scaling."""
 
-from dataclasses import dataclass
-from typing import Literal
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
 
 from tvrestore import optim
 from tvrestore.model.logbook import Logbook
 from tvrestore.model.posing import Posed
-from tvrestore.optim.rules import Rule, Stiffening
+from tvrestore.optim.blocks import Blocks, total
+from tvrestore.optim.rules import Annealed, Rule
 from tvrestore.process import checkpoint, is_cancellable
 
 # `Posed` scales the blocks so that |A| = 1 and sigma = 1 is best, whatever the image and weight.
@@ -21,8 +24,14 @@ METHODS: dict[str, Rule] = {
     "padmm": optim.PADMM(norm=1.005),
 }
 # What "relaxed" becomes where the data term is solved exactly, and in a roomy image.
-_PERIODIC = Stiffening(norm=1.0, sigma=0.08, growth=1.3, last_sigma=3.0, relaxation=1.6)
-_ROOMY = Stiffening(norm=1.0, sigma=0.8, growth=1.11, last_sigma=5.0, relaxation=1.62)
+_PERIODIC = Annealed(
+    norm=1.0, sigma=0.22, peak=26.0, rise=19, bend=1.7, last_sigma=3.0, relaxation=1.62
+)
+_ROOMY = Annealed(norm=1.0, sigma=0.89, peak=5.0, rise=17, last_sigma=5.0, relaxation=1.62)
+# And in a sprint, whose last iteration is at the peak.
+_SPRINT = Annealed(norm=1.0, sigma=1.2, peak=2.4, rise=1, bend=2, last_sigma=2.4, relaxation=1.48)
+# The step of the prox that gives a warm start's multipliers. It rounds off a norm's corner.
+_ROUNDING, _SPRINT_ROUNDING = 2.5, 7.0
 
 
 @dataclass(frozen=True)
@@ -32,8 +41,13 @@ class Effort:
     method: str  # one of `METHODS`, or "auto"
     max_iter: int
     tol: float
-    compile: bool | Literal["cached"] = False
+    compile: bool = False
     check_every: int = 5
+    is_sprint: bool = False  # the steps are chosen to be done in `max_iter`, with no test
+
+    @classmethod
+    def sprint(cls, iterations: int, compile: bool = False) -> "Effort":
+        return cls("relaxed", iterations, 0.0, compile, is_sprint=True)
 
     @property
     def is_relaxed(self) -> bool:
@@ -43,12 +57,10 @@ class Effort:
 def run(posed: Posed, effort: Effort, logbook: Logbook | None = None) -> optim.Solution:
     """`tol` bounds an iteration's root-mean-square move, relative to the image's contrast."""
     checkpoint()
-    rule, contrast = _rule(posed, effort.method), posed.fidelity.seen.contrast.detach()
+    rule, contrast = _rule(posed, effort), posed.fidelity.seen.contrast.detach()
     # It is popped, so that the solver holds the only reference and can let go of it.
-    start = list(
-        posed.warm_start(rule.sigma) if isinstance(rule, optim.Relaxed) else posed.cold_start()
-    )
-    return optim.solve(
+    start = list(_start(posed, rule, effort))
+    solution = optim.solve(
         logbook.attach(rule, start[1]) if logbook else posed.problem,
         start.pop(0),
         rule,
@@ -59,12 +71,26 @@ def run(posed: Posed, effort: Effort, logbook: Logbook | None = None) -> optim.S
         check_every=effort.check_every,
         callback=logbook or (checkpoint if is_cancellable() and not effort.compile else None),
         keep_w=False,
+        keep_y=False,
         compile=logbook is None and effort.compile,
     )
+    if not effort.is_sprint:
+        return solution
+    is_finite = total(solution.x.detach(), batched=True).isfinite()
+    status = torch.where(is_finite, optim.Status.CONVERGED, optim.Status.DIVERGED)
+    return replace(solution, status=status)
 
 
-def _rule(posed: Posed, method: str) -> Rule:
-    fidelity = posed.fidelity
+def _start(posed: Posed, rule: Rule, effort: Effort) -> tuple[Tensor, Blocks]:
+    if not isinstance(rule, optim.Relaxed):
+        return posed.cold_start()
+    return posed.warm_start(rule.sigma * (_SPRINT_ROUNDING if effort.is_sprint else _ROUNDING))
+
+
+def _rule(posed: Posed, effort: Effort) -> Rule:
+    if effort.is_sprint:
+        return replace(_SPRINT, rise=max(effort.max_iter - 1, 1))
+    fidelity, method = posed.fidelity, effort.method
     rule = (
         METHODS.get(method) or METHODS["relaxed" if fidelity.blur.is_bounded else "nondecreasing"]
     )

@@ -71,7 +71,8 @@ def gradient_power(shape: Sequence[int], slopes: Sequence[float], like: Tensor) 
 
 def power(spectrum: Tensor) -> Tensor:
     """`|spectrum|^2`, smooth at zero."""
-    return (spectrum * spectrum.conj()).real
+    squares = torch.view_as_real(spectrum.resolve_conj()).square()
+    return squares[..., 0] + squares[..., 1]
 
 
 def multiplicity(width: int, like: Tensor) -> Tensor:

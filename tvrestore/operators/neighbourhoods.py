@@ -8,8 +8,10 @@ from torch.nn.functional import pad
 
 
 def mean_within(values: Tensor, reach: int) -> Tensor:
+    if not reach:
+        return values
     values, side = pad(values, [reach] * 4, mode="replicate"), 2 * reach + 1
-    return _sums(_sums(values, -2, side), -1, side) / side**2
+    return _sums(_sums(values, -2, side), -1, side).div_(side**2)
 
 
 def _sums(values: Tensor, axis: int, side: int) -> Tensor:

@@ -38,6 +38,14 @@ def stride(
         return after, movement(problem, state, after, scale)
 
 
+def _options() -> dict[str, Any]:
+    """Those that this torch knows. Asking imports the compiler, which takes seconds."""
+    import torch._inductor
+
+    known = torch._inductor.list_options()
+    return {name: value for name, value in _OPTIONS.items() if name in known}
+
+
 @contextlib.contextmanager
 def _quiet(name: str) -> Iterator[None]:
     def is_error(record: logging.LogRecord) -> bool:
@@ -58,19 +66,14 @@ class CompiledStride:
 
     @functools.cached_property
     def _compiled(self) -> Callable[..., tuple[State, Tensor | None]]:
-        import torch._inductor
+        return torch.compile(stride, dynamic=True, fullgraph=True, options=_options())
 
-        known = torch._inductor.list_options()
-        options = {name: value for name, value in _OPTIONS.items() if name in known}
-        return torch.compile(stride, dynamic=True, fullgraph=True, options=options)
-
-    def __call__(self, *arguments: Any, may_build: bool = True) -> tuple[State, Tensor | None]:
+    def __call__(self, *arguments: Any) -> tuple[State, Tensor | None]:
         if self.broken:
             return stride(*arguments)
-        otherwise = self._traced if may_build else stride
-        return self._kept(arguments, _OPTIONS if may_build else None) or otherwise(*arguments)
+        return self._kept(arguments) or self._traced(*arguments)
 
-    def _kept(self, arguments: tuple, options: dict | None) -> tuple[State, Tensor | None] | None:
+    def _kept(self, arguments: tuple) -> tuple[State, Tensor | None] | None:
         """From the user's cache, for one problem on the CPU. A batch shrinks as it is solved."""
         state = arguments[2]
         if not self.may_keep or state.tau.numel() > 1:
@@ -82,7 +85,7 @@ class CompiledStride:
         ):
             warnings.simplefilter("ignore")
             try:
-                return prebuilt.call(stride, arguments, (state, state.tau), options)
+                return prebuilt.call(stride, arguments, (state, state.tau), _options)
             except prebuilt.Unsuitable:
                 return None
             except Exception:  # Tracing needs no cache, and will say so if there is no compiler.

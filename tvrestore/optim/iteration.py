@@ -66,19 +66,9 @@ class State:
 
 def advance(problem: Splitting, rule: Rule, state: State) -> State:
     """Take one step. Nothing here reads from the device or branches on a value."""
-    tau, sigma = rule.scheduled(state.tau, state.sigma)
-    multiplier, count = state.y, state.count
-    if rule.linearised:
-        multiplier = add_scaled(state.y, sigma, problem.residual(state.ax, state.w))
-    step = each(lambda u, s: _divide(per_row(tau, u), s), state.u, problem.S)
-    descended = each(
-        lambda u, s, pull: torch.addcmul(u, -s, pull), state.u, step, problem.A.adjoint(multiplier)
-    )
-    x = problem.g.prox(descended, step)
-    ax = problem.A.forward(x)
-
+    x, tau, sigma = x_step(problem, rule, state)
+    ax, count = problem.A.forward(x), state.count + 1
     if rule.adaptive:
-        count = count + 1
         tau = _adapt(problem, rule, state, x, ax, count)
         sigma = sigma * (tau / state.tau)
 
@@ -96,6 +86,19 @@ def advance(problem: Splitting, rule: Rule, state: State) -> State:
     share = rule.averaging * rule.overshoot
     u = x if share == 1 else each(lambda old, new: torch.lerp(old, new, share), state.u, x)
     return State(x, w, y, u, None if state.ax is None else ax, tau, sigma, count)
+
+
+def x_step(problem: Splitting, rule: Rule, state: State) -> tuple[Blocks, Tensor, Tensor]:
+    """The first half of a step: the next x, and the tau and sigma that it was taken with."""
+    tau, sigma = rule.scheduled(state.tau, state.sigma, state.count)
+    multiplier = state.y
+    if rule.linearised:
+        multiplier = add_scaled(state.y, sigma, problem.residual(state.ax, state.w))
+    step = each(lambda u, s: _divide(per_row(tau, u), s), state.u, problem.S)
+    descended = each(
+        lambda u, s, pull: torch.addcmul(u, -s, pull), state.u, step, problem.A.adjoint(multiplier)
+    )
+    return problem.g.prox(descended, step), tau, sigma
 
 
 def _w_step(problem: Splitting, rule: Rule, state: State, ax: Blocks, sigma: Tensor) -> Blocks:

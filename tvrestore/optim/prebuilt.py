@@ -26,26 +26,22 @@ _UNUSED_SECONDS = 30 * 86400
 
 
 class Unsuitable(Exception):
-    """No package can stand for these arguments, or there is none and none may be built."""
+    """No package can stand for these arguments."""
 
 
-def has_packages() -> bool:
-    return any(_folder().glob("*.pt2"))
-
-
-def call(function: Callable[..., Any], arguments: tuple, like: Any, options: dict | None) -> Any:
+def call(
+    function: Callable[..., Any], arguments: tuple, like: Any, options: Callable[[], dict]
+) -> Any:
     """`function(*arguments)`, whose result is laid out as `like` is.
 
-    `options` are the compiler's. Without them nothing is built.
+    `options` gives the compiler's, if a package has to be built.
     """
     tensors = [tensor.resolve_conj().contiguous() for tensor in _tensors(arguments)]
     layout = _layout(arguments, tensors)
     if layout not in _loaded:
         path = _folder() / f"{hashlib.sha256((_edition() + layout).encode()).hexdigest()[:32]}.pt2"
         if (package := _load(path)) is None:
-            if options is None:
-                raise Unsuitable
-            _build(function, arguments, tensors, options, path)
+            _build(function, arguments, tensors, options(), path)
         _loaded[layout] = package or _loader(path)
     return _holding(like, iter(_loaded[layout].boxed_run(tensors)), lambda shape: shape)
 
@@ -146,7 +142,6 @@ def _build(
     import torch._inductor.cpp_builder
 
     torch._inductor.cpp_builder.get_cpp_compiler()  # Without one, fail before the slow part.
-    known = torch._inductor.list_options()
 
     class Flat(torch.nn.Module):
         def forward(self, *inputs: Tensor) -> list[Tensor]:
@@ -165,9 +160,7 @@ def _build(
         path.parent.mkdir(parents=True, exist_ok=True)
         with tempfile.TemporaryDirectory(dir=path.parent) as folder:
             built = Path(folder, path.name)
-            settings = {k: v for k, v in options.items() if k in known} | {
-                "cpp.dynamic_threads": True
-            }
+            settings = options | {"cpp.dynamic_threads": True}
             torch._inductor.aoti_compile_and_package(
                 program, package_path=str(built), inductor_configs=settings
             )

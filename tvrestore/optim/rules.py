@@ -16,6 +16,7 @@ from torch import Tensor
 PHI = (1 + math.sqrt(5)) / 2
 # An estimated norm is a little low, so a step derived from one stays this far inside its limit.
 _MARGIN = 0.99
+_EASING = 0.93  # of an annealed penalty, in each iteration past its peak
 
 
 class Rule:
@@ -39,8 +40,8 @@ class Rule:
         """The first `(tau, sigma)`. `norm` estimates the norm of A when it is called."""
         raise NotImplementedError
 
-    def scheduled(self, tau: Tensor, sigma: Tensor) -> tuple[Tensor, Tensor]:
-        """The steps for an iteration, from those that the last one left."""
+    def scheduled(self, tau: Tensor, sigma: Tensor, count: Tensor) -> tuple[Tensor, Tensor]:
+        """The steps that follow `count` iterations, from those that the last one left."""
         return tau, sigma
 
     def next_tau(self, tau: Tensor, slope: Tensor, count: Tensor) -> Tensor:
@@ -132,18 +133,23 @@ class Relaxed(_Constant):
 
 
 @dataclass(frozen=True, kw_only=True)
-class Stiffening(Relaxed):
-    """`Relaxed`, with a penalty that grows to `last_sigma` and then stays.
+class Annealed(Relaxed):
+    """`Relaxed`, with a penalty that rises to `peak`, eases to `last_sigma` and then stays.
 
-    A soft penalty finds the large features quickly, and a stiff one settles the flat parts.
+    A soft penalty finds the large features quickly, and a stiff one settles the flat parts. Its
+    logarithm rises over `rise` iterations, as their count to the power of `bend`.
     """
 
-    growth: float
+    peak: float
+    rise: int
     last_sigma: float
+    bend: float = 1.0
 
-    def scheduled(self, tau: Tensor, sigma: Tensor) -> tuple[Tensor, Tensor]:
-        stiffer = (sigma * self.growth).clamp_max(self.last_sigma)
-        return tau * sigma / stiffer, stiffer
+    def scheduled(self, tau: Tensor, sigma: Tensor, count: Tensor) -> tuple[Tensor, Tensor]:
+        rising = self.sigma * (self.peak / self.sigma) ** (count / self.rise) ** self.bend
+        easing = (sigma * _EASING).clamp_min(self.last_sigma)
+        penalty = torch.where(count <= self.rise, rising, easing)
+        return tau * sigma / penalty, penalty
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -4,8 +4,7 @@ import enum
 import math
 from collections import defaultdict
 from collections.abc import Callable
-from dataclasses import dataclass
-from typing import Literal
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -13,7 +12,7 @@ from torch import Tensor
 from tvrestore.optim.blocks import Blocks, each, take_rows
 from tvrestore.optim.compilation import UNROLLED, compiled_stride, stride
 from tvrestore.optim.diagnostics import measure
-from tvrestore.optim.iteration import State
+from tvrestore.optim.iteration import State, x_step
 from tvrestore.optim.problem import Problem, prepare
 from tvrestore.optim.rules import RULES, Rule
 
@@ -66,7 +65,8 @@ def solve(
     average: bool = False,
     callback: Callable[[int, State], bool | None] | None = None,
     keep_w: bool = True,
-    compile: bool | Literal["cached"] = False,
+    compile: bool = False,
+    keep_y: bool = True,
 ) -> Solution:
     """Solve `problem` from `x0`.
 
@@ -84,7 +84,9 @@ def solve(
         average: Also return the means of x and w over the iterations.
         callback: Called with the iteration's number and state; returning True stops the solve.
         keep_w: With False, w is eliminated where it can be, which is faster, and is None.
-        compile: Compile the iteration. `"cached"` uses only what an earlier call has compiled.
+        compile: Compile the iteration.
+        keep_y: With False, y is None. If only x is then left to see, iteration `max_iter` ends
+            with its x-step.
     """
     rule = _as_rule(method)
     check_limits(max_iter, tol)
@@ -97,7 +99,11 @@ def solve(
     curves: dict[str, list[Tensor]] = defaultdict(list)
     may_shrink = problem.shrinkable and problem.batched and not (record or callback)
     longest = UNROLLED if compile and not (record or callback or average) else 1
+    is_x_alone = not (keep_y or tol > 0 or callback) and state.w is None
     ending, k = Status.MAX_ITER, 0
+
+    def iterates() -> Blocks:
+        return state.x, state.w, state.y if keep_y else None, means
 
     while k < max_iter:
         due = min((k // check_every + 1) * check_every, max_iter) if tol > 0 else max_iter
@@ -106,9 +112,9 @@ def solve(
         checking = tol > 0 and k == due
         if compile and count == longest:
             # Measuring is nearly free once fused, and always doing so makes one graph serve all.
-            state, moved = compiled_stride(
-                split, rule, state, count, True, scale, may_build=compile != "cached"
-            )
+            state, moved = compiled_stride(split, rule, state, count, True, scale)
+        elif is_x_alone and k == max_iter:
+            state, moved = replace(state, x=x_step(split, rule, state)[0]), None
         else:
             state, moved = stride(split, rule, state, count, checking, scale)
         if average:
@@ -124,9 +130,7 @@ def solve(
         if moved is None or not checking:
             continue
         status = torch.where(moved.isfinite(), Status.CONVERGED, Status.DIVERGED)
-        if ledger.close(
-            ~(moved > tol) | moved.isinf(), status, k, (state.x, state.w, state.y, means)
-        ):
+        if ledger.close(~(moved > tol) | moved.isinf(), status, k, iterates()):
             if not ledger.running.any():
                 return ledger.solution(curves)
             if may_shrink:
@@ -134,7 +138,7 @@ def solve(
                     (split, state, scale, means), ledger.shrink()
                 )
 
-    ledger.close_rest(ending, k, (state.x, state.w, state.y, means))
+    ledger.close_rest(ending, k, iterates())
     return ledger.solution(curves)
 
 

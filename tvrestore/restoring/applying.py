@@ -164,5 +164,5 @@ def _saturated(values: Tensor, plan: Plan) -> Tensor | None:
         return None
     saturated = values >= per_row(plan.saturation, values)
     # Compiled code is for one kind of problem, so all tiles pose that kind.
-    is_kept = values.is_meta or plan.treatment.glare or plan.effort.compile
+    is_kept = values.is_meta or plan.treatment.glare or plan.solving().compile
     return saturated if is_kept or saturated.any() else None

@@ -12,7 +12,6 @@ from dataclasses import dataclass
 
 import torch
 from torch import Tensor
-from torch.nn.functional import avg_pool2d
 
 from tvrestore.operators.neighbourhoods import least_within, mean_within
 from tvrestore.restoring.tiling import Region
@@ -165,19 +164,20 @@ def _blocks(
     stride = [n * step for n in side]
     planes = slice(None, None, math.ceil(windows.shape[3] / _MOST_PLANES)) if is_volume else ...
 
-    def pooled(values: Tensor) -> Tensor:
-        by_plane = avg_pool2d(values.flatten(0, -3), side, stride)
-        return by_plane.reshape(len(values), count, values.shape[2], -1).transpose(1, 2).flatten(2)
+    def bands(values: Tensor) -> Tensor:
+        """The rows that blocks lie on, `(..., bands, rows, columns)`."""
+        return values[:, :, :, planes].unfold(-2, side[0], stride[0]).mT
 
-    windows = windows[:, :, :, planes]
-    # Second differences two pixels apart see no slope, and most of a noise that was resampled.
-    bends = (windows.roll(2, -1) + windows.roll(-2, -1) - 2 * windows).abs()
-    if windows.shape[-1] > 6:
-        bends[..., :2], bends[..., -2:] = bends[..., 2:4], bends[..., -4:-2]
-    means, grain = pooled(windows), pooled(bends) * math.sqrt(math.pi / 12)
+    def pooled(sums: Tensor) -> Tensor:
+        """From the sum down each band."""
+        blocks = sums.unfold(-1, side[1], stride[1]).sum(-1) / math.prod(side)
+        return blocks.transpose(1, 2).flatten(2)
+
+    rows = bands(windows)
+    means, grain = pooled(rows.sum(-2)), pooled(_bends(rows)) * math.sqrt(math.pi / 12)
     counted = torch.ones_like(means)
     if visible is not None:
-        counted = (pooled(visible[:, :, :, planes].to(windows.dtype)) > 0.9).to(means.dtype)
+        counted = (pooled(bands(visible).sum(-2, dtype=means.dtype)) > 0.9).to(means.dtype)
     terms = []
     for place in places:
         axes = [_places(span, size, windows) for span, size in zip(place, frame, strict=True)]
@@ -187,6 +187,14 @@ def _blocks(
         ]
         terms.append(torch.stack(torch.broadcast_tensors(*_terms(axes)), -1).flatten(0, -2))
     return means, grain, counted, torch.cat(terms)
+
+
+def _bends(rows: Tensor) -> Tensor:
+    """Second differences two pixels apart see no slope, and most of a noise that was resampled."""
+    if rows.shape[-1] <= 6:
+        return (rows.roll(2, -1) + rows.roll(-2, -1) - 2 * rows).abs().sum(-2)
+    bends = (rows[..., :-4] + rows[..., 4:]).sub_(rows[..., 2:-2], alpha=2).abs_().sum(-2)
+    return torch.cat([bends[..., :2], bends, bends[..., -2:]], -1)
 
 
 def _mean(values: Tensor, weights: Tensor) -> Tensor:

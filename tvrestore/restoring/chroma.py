@@ -6,9 +6,9 @@ The colour is made to follow the restored luma instead, by a guided filter (He, 
 
 import torch
 from torch import Tensor
-from torch.nn.functional import interpolate
 
 from tvrestore.camera.jpeg import LUMA
+from tvrestore.operators import scaling
 from tvrestore.operators.neighbourhoods import mean_within
 
 _FLAT = 0.02**2  # the variance of luma under which it holds no edge to follow
@@ -44,7 +44,7 @@ def enlarged(chroma: Tensor, guide: Tensor, luma: Tensor, step: int, corner: lis
     slope = mean_within(_line(chroma, guide, 1)[0], 1)
     rows, columns = (slice(at, at + n) for at, n in zip(corner, luma.shape[2:], strict=True))
     offset, gain = (
-        interpolate(part, scale_factor=step, mode="bilinear")[..., rows, columns]
+        scaling.enlarged(part, step)[..., rows, columns]
         for part in (chroma - slope * guide, slope + 1)
     )
     return torch.addcmul(offset, gain, luma)

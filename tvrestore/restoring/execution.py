@@ -28,7 +28,7 @@ def in_this_process(plan: Plan, device: torch.device, images: int = 1) -> Execut
         largest = max(plan.canvas_bytes([s.stop - s.start for s in t.window]) for t in tiles)
         count = memory.tiles_at_once(images * largest, device)
         # Autograd's state, and that of the compiler, belong to the calling thread.
-        count = 1 if torch.is_grad_enabled() or plan.effort.compile else min(count, len(tiles))
+        count = 1 if torch.is_grad_enabled() or plan.solving().compile else min(count, len(tiles))
         with memory.reused_buffers():
             yield from in_threads(task, tiles, count)
 

@@ -48,7 +48,8 @@ class Lamps:
 
     def without_halos(self, restored: Tensor) -> Tensor:
         """`restored` is in values too, and covers the same pixels."""
-        floor = _FLOOR * self._range_nearby(mean_within(self.image, 1))[0]
+        darkest = least_within(mean_within(self.image, 1), self.reach)
+        floor = _FLOOR * mean_within(darkest, self.reach // 4)
         # Under a rough kernel, anything bright in the dark would have a halo.
         guarded = mean_within(self._darkness, self.reach) if self.glare else self._nearness
         restored = restored + guarded * (floor - restored).clamp_min(0)

@@ -6,14 +6,15 @@ Colour carries little fine detail: a camera interpolates most of it, and JPEG ha
 import dataclasses
 
 from torch import Tensor
-from torch.nn.functional import avg_pool2d, pad
+from torch.nn.functional import pad
 
 from tvrestore.model.solving import Effort, run
+from tvrestore.operators.scaling import block_means
 from tvrestore.restoring import chroma
 from tvrestore.restoring.planning import Plan
 from tvrestore.restoring.windows import PosedWindow, Window
 
-_COLOUR_ITERATIONS = 5
+_COLOUR_ITERATIONS, _FIELD_ITERATIONS = 3, 15  # A field has no Wiener solution to start from.
 
 
 class LumaWindow(PosedWindow):
@@ -25,23 +26,27 @@ class LumaWindow(PosedWindow):
         clipped = None if saturated is None else saturated.to(light.dtype)
         # Blocks are counted from the picture's corner, so that all tiles have the same ones.
         self._offsets = [span.start % step for span in window.place]
+        reduced = self._reduced(light, step)
         small = Window(
-            curve.to_values(self._reduced(light, step)),
+            curve.to_values(reduced),
             tuple(slice(span.start // step, -(-span.stop // step)) for span in window.place),
             saturated=None if clipped is None else self._reduced(clipped, step) > 0.3,
+            light=reduced,
         )
         self._colours = _restored(small, _for_colour(plan))
+        light = chroma.luma_of(light)
         luma = Window(
-            curve.to_values(chroma.luma_of(light)),
+            curve.to_values(light),
             window.place,
             saturated=None if clipped is None else chroma.luma_of(clipped) > 0.5,
+            light=light,
         )
         super().__init__(luma, _changed(plan, 3**-0.5, chroma_reach=0))
 
     def _reduced(self, planes: Tensor, step: int) -> Tensor:
         (top, left), (height, width) = self._offsets, planes.shape[2:]
         margins = [left, -(left + width) % step, top, -(top + height) % step]
-        return avg_pool2d(pad(planes, margins, "replicate") if any(margins) else planes, step)
+        return block_means(pad(planes, margins, "replicate") if any(margins) else planes, step)
 
     def guarded(self, image: Tensor) -> Tensor:
         curve, step = self.plan.treatment.curve, self.plan.treatment.colour_step
@@ -59,10 +64,11 @@ def _restored(window: Window, plan: Plan) -> Tensor:
 
 
 def _for_colour(plan: Plan) -> Plan:
-    step, is_wiener = plan.treatment.colour_step, not plan.blur.varies
+    step = plan.treatment.colour_step
     small = _changed(plan, step**-0.5, chroma_reach=plan.treatment.chroma_reach // step)
-    # A field has no Wiener solution to start from.
-    effort = Effort("auto", _COLOUR_ITERATIONS * (1 if is_wiener else 3), 0.0)
+    effort = Effort("auto", _FIELD_ITERATIONS, 0.0)
+    if not plan.blur.varies and plan.posing().is_roomy:
+        effort = Effort.sprint(_COLOUR_ITERATIONS)
     return dataclasses.replace(small, blur=plan.blur.reduced(step), effort=effort)
 
 

@@ -13,27 +13,19 @@ from tvrestore.estimation import choose_weight
 from tvrestore.model.catalogue import PRIORS
 from tvrestore.model.posing import Model
 from tvrestore.model.solving import Effort
-from tvrestore.optim import prebuilt
 from tvrestore.optim.blocks import per_row, safe_sqrt
-from tvrestore.restoring import chroma, tiling, units
+from tvrestore.restoring import chroma, shortcuts, tiling, units
 from tvrestore.restoring.background import Floor
 from tvrestore.restoring.batches import select_rows, with_tensors
 from tvrestore.restoring.blurs import Blur
 from tvrestore.restoring.defects import Screen
-from tvrestore.restoring.options import DEFAULT_TOL, Options
+from tvrestore.restoring.options import Options
 from tvrestore.restoring.photons import Sensor
 from tvrestore.restoring.settings import Settings
 from tvrestore.restoring.survey import Survey
 
 # Compiling takes about 30 s the first time, which a call wins back from this many samples on.
 _WORTH_COMPILING = 100_000_000
-_LARGE_PICTURE = 2_000_000  # pixels
-# A smaller picture is roomy from this width, in blurs and in pixels.
-_ROOMY_SPANS, _ROOMY_SIDE = 40, 700
-_PHOTOGRAPH_CHECKS = 20  # iterations between a photograph's stopping tests
-_ANY_MOVE = 1e9  # a tolerance that the first test meets, unless the solve has diverged
-_SHORT_SIDE = 21  # of the longest kernel for which a photograph's tiles overlap less
-_WIDE_SPAN = 8  # from which colour is solved at a third of its size, and not at half
 
 
 @dataclass(frozen=True)
@@ -133,36 +125,23 @@ class Plan:
         is_usual = (model.noise, model.boundary, len(frame)) == ("gaussian", "unknown", 2)
         is_plain = is_usual and self.blur.is_divisible and not self.blur.varies
         is_plain = is_plain and not self.treatment.has_floor
-        is_wide = min(frame) >= max(_ROOMY_SPANS * self.blur.spans[0], _ROOMY_SIDE)
-        is_roomy = is_plain and (is_wide or math.prod(frame) >= _LARGE_PICTURE)
+        is_roomy = is_plain and shortcuts.is_roomy(frame, self.blur.spans[0])
         return dataclasses.replace(model, is_roomy=is_roomy and self.effort.is_relaxed)
 
     def solving(self) -> Effort:
-        """The effort, for this group of images.
-
-        A photograph's shadows go on changing by more than a count, long after they have stopped
-        improving. Its tiles agree only if they take the same number of iterations.
-        """
-        effort, is_photograph = self.effort, self.blur.trust or not self.treatment.curve.is_straight
-        if not is_photograph or self.blur.varies or effort.tol != DEFAULT_TOL:
-            return effort
-        if not self.posing().is_roomy:
-            return dataclasses.replace(effort, check_every=_PHOTOGRAPH_CHECKS)
-        count = min(max(5 * round(self.blur.spans[0] / 8), 10), 30)
-        count = count if self.treatment.colour_step > 1 else count + 5
-        is_allowed = count <= effort.max_iter
-        return (
-            dataclasses.replace(effort, check_every=count, tol=_ANY_MOVE) if is_allowed else effort
+        """The effort, for this group of images."""
+        blur, treatment = self.blur, self.treatment
+        if blur.varies or (treatment.curve.is_straight and not blur.trust):
+            return self.effort
+        return shortcuts.for_photograph(
+            self.effort, blur.spans[0], self.posing().is_roomy, treatment.colour_step > 1
         )
 
     @property
     def felt_sides(self) -> tuple[int, ...]:
-        """By which tiles overlap. A photograph's short kernel is damped, and soon forgotten."""
-        sides = self.blur.felt_sides
-        is_short = (
-            self.treatment.colour_step > 1 and not self.blur.varies and max(sides) <= _SHORT_SIDE
-        )
-        return tuple(side // 3 + 1 for side in sides) if is_short else sides
+        """By which tiles overlap."""
+        sides, is_luma = self.blur.felt_sides, self.treatment.colour_step > 1
+        return shortcuts.felt_in_luma(sides) if is_luma and not self.blur.varies else sides
 
     def tiles(self) -> list[tiling.Tile]:
         periodic, estimated = self.model.boundary == "periodic", bool(self.blur.trust)
@@ -224,18 +203,7 @@ def plan(survey: Survey, settings: Settings) -> Plan:
         tile=options.tile if blur.is_divisible else None,
     )
     planned = _with_own_levels(planned, survey, options, _has_background(survey, options))
-    planned = _with_colour_steps(planned, survey) if automatic else planned
-    is_photograph = any(treatment.colour_step > 1 for treatment in planned.treatments)
-    if (
-        is_photograph
-        and options.compile == "auto"
-        and not planned.effort.compile
-        and prebuilt.has_packages()
-    ):
-        return dataclasses.replace(
-            planned, effort=dataclasses.replace(planned.effort, compile="cached")
-        )
-    return planned
+    return _with_colour_steps(planned, survey) if automatic else planned
 
 
 def plan_in_series(shared: Plan, survey: Survey, options: Options) -> Plan:
@@ -268,8 +236,9 @@ def _prepared(
         values = screen.repair(values.transpose(1, 2))[0].transpose(1, 2)
     if all(curve.is_straight for curve in curves):
         return screen, values, values
-    light = [curve.to_light(one) for curve, one in zip(curves, values, strict=True)]
-    return screen, values, torch.stack(light)
+    # Window by window, since a step that fits in the cache is several times quicker.
+    light = [curve.to_light(w) for curve, one in zip(curves, values, strict=True) for w in one]
+    return screen, values, torch.stack(light).reshape(values.shape)
 
 
 def _has_background(survey: Survey, options: Options) -> Tensor | None:
@@ -299,7 +268,7 @@ def _with_own_levels(planned: Plan, survey: Survey, options: Options, found: Ten
 def _with_colour_steps(planned: Plan, survey: Survey) -> Plan:
     """For large photographs. An instrument's channels, and a given PSF's, are solved in full."""
     blur, model = planned.blur, planned.model
-    is_large = survey.shape[1] == 3 and math.prod(survey.shape[2:]) >= _LARGE_PICTURE
+    is_large = survey.shape[1] == 3 and shortcuts.is_large(survey.shape[2:])
     is_usual = (model.noise, model.boundary) == ("gaussian", "unknown")
     if not (is_large and is_usual and blur.trust):
         return planned
@@ -309,7 +278,7 @@ def _with_colour_steps(planned: Plan, survey: Survey) -> Plan:
             not one.curve.is_straight or survey.windows.is_meta or bool(survey.is_picture[row])
         )
         is_plain = blur.trust[row].psf_error > 0 and not (one.has_holes or one.has_floor)
-        step = 2 + (blur.spans[row] >= _WIDE_SPAN) if is_photograph and is_plain else 1
+        step = shortcuts.colour_step(blur.spans[row]) if is_photograph and is_plain else 1
         treatments.append(dataclasses.replace(one, colour_step=step))
     return dataclasses.replace(planned, treatments=tuple(treatments))
 

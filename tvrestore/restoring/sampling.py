@@ -6,8 +6,8 @@ from dataclasses import dataclass
 
 import torch
 from torch import Tensor
-from torch.nn.functional import avg_pool2d
 
+from tvrestore.operators.scaling import block_means
 from tvrestore.restoring import tiling
 from tvrestore.restoring.tiling import Region
 
@@ -56,7 +56,7 @@ class Sampling:
         return cls(factor, strips, tuple(windows) if factor > 1 else ())
 
     def reduced(self, strip: Tensor) -> Tensor:
-        return avg_pool2d(strip.detach(), self.factor)
+        return block_means(strip.detach(), self.factor)
 
     def sample(self, reduced_strips: Sequence[Tensor], windows: Sequence[Tensor]) -> Sample:
         details = torch.stack(list(windows), 1).detach() if windows else None

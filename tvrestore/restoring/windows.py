@@ -24,6 +24,7 @@ class Window:
     observed: Tensor | None = None
     saturated: Tensor | None = None
     floor: Tensor | None = None
+    light: Tensor | None = None  # the values with their tone curve undone, if that is at hand
 
 
 class PosedWindow:
@@ -87,7 +88,7 @@ def _observation(window: Window, lamps: Lamps | None, plan: Plan) -> Observation
     if not curve.is_straight:
         if plan.blur.trust:
             precision = curve.precision(image) * (1 if precision is None else precision)
-        image = curve.to_light(image)
+        image = curve.to_light(image) if window.light is None else window.light
         low, high = (e if e is None else curve.to_light(e.clamp_max(FAR**0.4)) for e in (low, high))
     noise = plan.model.noise
     if plan.sensor is not None:

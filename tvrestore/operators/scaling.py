@@ -1,0 +1,37 @@
+"""Planes `(B, C, h, w)` made smaller or larger by a whole factor.
+
+Rows are combined whole, which a CPU does several times faster than torch's pooling and
+interpolation go pixel by pixel.
+"""
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+
+def block_means(planes: Tensor, step: int) -> Tensor:
+    """Of each `step` x `step` block. What is left over at the far edges is dropped."""
+    if step == 1:
+        return planes
+    rows, columns = (n // step * step for n in planes.shape[-2:])
+    planes = planes[..., :rows, :columns]
+    for axis in (-2, -1):
+        first, second, *rest = planes.unflatten(axis, (-1, step)).unbind(axis)
+        planes = first + second
+        for part in rest:
+            planes += part
+    return planes.div_(step * step)
+
+
+def enlarged(planes: Tensor, step: int) -> Tensor:
+    """Bilinear interpolation, with each pixel at the middle of its block."""
+    wide = _taller(planes.mT.contiguous(), step).mT.contiguous()
+    return _taller(wide, step)
+
+
+def _taller(planes: Tensor, step: int) -> Tensor:
+    padded = pad(planes, [0, 0, 1, 1], "replicate")[..., None, :]
+    # From the middle of one block to that of the next.
+    ways = (torch.arange(step, device=planes.device).to(planes.dtype) + (1 - step % 2) / 2) / step
+    between = torch.addcmul(padded[:, :, :-1], padded.diff(dim=2), ways[:, None])
+    return between.flatten(2, 3).narrow(2, (step + 1) // 2, planes.shape[2] * step)

@@ -1,0 +1,53 @@
+"""What a large or roomy picture is spared: iterations, overlap, and its colour at full size."""
+
+import dataclasses
+import math
+from collections.abc import Sequence
+
+from tvrestore.model.solving import Effort
+from tvrestore.optim.compilation import UNROLLED
+from tvrestore.restoring.options import DEFAULT_TOL
+
+_LARGE_PICTURE = 2_000_000  # pixels
+# A smaller picture is roomy from this width, in blurs and in pixels.
+_ROOMY_SPANS, _ROOMY_SIDE = 40, 700
+_PHOTOGRAPH_CHECKS = 20  # iterations between a photograph's stopping tests
+# The iterations of a sprint: the fewest, which do up to a span, and those for each pixel beyond.
+_FEWEST, _SHORT_SPAN, _PER_PIXEL, _MOST = 4, 15, 0.12, 20
+_IN_FULL = 5  # more, where all channels are solved in full
+_SHORT_SIDE = 21  # of the longest kernel for which a photograph's tiles overlap less
+_WIDE_SPAN = 8  # from which colour is solved at a third of its size, and not at half
+
+
+def is_large(frame: Sequence[int]) -> bool:
+    return math.prod(frame) >= _LARGE_PICTURE
+
+
+def is_roomy(frame: Sequence[int], span: int) -> bool:
+    """Whether the rim, where the blur sees past the frame, is a small part of it."""
+    return is_large(frame) or min(frame) >= max(_ROOMY_SPANS * span, _ROOMY_SIDE)
+
+
+def colour_step(span: int) -> int:
+    return 2 + (span >= _WIDE_SPAN)
+
+
+def for_photograph(effort: Effort, span: int, is_roomy: bool, is_luma: bool) -> Effort:
+    """Its shadows go on changing by more than a count, long after they have stopped improving.
+
+    So it is seldom tested, and a roomy one takes a set number of iterations. Its tiles then agree.
+    """
+    if effort.tol != DEFAULT_TOL:
+        return effort
+    if not is_roomy:
+        return dataclasses.replace(effort, check_every=_PHOTOGRAPH_CHECKS)
+    count = min(_FEWEST + round(_PER_PIXEL * max(span - _SHORT_SPAN, 0)), _MOST)
+    count += 0 if is_luma else _IN_FULL
+    if count > effort.max_iter:
+        return effort
+    return Effort.sprint(count, effort.compile and count > 2 * UNROLLED)
+
+
+def felt_in_luma(sides: tuple[int, ...]) -> tuple[int, ...]:
+    """A photograph's short kernel is damped, and soon forgotten."""
+    return tuple(side // 3 + 1 for side in sides) if max(sides) <= _SHORT_SIDE else sides
