@@ -92,11 +92,12 @@ def test_a_settled_margin_is_the_least_squares_one():
     )
     best = data.numpy().ravel().copy()
     best[unseen] -= np.linalg.solve(matrix[unseen][:, unseen], (matrix @ best)[unseen])
-    settled = margins.settled(data, surprise, canvas)
+    settled = margins.settled(torch.fft.rfft2(data), surprise, canvas)
+    settled = torch.fft.irfft2(settled, canvas.shape)
     before, after = (
         v @ matrix @ v - best @ matrix @ best for v in (t.numpy().ravel() for t in (data, settled))
     )
-    assert after < 0.03 * before and torch.equal(settled[canvas.frame], data[canvas.frame])
+    assert after < 0.03 * before and torch.allclose(settled[canvas.frame], data[canvas.frame])
 
 
 @pytest.mark.parametrize("step", [2, 3])

@@ -41,21 +41,23 @@ class ToneCurve:
         if self.is_straight:
             return values
         above = values.clamp_min(self.knee)
-        curved = _power(above + self.offset, self.gamma, (1 + self.offset) ** -self.gamma)
-        return torch.add(curved, values - above, alpha=self._toe_slope)
+        toe = (values - above).mul_(self._toe_slope)
+        return toe.add_(
+            _power(above.add_(self.offset), self.gamma, (1 + self.offset) ** -self.gamma)
+        )
 
     def to_values(self, light: Tensor) -> Tensor:
         if self.is_straight:
             return light
         above = light.clamp_min(self.knee * self._toe_slope)
-        curved = _power(above, 1 / self.gamma, 1 + self.offset) - self.offset
-        return curved.add_(light - above, alpha=1 / self._toe_slope)
+        toe = torch.sub(light, above).div_(self._toe_slope).sub_(self.offset)
+        return toe.add_(_power(above, 1 / self.gamma, 1 + self.offset))
 
     def slope(self, values: Tensor) -> Tensor:
         """The light that one unit of value stands for, and so how noise in values grows."""
         if self.is_straight:
             return torch.ones_like(values)
-        base = values.clamp_min(self.knee) + self.offset
+        base = values.clamp_min(self.knee).add_(self.offset)
         return _power(base, self.gamma - 1, self.gamma * (1 + self.offset) ** -self.gamma)
 
     def precision(self, values: Tensor) -> Tensor:
@@ -70,8 +72,8 @@ class ToneCurve:
 
 
 def _power(base: Tensor, exponent: float, factor: float) -> Tensor:
-    """`factor * base ** exponent`, in a third of the time that `pow` takes on a CPU."""
-    return base.log2().mul_(exponent).add_(math.log2(factor)).exp2_()
+    """`factor * base ** exponent`, in a third of the time that `pow` takes. It uses `base` up."""
+    return base.log2_().mul_(exponent).add_(math.log2(factor)).exp2_()
 
 
 STRAIGHT = ToneCurve()

@@ -16,7 +16,6 @@ from tvrestore.estimation import ringing, support, trails, varying
 from tvrestore.estimation.candidates import Candidate
 from tvrestore.estimation.estimate import RESTRAINT, BlurEstimate, without_kernel
 from tvrestore.estimation.evidence import Judge
-from tvrestore.estimation.fitting import Strategy
 from tvrestore.estimation.photograph import DETAIL_SIDE, Photograph
 from tvrestore.estimation.picture import ZOOM
 from tvrestore.estimation.verdict import SOFT, Finding, Selection
@@ -33,8 +32,12 @@ _SEEN_IN_OVERVIEW = 2.0  # the length from which a reduced copy shows a blur wel
 _UNSEEN_SIDE = 15  # and the side of a kernel that it may miss
 _ROUGH = 0.9 * _SEEN_IN_OVERVIEW  # A trail that is shorter there is left to a window.
 _GUARDING = 2.0
-# The richest part of a large picture is enough for a short trail.
-_DETAIL_POLISH = dataclasses.replace(trails.POLISH, sides=(DETAIL_SIDE, DETAIL_SIDE))
+_FULL_CARE = trails.Care()
+# A short trail, in the richest window of a large picture, is found as well with less.
+_DETAIL_CARE = trails.Care(
+    dataclasses.replace(trails.POLISH, rounds=3, stiffest=8, sides=(DETAIL_SIDE, DETAIL_SIDE)),
+    enough=2 * trails.CLEAR_LEAD,
+)
 
 
 @dataclass(frozen=True)
@@ -100,14 +103,14 @@ class _Search:
         values: Tensor,
         factor: int,
         most: int = MAX_ESTIMATED_SIDE,
-        polish: Strategy = trails.POLISH,
+        care: trails.Care = _FULL_CARE,
     ) -> Selection:
         """For values that are `factor` times smaller than the image."""
         side, limit = min(values.shape[1:]), min(self.longest or most, most) // factor
         limit = min(limit, side // 2) if self.longest else min(limit, _LONGEST, side // 3)
         pictures = [self.photograph.picture(values, curve) for curve in self.curves]
         step = self.photograph.jpeg_step / factor**2
-        return Selection(pictures, max(limit, 3), step, polish)
+        return Selection(pictures, max(limit, 3), step, care)
 
     def at_two_sizes(self, details: Tensor) -> tuple[Finding, BlurEstimate]:
         """A long blur shows in the overview, and a short one only in a full-size window.
@@ -118,7 +121,7 @@ class _Search:
         detail, family = self.photograph.richest(details), self.family
         far = functools.cache(lambda: self.selection(overview, factor))
         near = functools.cache(
-            lambda: self.selection(detail, 1, _UNSEEN_SIDE * factor, _DETAIL_POLISH)
+            lambda: self.selection(detail, 1, _UNSEEN_SIDE * factor, _DETAIL_CARE)
         )
 
         def from_afar() -> None:

@@ -52,10 +52,12 @@ class Candidate:
 class Examination:
     """One picture, under each of the tone curves that it may have."""
 
-    def __init__(self, pictures: Sequence[Picture], longest: int, jpeg_step: float) -> None:
+    def __init__(
+        self, pictures: Sequence[Picture], longest: int, jpeg_step: float, care: trails.Care
+    ) -> None:
         """The likeliest curve comes last."""
         self.pictures, self.longest, self.jpeg_step = pictures, longest, jpeg_step
-        self.level = trails.trial_level(pictures[0].shape)
+        self.level, self.care = trails.trial_level(pictures[0].shape), care
         self.scale = ZOOM**-self.level
         place = pictures[0].edges.best(_JUDGED_SIDE)[1]
         self.parts = [picture.part(place) for picture in pictures]
@@ -67,7 +69,7 @@ class Examination:
 
     @cached_property
     def finder(self) -> trails.Finder:
-        return trails.Finder(self.pictures, self.judges, self.longest)
+        return trails.Finder(self.pictures, self.judges, self.longest, self.care)
 
     @cached_property
     def round_fit(self) -> shapes.RoundFit:
@@ -138,15 +140,15 @@ class Examination:
         leads = self._leads(kernel, scale)
         return int(np.argmax(leads)), max(leads)
 
-    def at_full_size(self, trail: Candidate, polish: Strategy) -> Candidate:
-        if (key := (trail.kernel.shape, trail.kernel.tobytes(), polish)) not in self._refined:
-            self._refined[key] = self._refine(trail, polish)
+    def at_full_size(self, trail: Candidate) -> Candidate:
+        if (key := (trail.kernel.shape, trail.kernel.tobytes())) not in self._refined:
+            self._refined[key] = self._refine(trail)
         return dataclasses.replace(trail, kernel=self._refined[key], scale=1.0)
 
-    def _refine(self, trail: Candidate, polish: Strategy) -> np.ndarray:
+    def _refine(self, trail: Candidate) -> np.ndarray:
         """Level by level. Fine detail that the reduced copy disowns is left out."""
         index, lead = self._suited(trail.kernel, trail.scale)
-        picture, judge = self.pictures[index], self.judges[index]
+        picture, judge, polish = self.pictures[index], self.judges[index], self.care.polish
         kernel, *finer = trails.refinements(picture, trail.kernel, self.level, self.longest, polish)
         return next((k for k in finer[::-1] if judge.lead(k) > 0.7 * lead - 0.001), kernel)
 

@@ -17,7 +17,8 @@ from tvrestore.model.solving import Effort, run
 NOTICEABLE, RUINOUS = 0.15, 0.33
 _SIDE = 360
 _WEIGHT = 0.002  # for a picture of unit contrast
-_EFFORT = Effort("relaxed", 30, 0.0)
+# The ripples of the start only die down, so a few iterations can show that there are none.
+_ITERATIONS = (6, 30)
 
 
 def ringing(picture: Picture, kernel: np.ndarray) -> float:
@@ -31,9 +32,16 @@ def ringing(picture: Picture, kernel: np.ndarray) -> float:
     blur = ForwardModel.of_kernel(reduced[None, None], Model().canvas(light.shape, reduced.shape))
     seen = Observation(light[None, None], light.new_ones(1), saturated=clipped[None, None])
     posed = Posed(seen, blur, light.new_full((1,), _WEIGHT), Model())
-    restored = posed.image(run(posed, _EFFORT).x)[0, 0][posed.canvas.frame]
-    before, after = light.numpy(), restored.clamp_max(light.max()).numpy()
     side = int(4 * max(support.spread(kernel)[1] * scale, 1.5)) | 1
+    for count in _ITERATIONS:
+        restored = posed.image(run(posed, Effort("relaxed", count, 0.0)).x)[0, 0]
+        restored = restored[posed.canvas.frame].clamp_max(light.max())
+        if (ripple := _overshoot(light.numpy(), restored.numpy(), side)) < NOTICEABLE / 2:
+            break
+    return ripple
+
+
+def _overshoot(before: np.ndarray, after: np.ndarray, side: int) -> float:
     held = after.clip(ndimage.minimum_filter(before, side), ndimage.maximum_filter(before, side))
     spreading = np.clip(_evenness(after) / _evenness(before) - 0.95, -0.15, 0.08)
     return float(abs(after - held).mean()) * math.exp(4 * spreading)

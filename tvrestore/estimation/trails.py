@@ -38,6 +38,14 @@ CLEAR_LEAD = 0.012
 _PRICE = 1.0
 
 
+@dataclass(frozen=True)
+class Care:
+    """How far a trail is improved, once the starts have found it."""
+
+    polish: Strategy = POLISH
+    enough: float = math.inf  # the merit from which it needs no climb before that
+
+
 @dataclass(frozen=True, eq=False)
 class Trail:
     """A kernel at the trial level. It is `confirmed` if two starts led to it."""
@@ -68,8 +76,10 @@ class Finder:
     It remembers what each start and each climb gave, so that they can be run ahead of need.
     """
 
-    def __init__(self, pictures: Sequence[Picture], judges: Sequence[Judge], longest: int) -> None:
-        self.pictures, self.judges, self.longest = pictures, judges, longest
+    def __init__(
+        self, pictures: Sequence[Picture], judges: Sequence[Judge], longest: int, care: Care
+    ) -> None:
+        self.pictures, self.judges, self.longest, self.care = pictures, judges, longest, care
         self.level = trial_level(pictures[0].shape)
         self._started, self._climbed = functools.cache(self._start), functools.cache(self._climb)
 
@@ -99,7 +109,7 @@ class Finder:
 
     def _climb(self, best: Trail) -> Trail:
         picture = self.pictures[best.curve]
-        for strategy in _CLIMBS:
+        for strategy in _CLIMBS if best.merit < self.care.enough else ():
             for _ in range(3):
                 kernel = refine(picture, best.kernel, 1, strategy, self.longest, self.level)
                 moved = scored(kernel, self.judges)

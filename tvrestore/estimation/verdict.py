@@ -10,7 +10,6 @@ import numpy as np
 from tvrestore.camera.tone import STRAIGHT, ToneCurve
 from tvrestore.estimation import lamps, support, trails
 from tvrestore.estimation.candidates import Candidate, Examination
-from tvrestore.estimation.fitting import Strategy
 from tvrestore.estimation.picture import Picture, luminance
 from tvrestore.estimation.sharpness import edge_widths
 from tvrestore.estimation.streaks import light_streaks
@@ -52,10 +51,10 @@ class Selection:
     """Weighs the kinds of blur against one another."""
 
     def __init__(
-        self, pictures: Sequence[Picture], longest: int, jpeg_step: float, polish: Strategy
+        self, pictures: Sequence[Picture], longest: int, jpeg_step: float, care: trails.Care
     ) -> None:
-        self.polish, self._shortest_refined = polish, 0.0
-        self.plain = Examination(pictures, longest, jpeg_step)
+        self._shortest_refined = 0.0
+        self.plain = Examination(pictures, longest, jpeg_step, care)
         self.picture = picture = pictures[0]
         self.widths = edge_widths(luminance(picture.values).numpy(), picture.clipped.numpy())
         self.is_soft = self.widths.usual >= SOFT
@@ -68,7 +67,7 @@ class Selection:
 
     @functools.cached_property
     def levelled(self) -> Examination:
-        return Examination([lamps.levelled(self.picture)], self.plain.longest, 0)
+        return Examination([lamps.levelled(self.picture)], self.plain.longest, 0, self.plain.care)
 
     def work_on_shapes(self, family: str) -> None:
         """Do steps of `finding` ahead of it, which then has their results at hand."""
@@ -82,7 +81,7 @@ class Selection:
         if family != "defocus":
             trail = self.plain.trail(trails.STARTS[:2], 1)
             if refined and trail.confirmed and trail.lead > _CLEAR:
-                self.plain.at_full_size(trail, self.polish)
+                self.plain.at_full_size(trail)
 
     def short_at_a_glance(self, family: str, length: float) -> Finding | None:
         """A rough trail under `length`, if the first start leaves no doubt of one."""
@@ -221,7 +220,7 @@ class Selection:
     ) -> Finding:
         if trail.length < self._shortest_refined:
             return Finding(trail, self.softness, is_rough=True)
-        full = source.at_full_size(trail, self.polish)
+        full = source.at_full_size(trail)
         if full.lead < _FAIR and full.length < _COMPACT:
             # The judge has not vouched for the round part of a blob, and some of it is the lens.
             kernel = support.narrowed(full.kernel, 0.9 * full.width)

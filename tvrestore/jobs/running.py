@@ -21,7 +21,7 @@ from tvrestore.jobs.outcome import Outcome, cause_of, killed_workers
 from tvrestore.jobs.pools import Pool
 from tvrestore.jobs.tasks import Image, Job
 from tvrestore.jobs.worklist import Item
-from tvrestore.model.memory import release_freed
+from tvrestore.model.memory import release_freed, reused_buffers
 from tvrestore.restoring.execution import in_this_process, run_tiles
 from tvrestore.restoring.tiling import Region
 
@@ -31,7 +31,7 @@ _GPU_FACTOR = 8
 # A group is also what an interruption loses, so it is about this much input.
 _GROUP_BYTES = 1_000_000
 _GROUP_FILES = 32
-_TILES_BETWEEN_RELEASES = 8
+_TILES_BETWEEN_RELEASES = 16
 
 Progress = Callable[[float], None]
 
@@ -141,7 +141,7 @@ def _finished(file: OpenFile, job: Job) -> Outcome:
 
 
 def _restore_large(item: Item, job: Job, pool: Pool, advance: Progress) -> Outcome:
-    with Scratch(item.output.absolute()) as scratch:
+    with Scratch(item.output.absolute()) as scratch, reused_buffers():
         return _spread_out(
             OpenFile.of(item, job, Admission(), scratch, pool.remote), job, pool, advance
         )

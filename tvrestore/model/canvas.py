@@ -25,13 +25,19 @@ class Canvas:
     @classmethod
     def around(cls, frame_shape: Sequence[int], kernel_shape: Sequence[int]) -> "Canvas":
         sizes = list(zip(frame_shape, kernel_shape, strict=True))
-        shape = [fast_size(n + max(k - 1, _LEAST_MARGIN)) for n, k in sizes]
+        shape = [fast_size(n + _margin(k)) for n, k in sizes]
         # The far edge sees k // 2 places beyond itself, and the near edge (k - 1) // 2.
         seams = (
             n - 1 + k // 2 + (whole - n - k + 1) // 2
             for whole, (n, k) in zip(shape, sizes, strict=True)
         )
         return cls(tuple(frame_shape), tuple(shape), tuple(seams))
+
+    @staticmethod
+    def spare(size: int, kernel_side: int) -> int:
+        """How much longer a frame could be along one axis, on the same canvas."""
+        least = size + _margin(kernel_side)
+        return fast_size(least) - least
 
     @property
     def frame(self) -> tuple[Any, ...]:
@@ -64,3 +70,7 @@ class Canvas:
                 last, first = image.narrow(axis, -1, 1), image.narrow(axis, 0, 1)
                 image = torch.cat([image, torch.lerp(last, first, way * way * (3 - 2 * way))], axis)
         return image
+
+
+def _margin(kernel_side: int) -> int:
+    return max(kernel_side - 1, _LEAST_MARGIN)

@@ -23,7 +23,7 @@ _WIDE_SOFTENING, _WIDE_PATIENCE = 3.0, 7.0
 _BLUR_BLOCK_SIZE = 9.0
 # Where the margin is a small part of the image, a stiff data block settles the rest much sooner.
 _ROOMY_PENALTY, _ROOMY_SIZE = 0.33, 12.0
-_WEIGHED_PENALTY = 0.39  # the same, times the precision of a typical pixel
+_WEIGHED_PENALTY = 0.6  # the same, times the precision of a typical pixel
 _VOLUME_PATIENCE = 1.6  # From a warm start, a volume's missing cone still fills in slowly.
 _WIENER_DAMPING = 0.33  # times the gradient block's penalty
 
@@ -90,8 +90,9 @@ class Fidelity:
             damping = damping / per_row(self.seen.usual_precision, damping)
         prior = damping * (roughness + roughness**2 / 4)
         response, canvas = (self.blur.gain + prior).reciprocal(), self.blur.canvas
-        data = margins.settled(self.data, prior * response, canvas)
-        return fourier.to_spectrum(data, len(canvas.shape)) * (self.blur.symbol.conj() * response)
+        spectrum = fourier.to_spectrum(self.data, len(canvas.shape))
+        spectrum = margins.settled(spectrum, prior * response, canvas)
+        return spectrum * (self.blur.symbol.conj() * response)
 
     @property
     def _degree(self) -> int:

@@ -17,31 +17,53 @@ _RIDGE = 1e-5  # keeps the systems definite in single precision
 _AXES = (-1, -2, -1)  # The two bands meet in a corner, so they take turns.
 
 
-def settled(data: Tensor, surprise: Tensor, canvas: Canvas) -> Tensor:
-    """`data` with the margin that minimises `sum(surprise * |spectrum|^2)`.
+def settled(spectrum: Tensor, surprise: Tensor, canvas: Canvas) -> Tensor:
+    """The `spectrum` of a canvas, with the margin that minimises `sum(surprise * |spectrum|^2)`.
 
     `surprise` is on the half spectrum, and runs from 0 where the blur passes all to 1 at its zeros.
     """
     widths = [whole - seen for whole, seen in zip(canvas.shape, canvas.frame_shape, strict=True)]
-    if len(widths) != 2 or not 0 < max(widths) <= _WIDEST or data.is_mps:  # MPS cannot factorise.
-        return data
-    response = fourier.from_spectrum(
-        torch.complex(surprise, torch.zeros_like(surprise)), canvas.shape
-    )
-    factors = {axis: _factor(response, axis, widths[axis]) for axis in (-1, -2)}
+    if len(widths) != 2 or not 0 < max(widths) <= _WIDEST or spectrum.is_mps:  # It has no Cholesky.
+        return spectrum
+    surprise = surprise.to(spectrum.dtype)
+    bands = {axis: _Band(canvas, axis, surprise) for axis in (-1, -2)}
     for axis in _AXES:
-        slope = fourier.from_spectrum(fourier.to_spectrum(data, 2) * surprise, canvas.shape)
-        frame, band = data.split([canvas.frame_shape[axis], widths[axis]], axis)
-        pull = slope.narrow(axis, canvas.frame_shape[axis], widths[axis]).movedim(axis, -1)
-        move = torch.cholesky_solve(torch.fft.rfft(pull, dim=-2)[..., None], factors[axis])
-        move = torch.fft.irfft(move[..., 0], pull.shape[-2], dim=-2).movedim(-1, axis)
-        data = torch.cat([frame, band - move], axis)
-    return data
+        spectrum = spectrum - bands[axis].excess(spectrum * surprise)
+    return spectrum
 
 
-def _factor(response: Tensor, axis: int, width: int) -> Tensor:
-    """The Cholesky factor for each frequency along a band that is `width` across `axis`."""
-    lags = fourier.centred(response.movedim(axis, -1), [2 * width - 1])
-    matrices = torch.fft.rfft(lags, dim=-2).unfold(-1, width, 1).flip(-1)
-    ridge = _RIDGE * torch.eye(width, dtype=response.dtype, device=response.device)
-    return torch.linalg.cholesky_ex(matrices + ridge).L
+class _Band:
+    """The margin across one axis. It has so few lines that a matrix product beats a whole FFT."""
+
+    def __init__(self, canvas: Canvas, axis: int, surprise: Tensor) -> None:
+        self.shape, self.axis = canvas.shape, axis
+        size, seen = canvas.shape[axis], canvas.frame_shape[axis]
+        self.waves = self._waves(seen, size, surprise)
+        lags = self._lines(surprise, self._waves(0, size - seen, surprise))
+        lags = torch.cat([lags[..., 1:].flip(-1).conj(), lags], -1)
+        matrices = lags.unfold(-1, size - seen, 1).flip(-1)
+        ridge = _RIDGE * torch.eye(size - seen, dtype=lags.dtype, device=lags.device)
+        self.factors = torch.linalg.cholesky_ex(matrices + ridge).L  # one for each frequency
+
+    def excess(self, slope: Tensor) -> Tensor:
+        """The spectrum to take from the band, so that this slope becomes zero in it."""
+        pull = self._lines(slope, self.waves)
+        move = torch.cholesky_solve(pull[..., None], self.factors)[..., 0]
+        if self.axis == -2:
+            return self.waves.conj() @ move.mT
+        return torch.fft.fft(torch.fft.irfft(move, self.shape[0], -2), dim=-2) @ self.waves.mH
+
+    def _waves(self, start: int, stop: int, like: Tensor) -> Tensor:
+        """The inverse transform to these lines, but for its scale: `(frequencies, lines)`."""
+        size = self.shape[self.axis]
+        frequencies = torch.arange(like.shape[self.axis], device=like.device)
+        turns = frequencies[:, None] * torch.arange(start, stop, device=like.device) % size
+        angles = turns.to(like.real.dtype) * (2 * torch.pi / size)
+        return torch.complex(angles.cos(), angles.sin())
+
+    def _lines(self, spectrum: Tensor, waves: Tensor) -> Tensor:
+        """The half spectrum along each line of the image: `(..., frequencies, lines)`."""
+        if self.axis == -2:
+            return (waves.mT @ spectrum).mT / self.shape[0]
+        shares = fourier.multiplicity(self.shape[1], waves.real)[:, None] / self.shape[1]
+        return torch.fft.rfft(torch.fft.ifft(spectrum @ (waves * shares), dim=-2).real, dim=-2)

@@ -29,9 +29,9 @@ _PERIODIC = Annealed(
 )
 _ROOMY = Annealed(norm=1.0, sigma=0.89, peak=5.0, rise=17, last_sigma=5.0, relaxation=1.62)
 # And in a sprint, whose last iteration is at the peak.
-_SPRINT = Annealed(norm=1.0, sigma=1.2, peak=2.4, rise=1, bend=2, last_sigma=2.4, relaxation=1.48)
+_SPRINT = Annealed(norm=1.0, sigma=1.35, peak=2.6, rise=1, bend=2, last_sigma=2.6, relaxation=1.38)
 # The step of the prox that gives a warm start's multipliers. It rounds off a norm's corner.
-_ROUNDING, _SPRINT_ROUNDING = 2.5, 7.0
+_ROUNDING, _SPRINT_ROUNDING = 2.5, 9.5
 
 
 @dataclass(frozen=True)

@@ -137,19 +137,16 @@ class Plan:
             self.effort, blur.spans[0], self.posing().is_roomy, treatment.colour_step > 1
         )
 
-    @property
-    def felt_sides(self) -> tuple[int, ...]:
-        """By which tiles overlap."""
-        sides, is_luma = self.blur.felt_sides, self.treatment.colour_step > 1
-        return shortcuts.felt_in_luma(sides) if is_luma and not self.blur.varies else sides
-
     def tiles(self) -> list[tiling.Tile]:
         periodic, estimated = self.model.boundary == "periodic", bool(self.blur.trust)
-        return tiling.cut(self.image_shape, self.felt_sides, self.tile, periodic, estimated)
+        tiles = tiling.cut(self.image_shape, self.blur.felt_sides, self.tile, periodic, estimated)
+        return [self.tile_around(tile.core) for tile in tiles]
 
     def tile_around(self, core: tiling.Region) -> tiling.Tile:
-        periodic = self.model.boundary == "periodic"
-        return tiling.around(core, self.image_shape[1:], self.felt_sides, periodic)
+        blur, periodic = self.blur, self.model.boundary == "periodic"
+        tile = tiling.around(core, self.image_shape[1:], blur.felt_sides, periodic)
+        is_luma = self.treatment.colour_step > 1 and not blur.varies
+        return shortcuts.snug(tile, blur.sides[0]) if is_luma else tile
 
 
 def plan(survey: Survey, settings: Settings) -> Plan:
@@ -224,7 +221,9 @@ def _prepared(
     survey: Survey, scale: Tensor, blur: Blur, curves: Sequence[ToneCurve], options: Options
 ) -> tuple[Screen | None, Tensor, Tensor]:
     """The screen, and the windows without their defects: as values, and as light."""
-    values, screen = survey.windows / per_row(scale, survey.windows), None
+    is_straight = all(curve.is_straight for curve in curves)
+    windows = survey.windows if is_straight else survey.middles()  # Curves take time to undo.
+    values, screen = windows / per_row(scale, windows), None
     # Outliers may be in the model already, or it may be unknown how sharp a point can be.
     # In a JPEG, any defect has been smeared.
     is_smeared = bool(blur.trust) and all(survey.jpeg_steps)
@@ -234,11 +233,10 @@ def _prepared(
         kernels = blur.typical_kernels(survey.shape, values).detach()
         screen = Screen.of(values, kernels, survey.quantum)
         values = screen.repair(values.transpose(1, 2))[0].transpose(1, 2)
-    if all(curve.is_straight for curve in curves):
+    if is_straight:
         return screen, values, values
-    # Window by window, since a step that fits in the cache is several times quicker.
-    light = [curve.to_light(w) for curve, one in zip(curves, values, strict=True) for w in one]
-    return screen, values, torch.stack(light).reshape(values.shape)
+    light = [curve.to_light(one) for curve, one in zip(curves, values, strict=True)]
+    return screen, values, torch.stack(light)
 
 
 def _has_background(survey: Survey, options: Options) -> Tensor | None:

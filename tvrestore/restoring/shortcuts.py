@@ -4,18 +4,21 @@ import dataclasses
 import math
 from collections.abc import Sequence
 
+from tvrestore.model.canvas import Canvas
 from tvrestore.model.solving import Effort
 from tvrestore.optim.compilation import UNROLLED
 from tvrestore.restoring.options import DEFAULT_TOL
+from tvrestore.restoring.tiling import Tile
 
 _LARGE_PICTURE = 2_000_000  # pixels
 # A smaller picture is roomy from this width, in blurs and in pixels.
 _ROOMY_SPANS, _ROOMY_SIDE = 40, 700
 _PHOTOGRAPH_CHECKS = 20  # iterations between a photograph's stopping tests
 # The iterations of a sprint: the fewest, which do up to a span, and those for each pixel beyond.
-_FEWEST, _SHORT_SPAN, _PER_PIXEL, _MOST = 4, 15, 0.12, 20
+_FEWEST, _SHORT_SPAN, _PER_PIXEL, _MOST = 4, 15, 0.25, 25
 _IN_FULL = 5  # more, where all channels are solved in full
 _SHORT_SIDE = 21  # of the longest kernel for which a photograph's tiles overlap less
+_OVERLAP_SIDES, _OVERLAP_PIXELS = 2, 10  # and by how much, at least
 _WIDE_SPAN = 8  # from which colour is solved at a third of its size, and not at half
 
 
@@ -48,6 +51,18 @@ def for_photograph(effort: Effort, span: int, is_roomy: bool, is_luma: bool) -> 
     return Effort.sprint(count, effort.compile and count > 2 * UNROLLED)
 
 
-def felt_in_luma(sides: tuple[int, ...]) -> tuple[int, ...]:
-    """A photograph's short kernel is damped, and soon forgotten."""
-    return tuple(side // 3 + 1 for side in sides) if max(sides) <= _SHORT_SIDE else sides
+def snug(tile: Tile, sides: Sequence[int]) -> Tile:
+    """With less overlap for a photograph's short kernel, which is damped and soon forgotten.
+
+    The window then grows again to fill its canvas, since a margin costs more than data do.
+    """
+    if max(sides) > _SHORT_SIDE:
+        return tile
+    window = []
+    for core, most, side in zip(tile.core, tile.window, sides, strict=True):
+        reach = _OVERLAP_SIDES * side + _OVERLAP_PIXELS
+        start, stop = max(core.start - reach, most.start), min(core.stop + reach, most.stop)
+        spare = Canvas.spare(stop - start, side)
+        after = min(spare - min(spare // 2, start - most.start), most.stop - stop)
+        window.append(slice(max(start - (spare - after), most.start), stop + after))
+    return Tile(tile.core, tuple(window))

@@ -17,6 +17,7 @@ from tvrestore.restoring.sampling import Sample, Sampling
 from tvrestore.restoring.units import FAR
 
 _JPEG_WHITE = 0.95
+_MANY_WINDOWS = 6
 _DIMMEST_PICTURE = 0.2  # Floats that reach no higher are in units of their own.
 
 
@@ -44,8 +45,13 @@ class Survey:
         if sampling is None:
             return survey
         strips = [sampling.reduced(read(strip).filled()) for strip in sampling.strips]
-        windows = [read(window).filled() for window in sampling.windows]
-        return dataclasses.replace(survey, sample=sampling.sample(strips, windows))
+        if list(sampling.windows) == survey.places:
+            sample = dataclasses.replace(
+                sampling.sample(strips, []), details=survey.windows.detach()
+            )
+        else:
+            sample = sampling.sample(strips, [read(place).filled() for place in sampling.windows])
+        return dataclasses.replace(survey, sample=sample)
 
     @classmethod
     def from_parts(
@@ -70,8 +76,10 @@ class Survey:
                     [places[i] for i in kept],
                     [windows[i] for i in kept],
                 )
-        filled = [window.filled() for window in windows]
-        stacked = filled[0][:, None] if len(filled) == 1 else torch.stack(filled, 1)
+        filled = [w.pixels if visible is None else w.filled() for w in windows]
+        stacked = units.to_working(
+            filled[0][:, None] if len(filled) == 1 else torch.stack(filled, 1)
+        )
         return cls(
             tuple(shape), windows[0].pixels.dtype, stacked, places, visible, holes, least, most
         )
@@ -80,6 +88,13 @@ class Survey:
         """As one plane of a series, whose parts have these `extremes_of`."""
         least, most = _overall(ends)
         return dataclasses.replace(self, least=least, most=most)
+
+    def middles(self) -> Tensor:
+        """`windows`, or only the middle quarter of each if there are many and they hide nothing."""
+        if len(self.places) < _MANY_WINDOWS or self.visible is not None:
+            return self.windows
+        middle: tiling.Region = tuple(slice(n // 4, n - n // 4) for n in self.windows.shape[3:])
+        return self.windows[..., *middle]
 
     @functools.cached_property
     def background(self) -> Background:
