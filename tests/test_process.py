@@ -12,9 +12,9 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
 import tvrestore
+from tvrestore import heap
 from tvrestore.jobs import devices
 from tvrestore.kernels.specs import disk, gaussian
-from tvrestore.model import memory
 from tvrestore.process import one_thread
 
 SEEN = np.float32(captured(photo(70, 70), disk(3))[0])
@@ -69,7 +69,7 @@ def test_overlapping_estimates_leave_every_thread_its_cores():
 
 def test_the_allocator_is_tuned_only_when_asked(monkeypatch):
     calls = []
-    monkeypatch.setattr(memory, "_loaded_glibc", lambda: calls.append(1))
+    monkeypatch.setattr(heap, "_loaded_glibc", lambda: calls.append(1))
     monkeypatch.delenv("TVRESTORE_REUSE_BUFFERS")
     tvrestore.deblur(SEEN, "disk:3", max_iter=1)
     assert not calls

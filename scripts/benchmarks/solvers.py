@@ -52,10 +52,11 @@ class Transforms(Ours):
     def run(self, count, seen=None):
         import torch
 
+        from tvrestore.heap import reused_buffers
         from tvrestore.model import memory
 
         at_once = memory.images_at_once(self.observed[0].nbytes, self.observed.device)
-        with memory.reused_buffers():
+        with reused_buffers():
             for chunk in self.observed.split(at_once):
                 for _ in range(count):
                     image = torch.fft.irfft2(

@@ -3,7 +3,7 @@
 from pathlib import Path
 from typing import Annotated
 
-from typer import Argument, Exit, Option
+from typer import Argument, Context, Exit, Option
 
 from tvrestore.cli import flags
 from tvrestore.cli.messages import BAD_USAGE, FAILED, failing
@@ -15,6 +15,7 @@ def _one_of(name: str) -> str:
 
 
 def deblur(
+    context: Context,
     inputs: Annotated[list[str], Argument(metavar="INPUT...", help="Files, folders or globs.")],
     output: Annotated[
         str | None,
@@ -83,7 +84,7 @@ def deblur(
     quiet: flags.Quiet = False,
 ) -> None:
     """Restore blurred images. With no flags, the blur and the weight are found from each image."""
-    from tvrestore.cli import csv_log
+    from tvrestore.cli import csv_log, warming
     from tvrestore.cli.reporter import Reporter
     from tvrestore.jobs import pools, worklist
     from tvrestore.jobs.records import Records
@@ -148,6 +149,8 @@ def deblur(
 
     if workers:
         pools.start_importing()
+    elif not scheduler and device in ("auto", "cpu"):
+        context.with_resource(warming.heap_for(work.items[0].source))
     with failing(BAD_USAGE):
         from tvrestore.cli import session
         from tvrestore.jobs import devices, tasks

@@ -19,9 +19,9 @@ from tvrestore.estimation.evidence import Judge
 from tvrestore.estimation.photograph import DETAIL_SIDE, Photograph
 from tvrestore.estimation.picture import ZOOM
 from tvrestore.estimation.verdict import SOFT, Finding, Selection
+from tvrestore.heap import reused_buffers
 from tvrestore.kernels import specs
 from tvrestore.limits import MAX_ESTIMATED_SIDE, SMALLEST_ESTIMATED
-from tvrestore.model.memory import reused_buffers
 from tvrestore.process import cores, one_thread, plain_torch, side_by_side
 
 _log = logging.getLogger(__name__)

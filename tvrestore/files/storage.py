@@ -192,7 +192,7 @@ class Scratch:
         while error is not None:
             traceback.clear_frames(error.__traceback__)
             error = error.__context__
-        if self._paths:
+        if self._paths and os.name == "nt":
             gc.collect()
         for path in self._paths:
             with contextlib.suppress(FileNotFoundError, PermissionError):  # The next run clears it.

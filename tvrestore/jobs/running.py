@@ -14,6 +14,7 @@ import torch
 
 from tvrestore.files.document import Admission, TooLargeForOneTask
 from tvrestore.files.storage import Scratch
+from tvrestore.heap import release_freed, reused_buffers
 from tvrestore.jobs import tasks
 from tvrestore.jobs.devices import pick_device
 from tvrestore.jobs.open_file import OpenFile
@@ -21,7 +22,6 @@ from tvrestore.jobs.outcome import Outcome, cause_of, killed_workers
 from tvrestore.jobs.pools import Pool
 from tvrestore.jobs.tasks import Image, Job
 from tvrestore.jobs.worklist import Item
-from tvrestore.model.memory import release_freed, reused_buffers
 from tvrestore.restoring.execution import in_this_process, run_tiles
 from tvrestore.restoring.tiling import Region
 

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from tvrestore.heap import reused_buffers
 from tvrestore.model import memory
 from tvrestore.model.logbook import Logbook
 from tvrestore.model.solving import run
@@ -48,7 +49,7 @@ def apply(plan: Plan, tile: Tile, piece: Piece, recording: Recording | None = No
     at_once = at_once if plan.blur.is_divisible else count
     solved: list[Restored] = []
     done = 0
-    with memory.reused_buffers():
+    with reused_buffers():
         while done < count:
             rows = range(done, min(done + at_once, count))
             try:

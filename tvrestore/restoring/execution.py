@@ -7,6 +7,7 @@ from typing import Any, TypeVar
 import torch
 from torch import Tensor
 
+from tvrestore.heap import reused_buffers
 from tvrestore.model import memory
 from tvrestore.process import in_threads
 from tvrestore.restoring.applying import Recording, Restored, apply
@@ -29,7 +30,7 @@ def in_this_process(plan: Plan, device: torch.device, images: int = 1) -> Execut
         count = memory.tiles_at_once(images * largest, device)
         # Autograd's state, and that of the compiler, belong to the calling thread.
         count = 1 if torch.is_grad_enabled() or plan.solving().compile else min(count, len(tiles))
-        with memory.reused_buffers():
+        with reused_buffers():
             yield from in_threads(task, tiles, count)
 
     return execute
