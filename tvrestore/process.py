@@ -3,15 +3,23 @@
 import contextlib
 import contextvars
 import itertools
+import os
+import sys
 import threading
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import FIRST_COMPLETED, ThreadPoolExecutor, wait
+from pathlib import Path
 from typing import TypeVar
 
 import torch
 
 Item = TypeVar("Item")
 Value = TypeVar("Value")
+
+# Threads that queue for a core for this share of so long a time have met another program.
+_CROWDED, _WATCH_SECONDS = 0.3, 0.04
+_WORTH_WATCHING = 900_000  # samples; the watcher costs a millisecond
+_SPIN_SETTINGS = ("GOMP_SPINCOUNT", "OMP_WAIT_POLICY")
 
 _lock = threading.Lock()
 _own = threading.local()  # `cores`: what a thread had before `one_thread`
@@ -63,6 +71,47 @@ def one_thread() -> Iterator[None]:
     finally:
         _own.cores = before
         _set_own_threads(threads)
+
+
+@contextlib.contextmanager
+def sharing_cores(device: torch.device, samples: int) -> Iterator[None]:
+    """Once another program wants the cores, have torch's threads sleep between operations.
+
+    They would spin, and use up the time of the very thread that they wait for. GNU OpenMP reads
+    its settings only at the start, but it stops spinning while it has more threads than cores. So
+    a watcher starts a second team, which then lies idle.
+    """
+    is_chosen = any(name in os.environ for name in _SPIN_SETTINGS)
+    is_long = device.type == "cpu" and samples >= _WORTH_WATCHING
+    if sys.platform != "linux" or is_chosen or not is_long or torch.get_num_threads() < 2:
+        yield
+        return
+    done = threading.Event()
+
+    def watch() -> None:
+        before = _queued_seconds()
+        while not done.wait(_WATCH_SECONDS):
+            if (now := _queued_seconds()) - before > _CROWDED * _WATCH_SECONDS:
+                torch.ones(2**16, device=device)
+                done.wait()
+            before = now
+
+    watcher = threading.Thread(target=watch, name="tvrestore")
+    watcher.start()
+    try:
+        yield
+    finally:
+        done.set()
+        watcher.join()
+
+
+def _queued_seconds() -> float:
+    """How long this process's threads have waited for a core, if the kernel keeps count."""
+    waits = 0
+    for path in Path("/proc/self/task").glob("*/schedstat"):
+        with contextlib.suppress(OSError, IndexError):  # The thread may have ended.
+            waits += int(path.read_text().split()[1])
+    return waits / 1e9
 
 
 def cores() -> int:

@@ -4,6 +4,7 @@ A solver is built from the observation, a device and its step parameters. `run(n
 from the observation, takes n iterations, and shows `seen` each image if it is given.
 """
 
+import functools
 import itertools
 
 import numpy as np
@@ -17,8 +18,16 @@ def wait_for(tensor):
     return tensor
 
 
+@functools.cache
+def _restorer(count, compiled):
+    import tvrestore
+
+    settings = {"boundary": "periodic", "bounds": (None, None), "tol": 0, "tile": None}
+    return tvrestore.Restorer(PSF, WEIGHT, "tv", max_iter=count, compile=compiled, **settings)
+
+
 class Ours:
-    """The whole call, with its set-up, at the product's own steps."""
+    """The whole call of a `Restorer`, with its survey and posing, at the product's own steps."""
 
     steps = ((),)
     compiled = False
@@ -29,14 +38,8 @@ class Ours:
         self.observed = torch.from_numpy(observed).to(device)
 
     def run(self, count, seen=None):
-        import tvrestore
-
-        settings = {"boundary": "periodic", "bounds": (None, None), "tol": 0, "tile": None}
         for n in range(1, count + 1) if seen else [count]:
-            restorer = tvrestore.Restorer(
-                PSF, WEIGHT, "tv", max_iter=n, compile=self.compiled and not seen, **settings
-            )
-            image = wait_for(restorer(self.observed).image)
+            image = wait_for(_restorer(n, self.compiled and not seen)(self.observed).image)
             if seen:
                 seen(image.cpu().numpy())
         return image.cpu()

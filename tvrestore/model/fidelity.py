@@ -109,10 +109,10 @@ class Fidelity:
         function = self._function(self.unit / (penalty * scale**self._degree), target)
         return Term(function, self.blur.block.times(scale), scale**2 * self.blur.gain, None, target)
 
-    def as_diagonal(self, metric: Metric) -> DiagonalQuadratic:
+    def as_diagonal(self, metric: Metric, spectrum: Tensor) -> DiagonalQuadratic:
+        """`spectrum` is that of the data."""
         assert self.blur.symbol is not None
         penalty = self.scaling.penalty
-        spectrum = fourier.to_spectrum(self.data, len(self.blur.canvas.shape))
         pull = spectrum * self.blur.symbol.conj() * (metric.analysis / penalty)
         curvature = for_reals(self.blur.gain / (metric.symbol * penalty))
         return DiagonalQuadratic(curvature, view_as_real(pull))

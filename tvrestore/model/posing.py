@@ -68,8 +68,9 @@ class Posed:
         self.stack = Stack.of(
             self.canvas.shape, model.slopes, [t.block for t in self.terms], metric
         )
+        self._spectrum = self._transformed(fidelity.data) if fidelity.is_diagonal else None
         self.problem = Problem(
-            g=fidelity.as_diagonal(metric) if fidelity.is_diagonal else Zero(),
+            g=Zero() if self._spectrum is None else fidelity.as_diagonal(metric, self._spectrum),
             f=tuple(term.function for term in self.terms),
             A=self.stack,
             b=tuple(term.target for term in self.terms),
@@ -82,7 +83,8 @@ class Posed:
         seen, guess = self.fidelity.seen, self.fidelity.data
         if seen.guess is not None:
             guess = self.canvas.extend(seen.guess / self.fidelity.scaling.contrast)
-        spectrum = fourier.to_spectrum(guess, len(self.canvas.shape))
+        spectrum = self._transformed(guess) if self._spectrum is None else self._spectrum
+        self._spectrum = None  # It is not worth its memory during the solve.
         return self.stack.variable(spectrum), self.stack.zeros(guess)
 
     def warm_start(self, rounding: float) -> tuple[Tensor, Blocks]:
@@ -101,6 +103,9 @@ class Posed:
             scaled = each(torch.mul, residual, step)
             duals.append(term.function.conjugate_prox(scaled, x.new_full((), step)))
         return x, tuple(duals)
+
+    def _transformed(self, canvas: Tensor) -> Tensor:
+        return fourier.to_spectrum(canvas, len(self.canvas.shape))
 
     def _on_canvas(self, bound: Tensor, image: Tensor) -> Tensor:
         if bound.ndim <= 1:

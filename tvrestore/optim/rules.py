@@ -149,7 +149,9 @@ class Annealed(Relaxed):
         rising = self.sigma * (self.peak / self.sigma) ** (count / self.rise) ** self.bend
         easing = (sigma * _EASING).clamp_min(self.last_sigma)
         penalty = torch.where(count <= self.rise, rising, easing)
-        return tau * sigma / penalty, penalty
+        # Stacked, they are stored. A compiler would work them out again at every pixel.
+        steps = torch.stack([tau * sigma / penalty, penalty])
+        return steps[0], steps[1]
 
 
 @dataclass(frozen=True, kw_only=True)

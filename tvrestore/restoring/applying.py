@@ -142,7 +142,7 @@ def _error(image: Tensor, reference: Tensor) -> Tensor:
 
 def _tally(plan: Plan, tile: Tile, before: Tensor, after: Tensor, *maps: Tensor | None) -> Tensor:
     least = max(units.value_range(plan.dtype)[0] - 0.5, -1e30) / plan.scale.detach()
-    ends = per_row(least, before), per_row(plan.top, before)
+    ends = None if plan.top is None else (per_row(least, before), per_row(plan.top, before))
     floor, visible, defects = (None if one is None else one[..., *tile.inner] for one in maps)
     tally = tally_of(
         before[..., *tile.inner], after[..., *tile.inner], ends, floor, visible, defects

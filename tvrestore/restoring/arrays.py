@@ -8,7 +8,7 @@ import numpy as np
 import torch
 
 from tvrestore.notices import notify
-from tvrestore.process import plain_torch
+from tvrestore.process import plain_torch, sharing_cores
 from tvrestore.restoring import execution, units
 from tvrestore.restoring.convergence import Convergence
 from tvrestore.restoring.pieces import Piece
@@ -97,7 +97,7 @@ def deblur_array(
 ) -> np.ndarray:
     planes, count = layout.to_planes(array), math.prod(layout.leading)
     batch = planes.reshape(count, *planes.shape[-layout.rank - 1 :])
-    with plain_torch(device):
+    with plain_torch(device), sharing_cores(device, batch.size):
         piece = piece_of(batch, settings).to(device)
         if count > 1 and not per_plane and settings.source.counts[0] == 1:
             pixels, convergence = restore_series(piece, settings)

@@ -21,7 +21,8 @@ class Piece(NamedTuple):
         cls, pixels: Tensor, visible: Tensor | None = None, nodata: Iterable[float | None] = ()
     ) -> "Piece":
         """NaN, infinity and any of `nodata` are missing too."""
-        tests = [pixels.isfinite()] if pixels.is_floating_point() and not pixels.is_meta else []
+        may_be_missing = pixels.is_floating_point() and not pixels.is_meta
+        tests = [pixels.isfinite()] if may_be_missing and not pixels.sum().isfinite() else []
         tests += [~units.equal_to(pixels, value) for value in nodata if value is not None]
         for known in tests:
             if pixels.is_meta or not known.all():

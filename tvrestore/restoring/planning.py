@@ -59,7 +59,7 @@ class Plan:
     screen: Screen | None  # for hot and dead pixels
     sensor: Sensor | None  # for Poisson noise
     dtype: torch.dtype  # of the result
-    top: Tensor  # above which the result counts as clipped
+    top: Tensor | None  # above which the result counts as clipped, if it can be
     nodata: float | None
     model: Model
     effort: Effort
@@ -349,14 +349,14 @@ def _precision(values: Tensor, curves: Sequence[ToneCurve], blur: Blur) -> Tenso
 
 def _bounds(
     survey: Survey, options: Options, dtype: torch.dtype
-) -> tuple[Tensor | None, Tensor | None, Tensor]:
+) -> tuple[Tensor | None, Tensor | None, Tensor | None]:
     """The lower and the upper bound, and the most that the result can hold."""
     scale, low, high = survey.scale_and_range
     most = min(float(units.value_range(dtype)[1]), 1e30)
     top = (most / scale.detach()).clamp_max(units.FAR)
     if not isinstance(options.bounds, str):
         lower, upper = (None if end is None else float(end) / scale for end in options.bounds)
-        return lower, upper, top
+        return lower, upper, None if dtype in (torch.float32, torch.float64) else top
     # A type that was asked for is all the room there is, whatever the input's was.
     high = top if options.dtype else high
     return torch.zeros_like(low) if options.noise == "poisson" else low, high, top.minimum(high)

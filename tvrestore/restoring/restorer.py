@@ -11,7 +11,7 @@ from torch import Tensor, nn
 
 from tvrestore.estimation import BlurEstimate
 from tvrestore.kernels.arguments import FAMILIES
-from tvrestore.process import plain_torch
+from tvrestore.process import plain_torch, sharing_cores
 from tvrestore.restoring import blurs, execution, units
 from tvrestore.restoring.applying import Recording
 from tvrestore.restoring.options import DEFAULT_MAX_ITER, DEFAULT_TOL, Options
@@ -125,7 +125,7 @@ def restore_images(
     visible = None if mask is None else _visible(mask, images, batch)
     piece = Piece.of(batch, visible, [settings.options.nodata])
     reference = None if reference is None else _reference_for(batch, reference)
-    with plain_torch(batch.device):
+    with plain_torch(batch.device), sharing_cores(batch.device, batch.numel()):
         planned = plan(
             Survey.of(piece.crop, batch.shape, settings.sampling(batch.shape[2:])), settings
         )

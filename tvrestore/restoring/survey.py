@@ -170,8 +170,12 @@ class Survey:
         if excess.is_meta or bool((excess > 0).any()):
             planes = self.windows.detach().flatten(1, -3)
             means = _rows(functional.avg_pool2d(planes, [min(5, n) for n in planes.shape[-2:]]))
-            steps = _rows(planes).diff(dim=1, prepend=_rows(planes)[:, :1])
-            noise = steps[:, :: max(1, steps.shape[1] // 50_000)].abs().median(1).values / 0.95
+            rows = _rows(planes)
+            stride = rows.shape[1] // 10_000 | 1
+            steps = rows[:, ::stride] - torch.cat(
+                [rows[:, :1], rows[:, stride - 1 : -1 : stride]], 1
+            )
+            noise = steps.abs().median(1).values / 0.95
             peak = self.peak.detach()
             unit = torch.stack([peak, peak.clamp_max(1)])
             patches = torch.stack([-means.amin(1), means.amax(1) - 1]) - noise

@@ -37,24 +37,32 @@ class Tally(NamedTuple):
 def tally_of(
     before: Tensor,
     after: Tensor,
-    ends: tuple[Tensor, Tensor],
+    ends: tuple[Tensor, Tensor] | None,
     floor: Tensor | None,
     visible: Tensor | None,
     defects: Tensor | None,
 ) -> Tensor:
-    """`after` is not yet cut to the output's `ends`."""
-    (low, high), before, after = ends, before.detach(), after.detach()
+    """`after` is not yet cut to the output's `ends`, if that has any."""
+    samples, seen = before.new_full(before.shape[:1], before[0].numel()), None
+    if visible is not None:
+        seen = visible.expand_as(before).to(before.dtype)
+        samples, defects = total(seen, batched=True), None if defects is None else defects & visible
+    sums = [samples * 0] * 3
+    if ends is not None:
+        maps = _clipping(before.detach(), after.detach(), *ends, floor)
+        sums = [total(one if seen is None else one * seen, batched=True) for one in maps]
+    spiked = samples * 0 if defects is None else total(defects, batched=True).to(samples)
+    return torch.stack([samples, *sums, spiked], 1)
+
+
+def _clipping(
+    before: Tensor, after: Tensor, low: Tensor, high: Tensor, floor: Tensor | None
+) -> tuple[Tensor, Tensor, Tensor]:
+    """`Tally.clipped`, `lost` and `light`, sample by sample."""
     # Signs and clamps are several times quicker than comparisons.
     within = (high - 0.01 * high.abs() - before).sign_().clamp_min_(0)
     light = (before if floor is None else before - floor.clamp_min(low)).clamp_min(0)
-    samples, spikes = before.new_full(before.shape[:1], before[0].numel()), defects
-    if visible is not None:
-        seen = visible.expand_as(before).to(before.dtype)
-        within, light, samples = within * seen, light * seen, total(seen, batched=True)
-        spikes = None if defects is None else defects & visible
     # A solve that was held under the top leaves its samples on it.
     excess = after - high
     inside = excess.sign().clamp_max_(0).mul_((low - after).sign_().clamp_min_(0).sub_(1))
-    sums = (within * (1 - inside), within * excess.clamp_min_(0), light)
-    spiked = samples * 0 if spikes is None else total(spikes, batched=True).to(samples)
-    return torch.stack([samples, *(total(one, batched=True) for one in sums), spiked], 1)
+    return within * (1 - inside), within * excess.clamp_min_(0), light
