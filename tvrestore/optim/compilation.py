@@ -1,6 +1,7 @@
 """Runs of iterations, eager or under `torch.compile`, with a way back to eager mode."""
 
 import contextlib
+import dataclasses
 import functools
 import logging
 import warnings
@@ -11,18 +12,14 @@ import torch
 from torch import Tensor
 
 from tvrestore.optim import prebuilt
+from tvrestore.optim.blocks import each
 from tvrestore.optim.diagnostics import movement
 from tvrestore.optim.iteration import Splitting, State, advance
 from tvrestore.optim.rules import Rule
 
 # Several iterations in one graph share its call overhead and its buffers.
 UNROLLED = 5
-# Store a value that has several inputs, where Inductor would work it out again at each use.
-_OPTIONS: dict[str, Any] = {
-    "size_asserts": False,
-    "realize_reads_threshold": 2,
-    "realize_acc_reads_threshold": 3,
-}
+_OPTIONS: dict[str, Any] = {"size_asserts": False}
 
 
 def stride(
@@ -30,7 +27,7 @@ def stride(
 ) -> tuple[State, Tensor | None]:
     """Take `count` steps. If `measured`, also say how far the last one moved."""
     for _ in range(count - 1):
-        state = advance(problem, rule, state)
+        state = _stored(advance(problem, rule, state))
     after = advance(problem, rule, state)
     if not measured:
         return after, None
@@ -38,12 +35,12 @@ def stride(
         return after, movement(problem, state, after, scale)
 
 
-def _options() -> dict[str, Any]:
-    """Those that this torch knows. Asking imports the compiler, which takes seconds."""
-    import torch._inductor
-
-    known = torch._inductor.list_options()
-    return {name: value for name, value in _OPTIONS.items() if name in known}
+def _stored(state: State) -> State:
+    """Inductor would keep the two ends of each relaxed step, and mix them again at every use."""
+    if not torch.compiler.is_compiling():
+        return state
+    y, u = each(lambda t: t.as_strided(t.shape, t.stride()), (state.y, state.u))
+    return dataclasses.replace(state, y=y, u=u)
 
 
 @contextlib.contextmanager
@@ -66,7 +63,7 @@ class CompiledStride:
 
     @functools.cached_property
     def _compiled(self) -> Callable[..., tuple[State, Tensor | None]]:
-        return torch.compile(stride, dynamic=True, fullgraph=True, options=_options())
+        return torch.compile(stride, dynamic=True, fullgraph=True, options=dict(_OPTIONS))
 
     def __call__(self, *arguments: Any) -> tuple[State, Tensor | None]:
         if self.broken:
@@ -75,7 +72,7 @@ class CompiledStride:
 
     def _kept(self, arguments: tuple) -> tuple[State, Tensor | None] | None:
         """From the user's cache, for one problem on the CPU. A batch shrinks as it is solved."""
-        state = arguments[2]
+        _, _, state, _, measured, _ = arguments
         if not self.may_keep or state.tau.numel() > 1:
             return None
         with (
@@ -85,7 +82,8 @@ class CompiledStride:
         ):
             warnings.simplefilter("ignore")
             try:
-                return prebuilt.call(stride, arguments, (state, state.tau), _options)
+                moved = state.tau if measured else None
+                return prebuilt.call(stride, arguments, (state, moved), _OPTIONS)
             except prebuilt.Unsuitable:
                 return None
             except Exception:  # Tracing needs no cache, and will say so if there is no compiler.

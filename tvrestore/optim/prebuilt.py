@@ -29,19 +29,14 @@ class Unsuitable(Exception):
     """No package can stand for these arguments."""
 
 
-def call(
-    function: Callable[..., Any], arguments: tuple, like: Any, options: Callable[[], dict]
-) -> Any:
-    """`function(*arguments)`, whose result is laid out as `like` is.
-
-    `options` gives the compiler's, if a package has to be built.
-    """
+def call(function: Callable[..., Any], arguments: tuple, like: Any, options: dict) -> Any:
+    """`function(*arguments)`, whose result is laid out as `like` is."""
     tensors = [tensor.resolve_conj().contiguous() for tensor in _tensors(arguments)]
     layout = _layout(arguments, tensors)
     if layout not in _loaded:
         path = _folder() / f"{hashlib.sha256((_edition() + layout).encode()).hexdigest()[:32]}.pt2"
         if (package := _load(path)) is None:
-            _build(function, arguments, tensors, options(), path)
+            _build(function, arguments, tensors, options, path)
         _loaded[layout] = package or _loader(path)
     return _holding(like, iter(_loaded[layout].boxed_run(tensors)), lambda shape: shape)
 

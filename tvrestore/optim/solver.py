@@ -111,8 +111,8 @@ def solve(
         k += count
         checking = tol > 0 and k == due
         if compile and count == longest:
-            # Measuring is nearly free once fused, and always doing so makes one graph serve all.
-            state, moved = compiled_stride(split, rule, state, count, True, scale)
+            # Measuring costs little once fused, and always doing so makes one graph serve a solve.
+            state, moved = compiled_stride(split, rule, state, count, tol > 0, scale)
         elif is_x_alone and k == max_iter:
             state, moved = replace(state, x=x_step(split, rule, state)[0]), None
         else:
