@@ -2,6 +2,7 @@
 """Measure tvrestore's speed and memory, beside its peers where they are installed."""
 
 import argparse
+import compileall
 import importlib
 import json
 import os
@@ -32,12 +33,14 @@ def main() -> None:
     from rich.console import Console
     from rich.table import Table
 
+    import tvrestore
     from tvrestore.jobs.devices import pick_device
 
     try:
         options.device = str(pick_device(options.device))
     except ValueError as error:
         parser.error(str(error))
+    compileall.compile_dir(Path(tvrestore.__file__).parent, quiet=2)  # as an installation does
     options.out.mkdir(parents=True, exist_ok=True)
     for part in options.parts or PARTS:
         module = importlib.import_module(f"benchmarks.{PARTS[part]}")

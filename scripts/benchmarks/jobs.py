@@ -2,14 +2,12 @@
 
 import contextlib
 import functools
-import os
 import statistics
 import subprocess
 import sys
 import tempfile
 import time
 from pathlib import Path
-from unittest import mock
 
 import numpy as np
 import torch
@@ -20,18 +18,23 @@ import tvrestore
 from benchmarks.commands import measured
 from benchmarks.problem import PSF, WEIGHT, Case
 from benchmarks.solvers import wait_for
+from tvrestore.heap import reused_buffers
 from tvrestore.kernels.specs import from_spec
 
 
 def round_trip(samples):
-    """Seconds for one `rfft2` and `irfft2` of so many samples, in pieces of 500 x 500."""
+    """Seconds for one `rfft2` and `irfft2` of so many samples, in pieces of 500 x 500.
+
+    Page faults and sleepy threads would lengthen it, and so flatter every job that it measures.
+    """
     pieces, times = torch.rand(max(round(samples / 500**2), 1), 500, 500), []
-    for _ in range(7):
-        start = time.perf_counter()
-        for piece in pieces:
-            torch.fft.irfft2(torch.fft.rfft2(piece), piece.shape)
-        times.append(time.perf_counter() - start)
-    return statistics.median(times[2:])
+    with reused_buffers():
+        for _ in range(15):
+            start = time.perf_counter()
+            for piece in pieces:
+                torch.fft.irfft2(torch.fft.rfft2(piece), piece.shape)
+            times.append(time.perf_counter() - start)
+    return statistics.median(times[6:])
 
 
 def _shaken(path, height, width):
@@ -46,26 +49,26 @@ def _command(options, path, *flags):
 
 
 def photograph(options):
-    """A JPEG with a streak of 15 pixels and no flags, before and after one `--compile true`."""
+    """A JPEG with a streak of 15 pixels and no flags: the middle one of seven runs."""
     height, width = (96, 128) if options.quick else (3000, 4000)
     rows = []
-    with (
-        tempfile.TemporaryDirectory() as folder,
-        mock.patch.dict(os.environ, XDG_CACHE_HOME=folder),
-    ):
+    with tempfile.TemporaryDirectory() as folder:
         _shaken(path := Path(folder, "photo.jpg"), height, width)
-        for cache in ("empty",) if options.quick else ("empty", "compiled"):
-            if cache == "compiled":
-                _command(options, path, "--compile", "true")
-            runs = []
-            for _ in range(1 if options.quick else 3):
-                before, (seconds, peak) = round_trip(3 * height * width), _command(options, path)
-                runs.append(
-                    (2 * seconds / (before + round_trip(3 * height * width)), seconds, peak)
-                )
-            trips, seconds, peak = sorted(runs)[len(runs) // 2]
-            rows.append({"cache": cache, "s": seconds, "round trips": trips, "peak MiB": peak})
-    return rows
+        before = round_trip(3 * height * width)
+        for _ in range(1 if options.quick else 7):
+            seconds, peak = _command(options, path)
+            unit = (before + (before := round_trip(3 * height * width))) / 2
+            rows.append(
+                {
+                    "s": seconds,
+                    "round trip s": unit,
+                    "round trips": seconds / unit,
+                    "peak MiB": peak,
+                }
+            )
+    rows.sort(key=lambda row: row["round trips"])
+    ends = {"fewest": rows[0]["round trips"], "most": rows[-1]["round trips"]}
+    return [rows[len(rows) // 2] | ends]
 
 
 @contextlib.contextmanager
@@ -97,7 +100,7 @@ def busy(options):
         }
         for name, job in list(jobs.items())[options.quick :]:
             alone, beside = [], []
-            for _ in range(1 if options.quick else 3):
+            for _ in range(1 if options.quick else 5):
                 alone.append(_seconds(job))
                 with _busy_core():
                     beside.append(_seconds(job))

@@ -29,6 +29,7 @@ from benchmarks.solvers import OURS, PEERS, SOLVERS, Ours, wait_for
 
 GAP, MOST_ITERATIONS = 1e-3, 400
 PATIENCE_SECONDS = 10  # A peer that has run this long on a case sits out the later rounds.
+_TURN_SECONDS = 0.4  # A shorter solve is repeated, and its median taken.
 # Every library keeps its freed buffers, as tvrestore's command does, and by the same means.
 _ALLOCATOR = {
     "MALLOC_MMAP_MAX_": "0",
@@ -87,10 +88,13 @@ def _time(count):
     awake = time.perf_counter() + 0.2
     while _held["small"] and time.perf_counter() < awake:
         _held["solver"].run(5)
-    start = time.perf_counter()
-    image = _held["solver"].run(count)
+    times = []
+    while sum(times) < _TURN_SECONDS:
+        start = time.perf_counter()
+        image = _held["solver"].run(count)
+        times.append(time.perf_counter() - start)
     _held.setdefault("image", image)
-    return time.perf_counter() - start
+    return statistics.median(times)
 
 
 def _gap(case, optimum):
@@ -130,7 +134,7 @@ def _race(case, names, device):
                 rows[name] |= {"peak MiB": round(memory / 2**20), "first call s": first}
             jobs += [(name, count)] + [(name, 3 * count)] * (name in OURS)
         times = {job: [] for job in jobs}
-        for _ in range(3 if case != case.unit else 7):
+        for _ in range(3 if case != case.unit else 11):
             for name, count in jobs:
                 if name in PEERS and sum(times[name, count]) > PATIENCE_SECONDS:
                     continue
