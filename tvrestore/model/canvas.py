@@ -34,10 +34,10 @@ class Canvas:
         return cls(tuple(frame_shape), tuple(shape), tuple(seams))
 
     @staticmethod
-    def spare(size: int, kernel_side: int) -> int:
-        """How much longer a frame could be along one axis, on the same canvas."""
-        least = size + _margin(kernel_side)
-        return fast_size(least) - least
+    def spare(frame_shape: Sequence[int], kernel_shape: Sequence[int]) -> list[int]:
+        """How much longer each axis of the frame could be, on the canvas that is `around` it."""
+        least = (n + _margin(k) for n, k in zip(frame_shape, kernel_shape, strict=True))
+        return [fast_size(size) - size for size in least]
 
     @property
     def frame(self) -> tuple[Any, ...]:

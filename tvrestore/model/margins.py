@@ -12,9 +12,10 @@ from torch import Tensor
 from tvrestore.model.canvas import Canvas
 from tvrestore.operators import fourier
 
-_WIDEST = 300  # A system's cost grows as the cube of this.
+_WIDEST = 360  # A system's cost grows as the cube of this.
 _RIDGE = 1e-5  # keeps the systems definite in single precision
-_AXES = (-1, -2, -1)  # The two bands meet in a corner, so they take turns.
+# The two bands meet in a corner, so they take turns, and more of them if the corner is wide.
+_TURNS, _MORE_TURNS, _WIDE = 3, 5, 48
 
 
 def settled(spectrum: Tensor, surprise: Tensor, canvas: Canvas) -> Tensor:
@@ -26,9 +27,9 @@ def settled(spectrum: Tensor, surprise: Tensor, canvas: Canvas) -> Tensor:
     if len(widths) != 2 or not 0 < max(widths) <= _WIDEST or spectrum.is_mps:  # It has no Cholesky.
         return spectrum
     surprise = surprise.to(spectrum.dtype)
-    bands = {axis: _Band(canvas, axis, surprise) for axis in (-1, -2)}
-    for axis in _AXES:
-        spectrum = spectrum - bands[axis].excess(spectrum * surprise)
+    bands = [_Band(canvas, axis, surprise) for axis in (-1, -2)]
+    for turn in range(_TURNS if max(widths) < _WIDE else _MORE_TURNS):
+        spectrum = spectrum - bands[turn % 2].excess(spectrum * surprise)
     return spectrum
 
 

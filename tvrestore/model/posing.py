@@ -26,6 +26,7 @@ from tvrestore.optim.blocks import Blocks, each, per_row
 
 _GRADIENT_PENALTY = 5.0  # times the weight; measured to need the fewest iterations
 _EXACT_STEP = 100.0  # A conjugate prox with so long a step is the slope of a smooth term.
+_SEAM_ROOM = 64  # the most that the margin of a roomy image gains
 _LEAST_PENALTY = 1e-6  # keeps the metric invertible at weight 0, and without bounds
 
 
@@ -39,10 +40,18 @@ class Model:
     slopes: tuple[float, ...] = (1.0, 1.0)  # for each axis, the finest spacing over its own
     is_roomy: bool = False  # the whole image is so much wider than the blur that its rim is little
 
+    def spare(self, frame: Sequence[int], kernel_sides: Sequence[int]) -> list[int]:
+        return Canvas.spare(frame, self._reaches(kernel_sides))
+
     def canvas(self, frame: Sequence[int], kernel_sides: Sequence[int]) -> Canvas:
         if self.boundary == "periodic":
             return Canvas(tuple(frame), tuple(frame))
-        return Canvas.around(frame, kernel_sides)
+        return Canvas.around(frame, self._reaches(kernel_sides))
+
+    def _reaches(self, kernel_sides: Sequence[int]) -> list[int]:
+        """Opposite edges meet in the margin, and ring for many iterations if they have no room."""
+        room = _SEAM_ROOM if self.is_roomy else 0
+        return [side + min(side, room) for side in kernel_sides]
 
 
 class Posed:

@@ -146,7 +146,7 @@ class Plan:
         blur, periodic = self.blur, self.model.boundary == "periodic"
         tile = tiling.around(core, self.image_shape[1:], blur.felt_sides, periodic)
         is_luma = self.treatment.colour_step > 1 and not blur.varies
-        return shortcuts.snug(tile, blur.sides[0]) if is_luma else tile
+        return shortcuts.snug(tile, blur.sides[0], self.posing()) if is_luma else tile
 
 
 def plan(survey: Survey, settings: Settings) -> Plan:

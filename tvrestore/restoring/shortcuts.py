@@ -4,7 +4,7 @@ import dataclasses
 import math
 from collections.abc import Sequence
 
-from tvrestore.model.canvas import Canvas
+from tvrestore.model.posing import Model
 from tvrestore.model.solving import Effort
 from tvrestore.optim.compilation import UNROLLED
 from tvrestore.restoring.options import DEFAULT_TOL
@@ -51,18 +51,19 @@ def for_photograph(effort: Effort, span: int, is_roomy: bool, is_luma: bool) -> 
     return Effort.sprint(count, effort.compile and count > 2 * UNROLLED)
 
 
-def snug(tile: Tile, sides: Sequence[int]) -> Tile:
+def snug(tile: Tile, sides: Sequence[int], model: Model) -> Tile:
     """With less overlap for a photograph's short kernel, which is damped and soon forgotten.
 
     The window then grows again to fill its canvas, since a margin costs more than data do.
     """
     if max(sides) > _SHORT_SIDE:
         return tile
-    window = []
+    least = []
     for core, most, side in zip(tile.core, tile.window, sides, strict=True):
         reach = _OVERLAP_SIDES * side + _OVERLAP_PIXELS
-        start, stop = max(core.start - reach, most.start), min(core.stop + reach, most.stop)
-        spare = Canvas.spare(stop - start, side)
+        least.append((max(core.start - reach, most.start), min(core.stop + reach, most.stop)))
+    window, spares = [], model.spare([stop - start for start, stop in least], sides)
+    for (start, stop), most, spare in zip(least, tile.window, spares, strict=True):
         after = min(spare - min(spare // 2, start - most.start), most.stop - stop)
         window.append(slice(max(start - (spare - after), most.start), stop + after))
     return Tile(tile.core, tuple(window))

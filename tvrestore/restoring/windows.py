@@ -35,9 +35,10 @@ class PosedWindow:
             reach = blur.spans[0] // 2 + 2
             self.lamps = Lamps(values.detach(), window.saturated, reach, plan.treatment.glare)
         seen = _observation(window, self.lamps, plan)
-        canvas = plan.model.canvas(values.shape[2:], blur.sides[0])
+        model = plan.posing()
+        canvas = model.canvas(values.shape[2:], blur.sides[0])
         forward = blur.for_solver(canvas, window.place, seen.image)
-        self.posed = Posed(seen, forward, plan.weight, plan.posing())
+        self.posed = Posed(seen, forward, plan.weight, model)
         self._sharp = blur.in_focus(window.place)
 
     def unclipped(self, light: Tensor) -> Tensor:
