@@ -129,7 +129,10 @@ def test_a_killed_job_resumes_to_the_same_outputs(cli, expected, client):
     finished = contents("out", "*.png")
     assert len(finished) < COUNT and finished.items() <= expected.items()
     assert f"skipped {len(finished)}" in cli(*job, "-o", "out", "--resume").stderr
-    assert contents("out") == expected
+    assert contents("out").keys() == expected.keys() and finished.items() <= contents("out").items()
+    for name in expected:  # The rest are batched anew, and an FFT's last bit depends on its batch.
+        ours, theirs = (np.int16(Image.open(Path(folder, name))) for folder in ("out", "alone"))
+        assert abs(ours - theirs).max() <= 1 and (ours != theirs).mean() < 0.01
 
 
 def test_local_workers_share_the_tiles_of_one_image(cli):

@@ -5,12 +5,13 @@ from hypothesis import given
 from hypothesis import strategies as st
 from samples import noise
 from scipy import ndimage
+from torch.nn import functional
 
 from tvrestore.kernels import specs
 from tvrestore.model.fidelity import Observation
 from tvrestore.model.forward import ForwardModel
 from tvrestore.model.posing import Model, Posed
-from tvrestore.operators import Blur, Gradient
+from tvrestore.operators import Blur, Gradient, scaling
 from tvrestore.optim.blocks import each, leaves
 from tvrestore.optim.linear import operator_norm
 
@@ -66,3 +67,13 @@ def test_named_kernels_mean_what_they_say():
     np.testing.assert_allclose(specs.from_spec("motion:5,0")[2], 0.2)
     rows, columns = specs.from_spec("motion:21,30").nonzero()
     assert np.degrees(np.arctan(-np.polyfit(columns, rows, 1)[0])) == pytest.approx(30, abs=1)
+
+
+@given(st.integers(1, 4), st.integers(4, 15), st.integers(4, 15))
+def test_scaling_matches_pooling_and_bilinear_interpolation(step, height, width):
+    planes = torch.tensor(noise((2, 3, height, width)))
+    larger = functional.interpolate(planes, scale_factor=step, mode="bilinear")
+    torch.testing.assert_close(scaling.enlarged(planes, step), larger)
+    torch.testing.assert_close(
+        scaling.block_means(planes, step), functional.avg_pool2d(planes, step)
+    )

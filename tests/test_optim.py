@@ -11,6 +11,7 @@ from scipy import sparse
 
 from tvrestore import optim
 from tvrestore.model import functions
+from tvrestore.optim.rules import Annealed
 
 MATRIX, TARGET = torch.tensor(noise((8, 12))), torch.tensor(noise(8, 1))
 START = torch.zeros(12, dtype=torch.float64)
@@ -55,6 +56,33 @@ def test_a_general_b_is_linearised(method):
     cp.Problem(objective, [MATRIX.numpy() @ x + B @ w == TARGET.numpy()]).solve(cp.CLARABEL)
     solution = optim.solve(lasso(B=B), START, method, w0=START[:10], max_iter=20000, tol=1e-7)
     np.testing.assert_allclose(solution.w, w.value, atol=1e-3)
+
+
+def test_an_annealed_penalty_rises_eases_and_reaches_the_optimum():
+    problem = optim.Problem(optim.SquaredDistance(), optim.L1Norm(0.3), MATRIX, b=TARGET)
+    x, steps = cp.Variable(12), []
+    misfit = cp.norm1(MATRIX.numpy() @ x - TARGET.numpy())
+    cp.Problem(cp.Minimize(cp.sum_squares(x) / 2 + 0.3 * misfit)).solve(cp.CLARABEL)
+    rule = Annealed(sigma=0.1, peak=1.6, rise=4, last_sigma=0.5)
+
+    def note(_, state):
+        steps.append((float(state.tau), float(state.sigma)))
+
+    solution = optim.solve(problem, START, rule, max_iter=5000, tol=1e-8, callback=note)
+    np.testing.assert_allclose(solution.x, x.value, atol=1e-4)
+    tau, sigma = np.array(steps).T
+    assert sigma[:5] == pytest.approx([0.1, 0.2, 0.4, 0.8, 1.6]) and sigma[-1] == 0.5
+    assert (np.diff(sigma[4:]) <= 0).all() and tau * sigma == pytest.approx(tau[0] * sigma[0])
+
+
+@pytest.mark.parametrize("method", ["fixed", "nondecreasing", "padmm", "relaxed"])
+@pytest.mark.parametrize("count", [1, 7])
+def test_dropping_the_multiplier_leaves_x_as_it_is(method, count):
+    full, bare = (
+        optim.solve(lasso(), START, method, max_iter=count, tol=0, keep_w=False, keep_y=keep)
+        for keep in (True, False)
+    )
+    assert torch.equal(full.x, bare.x) and bare.y is None and bare.iterations == count
 
 
 def test_each_problem_of_a_batch_stops_in_its_own_time():

@@ -1,18 +1,22 @@
 """The library works under a program's own settings, and leaves the process as it found it."""
 
 import contextlib
+import itertools
+import sys
 import threading
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
 import torch
+from PIL import Image
 from samples import LOPSIDED, captured, photo, tensor
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
 import tvrestore
-from tvrestore import heap
+from tvrestore import heap, process
+from tvrestore.cli import warming
 from tvrestore.jobs import devices
 from tvrestore.kernels.specs import disk, gaussian
 from tvrestore.process import one_thread
@@ -76,6 +80,33 @@ def test_the_allocator_is_tuned_only_when_asked(monkeypatch):
     monkeypatch.setenv("TVRESTORE_REUSE_BUFFERS", "1")
     tvrestore.deblur(SEEN, "disk:3", max_iter=1)
     assert calls
+
+
+def test_the_heap_is_paged_in_for_a_photograph_alone(tmp_path, monkeypatch):
+    Image.new("RGB", (40, 30)).save(tmp_path / "a.JPG")
+    Image.new("L", (9000, 9000)).save(tmp_path / "b.png", compress_level=1)
+    (tmp_path / "c.jpg").write_text("not a picture")
+    Image.new("L", (40, 30)).save(tmp_path / "d.tif")
+    with warming.heap_for(tmp_path / "a.JPG"):
+        beside = tvrestore.deblur(SEEN, "disk:3", max_iter=3)
+    assert heap._users == 0 and np.array_equal(beside, tvrestore.deblur(SEEN, "disk:3", max_iter=3))
+    monkeypatch.setattr(heap, "paged_in", lambda size: size)
+    small, large, *others = map(warming.heap_for, sorted(tmp_path.iterdir()))
+    assert 0 < small < 2**20 < large < 2**30 and others == [0, 0]
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="it is for GNU OpenMP")
+def test_a_second_team_is_started_once_threads_queue_and_ends_with_the_call(monkeypatch):
+    for name in process._SPIN_SETTINGS:
+        monkeypatch.delenv(name, raising=False)
+    waits, seen, started = itertools.chain([0.0] * 3, itertools.count(1)), [], threading.Event()
+    monkeypatch.setattr(process, "_queued_seconds", lambda: seen.append(next(waits)) or seen[-1])
+    monkeypatch.setattr(torch, "get_num_threads", lambda: 2)
+    monkeypatch.setattr(torch, "ones", lambda *_, **__: started.set())
+    threads = set(threading.enumerate())
+    with process.sharing_cores(torch.device("cpu"), 10**6):
+        assert started.wait(30) and seen == [0, 0, 0, 1]
+    assert set(threading.enumerate()) <= threads
 
 
 def test_a_psf_that_wants_gradients_gives_the_same_result_and_gets_them_everywhere():

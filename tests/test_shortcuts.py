@@ -5,14 +5,16 @@ import threading
 import numpy as np
 import pytest
 import torch
+from hypothesis import given
+from hypothesis import strategies as st
 from samples import captured, noise, photo, psnr
-from scipy import ndimage
+from scipy import ndimage, signal
 from simulation import exposed, mosaic, trail
 
 import tvrestore
 from tvrestore import optim, process
 from tvrestore.camera.tone import ToneCurve
-from tvrestore.kernels.specs import disk, gaussian
+from tvrestore.kernels.specs import disk, gaussian, motion
 from tvrestore.model import margins, solving
 from tvrestore.model.canvas import Canvas
 from tvrestore.model.fidelity import Observation
@@ -20,7 +22,7 @@ from tvrestore.model.forward import ForwardModel
 from tvrestore.model.logbook import Logbook
 from tvrestore.model.posing import Model, Posed
 from tvrestore.operators import fourier
-from tvrestore.restoring import shortcuts
+from tvrestore.restoring import sampling, shortcuts, tiling
 from tvrestore.restoring.blurs import frames
 
 
@@ -80,8 +82,9 @@ def test_a_large_photographs_colour_is_solved_small_and_its_tiles_agree(length, 
     np.testing.assert_array_equal(restored(kernel, max_iter=2, method="fixed"), given)
 
 
-def test_a_settled_margin_is_the_least_squares_one():
-    canvas = Canvas.around((14, 17), (5, 7))
+@pytest.mark.parametrize("shape", [(24, 28), (23, 27)])
+def test_a_settled_margin_is_the_least_squares_one(shape):
+    canvas = Canvas((14, 17), shape)
     data, kernel = canvas.extend(torch.tensor(photo(14, 17))), torch.tensor(abs(noise((5, 7))))
     roughness = 0.05 * fourier.gradient_power(canvas.shape, (1.0, 1.0), data)
     gain = fourier.power(fourier.kernel_symbol(kernel / kernel.sum(), canvas.shape))
@@ -141,6 +144,45 @@ def test_a_large_picture_and_its_log_stay_on_the_device(is_estimate, monkeypatch
     restorer = tvrestore.Restorer(found if is_estimate else "disk:2", 0.01, tol=0, max_iter=2)
     result = restorer(images, images)
     assert result.image.is_meta and result.history["psnr"].shape == (2, 2)
+
+
+def test_a_sprint_never_reads_from_the_device(monkeypatch):
+    monkeypatch.setattr(shortcuts, "_LARGE_PICTURE", 1)
+    found = tvrestore.BlurEstimate(torch.tensor(disk(2)), "disk", "", curve=ToneCurve.power(2.2))
+    result = tvrestore.Restorer(found, 0.01, tile=60)(torch.empty(2, 3, 40, 250, device="meta"))
+    assert result.image.is_meta and result.converged.is_meta
+
+
+def test_the_tiles_of_a_streak_agree_though_opposite_edges_differ(monkeypatch):
+    monkeypatch.setattr(shortcuts, "_LARGE_PICTURE", 1)
+    kernel = motion(15, 30)
+    seen, _ = exposed((mosaic(600, 900) / 255) ** 2.2, kernel, 92)
+    found = tvrestore.BlurEstimate(torch.tensor(kernel), "shake", "", curve=ToneCurve.power(2.2))
+    whole, tiled = (tvrestore.deblur(seen, found, channel_axis=-1, tile=n) for n in (None, 600))
+    assert 50 < psnr(tiled / 255, whole / 255) < 90
+
+
+@given(st.integers(1, 25), st.integers(0, 900), st.integers(50, 1100), st.integers(0, 900))
+def test_a_snug_window_fills_its_canvas_within_the_usual_window(side, before, length, after):
+    core, sides, model = slice(before, before + length), (side, side), Model(is_roomy=True)
+    usual = tiling.around((core, core), [before + length + after] * 2, sides, periodic=False)
+    snug, most = shortcuts.snug(usual, sides, model).window[0], usual.window[0]
+    assert most.start <= snug.start <= max(core.start - 2 * side, 0)
+    assert min(core.stop + 2 * side, most.stop) <= snug.stop <= most.stop
+    assert snug == most or model.spare([snug.stop - snug.start], [side]) == [0]
+
+
+def test_a_short_trail_in_a_large_picture_is_found_alike_on_two_cores(monkeypatch, request):
+    monkeypatch.setattr(sampling, "_USUAL_SIDE", 180)
+    kernel = trail(11, 1)
+    seen = np.moveaxis(exposed((mosaic(790, 790) / 255) ** 2.2, kernel, 92)[0], -1, 0)
+    (alone,) = tvrestore.estimate_psf(seen)
+    request.getfixturevalue("two_cores")
+    assert torch.equal(tvrestore.estimate_psf(seen)[0].kernel, alone.kernel)
+    found = alone.kernel.numpy()
+    assert signal.correlate(found, kernel).max() > 0.85 * np.linalg.norm(found) * np.linalg.norm(
+        kernel
+    )
 
 
 def test_a_large_photographs_defects_are_counted_once(monkeypatch):
