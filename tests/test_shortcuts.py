@@ -190,4 +190,4 @@ def test_a_large_photographs_defects_are_counted_once(monkeypatch):
     image = torch.tensor(captured(photo(60, 60), disk(2))[0] / 2).float().repeat(3, 1, 1)
     image[1, 20, 30] = 0.95
     result = tvrestore.Restorer(tvrestore.BlurEstimate(torch.tensor(disk(2)), "disk", ""))(image)
-    assert result.defects == 1 and result.iterations == 4
+    assert result.defects == 1 and result.iterations == 5

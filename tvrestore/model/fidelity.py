@@ -23,9 +23,9 @@ _WIDE_SOFTENING, _WIDE_PATIENCE = 3.0, 7.0
 _BLUR_BLOCK_SIZE = 9.0
 # Where the margin is a small part of the image, a stiff data block settles the rest much sooner.
 _ROOMY_PENALTY, _ROOMY_SIZE = 0.33, 12.0
-_WEIGHED_PENALTY = 0.6  # the same, times the precision of a typical pixel
+_WEIGHED_PENALTY = 0.32  # the same, times the precision of a typical pixel
 _VOLUME_PATIENCE = 1.6  # From a warm start, a volume's missing cone still fills in slowly.
-_WIENER_DAMPING = 0.33  # times the gradient block's penalty
+_WIENER_DAMPING, _WEIGHED_DAMPING = 0.33, 0.18  # times the gradient block's penalty
 
 
 @dataclass(frozen=True)
@@ -85,7 +85,9 @@ class Fidelity:
     def wiener(self) -> Tensor:
         """The spectrum of the solution under a quadratic prior that is like the model's own."""
         assert self.blur.symbol is not None
-        roughness, damping = self.scaling.roughness, _WIENER_DAMPING * self.scaling.penalty
+        is_weighed = self.scaling.is_roomy and self.seen.usual_precision is not None
+        share = _WEIGHED_DAMPING if is_weighed else _WIENER_DAMPING
+        roughness, damping = self.scaling.roughness, share * self.scaling.penalty
         if self.seen.usual_precision is not None:
             damping = damping / per_row(self.seen.usual_precision, damping)
         prior = damping * (roughness + roughness**2 / 4)

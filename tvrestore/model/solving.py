@@ -28,10 +28,11 @@ _PERIODIC = Annealed(
     norm=1.0, sigma=0.22, peak=26.0, rise=19, bend=1.7, last_sigma=3.0, relaxation=1.62
 )
 _ROOMY = Annealed(norm=1.0, sigma=0.89, peak=5.0, rise=17, last_sigma=5.0, relaxation=1.62)
-# And in a sprint, whose last iteration is at the peak.
-_SPRINT = Annealed(norm=1.0, sigma=1.35, peak=2.6, rise=1, bend=2, last_sigma=2.6, relaxation=1.38)
+# And in a sprint, whose last iteration is at the peak. It was tuned for the ripples that are left
+# in flat parts as well as for PSNR, which hardly sees them.
+_SPRINT = Annealed(norm=1.0, sigma=1.6, peak=2.8, rise=1, bend=2, last_sigma=2.8, relaxation=1.35)
 # The step of the prox that gives a warm start's multipliers. It rounds off a norm's corner.
-_ROUNDING, _SPRINT_ROUNDING = 2.5, 9.5
+_ROUNDING, _SPRINT_ROUNDING = 2.5, 6.2
 
 
 @dataclass(frozen=True)

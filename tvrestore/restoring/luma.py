@@ -14,7 +14,7 @@ from tvrestore.restoring import chroma
 from tvrestore.restoring.planning import Plan
 from tvrestore.restoring.windows import PosedWindow, Window
 
-_COLOUR_ITERATIONS, _FIELD_ITERATIONS = 2, 15  # A field has no Wiener solution to start from.
+_COLOUR_ITERATIONS, _FIELD_ITERATIONS = 3, 15  # A field has no Wiener solution to start from.
 
 
 class LumaWindow(PosedWindow):

@@ -15,7 +15,7 @@ _LARGE_PICTURE = 2_000_000  # pixels
 _ROOMY_SPANS, _ROOMY_SIDE = 40, 700
 _PHOTOGRAPH_CHECKS = 20  # iterations between a photograph's stopping tests
 # The iterations of a sprint: the fewest, which do up to a span, and those for each pixel beyond.
-_FEWEST, _SHORT_SPAN, _PER_PIXEL, _MOST = 4, 15, 0.25, 25
+_FEWEST, _SHORT_SPAN, _PER_PIXEL, _MOST = 5, 15, 0.25, 25
 _IN_FULL = 5  # more, where all channels are solved in full
 _SHORT_SIDE = 21  # of the longest kernel for which a photograph's tiles overlap less
 _OVERLAP_SIDES, _OVERLAP_PIXELS = 2, 10  # and by how much, at least
