@@ -1,4 +1,4 @@
-from tvrestore.cli import main
+from tvrestore.cli import program
 
 if __name__ == "__main__":
-    main()
+    program()

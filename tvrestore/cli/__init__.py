@@ -1,5 +1,7 @@
 """The command line. Torch is imported only once a command needs it."""
 
+import atexit
+import contextlib
 import gc
 import os
 import signal
@@ -52,3 +54,22 @@ def main() -> None:
         app(prog_name="tvrestore")
     finally:
         gc.freeze()
+
+
+def program() -> None:
+    """`main`, in a process that ends with it. Unloading torch would take a quarter of a second."""
+    status = None
+
+    @atexit.register  # It is registered before torch's handlers and ours, so it runs after them.
+    def leave() -> None:
+        if isinstance(status, int):
+            with contextlib.suppress(OSError, ValueError, AttributeError):  # Python will say why.
+                sys.stdout.flush()
+                sys.stderr.flush()
+                os._exit(status)
+
+    try:
+        main()
+    except SystemExit as ending:
+        status = ending.code
+        raise

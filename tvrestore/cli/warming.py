@@ -7,7 +7,7 @@ from pathlib import Path
 from tvrestore import heap
 
 _PHOTOGRAPHS = (".jpg", ".jpeg", ".png", ".webp")
-_BYTES_PER_SAMPLE, _MOST_BYTES = 150, 750 * 2**20  # a little under what solving them takes
+_BYTES_PER_SAMPLE, _MOST_BYTES = 150, 1000 * 2**20  # a little under what solving them takes
 
 
 def heap_for(source: Path) -> contextlib.AbstractContextManager[None]:

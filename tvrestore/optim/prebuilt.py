@@ -4,6 +4,7 @@
 warm. A package from AOTInductor loads in milliseconds, and serves every size of tensor.
 """
 
+import atexit
 import contextlib
 import dataclasses
 import functools
@@ -42,6 +43,7 @@ def call(function: Callable[..., Any], arguments: tuple, like: Any, options: dic
 
 
 _loaded: dict[str, Any] = {}
+atexit.register(_loaded.clear)  # Each has a temporary folder, and the command skips the teardown.
 
 
 def _parts(value: Any) -> tuple | None:
