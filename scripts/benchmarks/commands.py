@@ -47,7 +47,7 @@ def command(options):
             path = Path(folder, "input.png")
             Image.fromarray(_picture(case)).save(path)
             rounds = [
-                (measured("-c", "import torch")[0], _deblur(options, path)[0])
+                (measured("-c", "import os, torch; os._exit(0)")[0], _deblur(options, path)[0])
                 for _ in range(1 if options.quick else 7)
             ]
             bare, whole = map(statistics.median, zip(*rounds, strict=True))

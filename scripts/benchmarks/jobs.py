@@ -154,7 +154,7 @@ def log(options):
                     _seconds(lambda r=restorer, i=image, t=truth: wait_for(r(i, t).image))
                     for truth in (None, image)
                 ]
-                for _ in range(1 if options.quick else 9)
+                for _ in range(1 if options.quick else 21)
             ]
             plain, logged = map(statistics.median, zip(*pairs, strict=True))
             rows.append({"case": str(case), "model": name, "s": plain, "ratio": logged / plain})

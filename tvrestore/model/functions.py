@@ -64,7 +64,10 @@ class DataTerm(Function):
         return torch.addcmul(slope.clamp_max(0) * self.under, slope.clamp_min(0), self.over)
 
     def _counted(self, residual: Tensor) -> Tensor:
-        return self.under if self.over is None else torch.where(residual > 0, self.over, self.under)
+        if self.over is None:
+            return self.under
+        # Signs and clamps are several times quicker than comparisons.
+        return torch.lerp(self.under, self.over, residual.detach().sign().clamp_min_(0))
 
     def _penalty(self, residual: Tensor) -> Tensor:
         raise NotImplementedError

@@ -81,7 +81,7 @@ class Logbook:
             # The subgradient is where y was before it was over-relaxed.
             slope = torch.lerp(self._earlier_pull, pull, 1 / self._rule.overshoot)
             if isinstance(g := self.posed.problem.g, DiagonalQuadratic):
-                slope = slope.sub_(g.pull).addcmul_(g.curvature, self._last.x).div_(self._damping)
+                slope = slope.sub_(g.pull).addcmul_(g.curvature, self._last.x).mul_(self._damping)
             infeasible = self._curves["feasibility"][-1] ** 2
             self._curves["kkt"].append((infeasible + squared_norm(slope, batched=True)).sqrt())
         self._earlier_pull: Tensor = pull
@@ -90,7 +90,7 @@ class Logbook:
     def _damping(self) -> Tensor:
         g = self.posed.problem.g
         assert isinstance(g, DiagonalQuadratic)
-        return g.curvature + 1
+        return (g.curvature + 1).reciprocal()
 
     def _objective(self, variable: Tensor) -> Tensor:
         posed, fidelity = self.posed, self.posed.fidelity

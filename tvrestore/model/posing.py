@@ -128,8 +128,8 @@ class Posed:
     def bounded(self, canvas: Tensor) -> Tensor:
         """The same, from the canvas as the solver has it."""
         image = canvas * self.fidelity.scaling.contrast
-        image = image if self.low is None else torch.maximum(image, self.low)
-        return image if self.high is None else torch.minimum(image, self.high)
+        image = image if self.low is None else image.clamp_min_(self.low)
+        return image if self.high is None else image.clamp_max_(self.high)
 
     def objective_terms(self, image: Tensor) -> Tensor:
         """The objective at a canvas from `image`, pixel by pixel and in the user's units."""

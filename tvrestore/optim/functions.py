@@ -99,7 +99,7 @@ class GroupNorm(Function):
     dim: int | tuple[int, ...] = -1
 
     def value(self, x: Blocks) -> Tensor:
-        return self.weight * self._squared_lengths(x).sqrt()
+        return self.weight * self._squared_lengths(x).sqrt_()
 
     def prox(self, v: Blocks, step: Blocks) -> Blocks:
         threshold = leaves(step)[0] * self.weight

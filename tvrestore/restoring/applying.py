@@ -11,7 +11,7 @@ from tvrestore.heap import reused_buffers
 from tvrestore.model import memory
 from tvrestore.model.logbook import Logbook
 from tvrestore.model.solving import run
-from tvrestore.optim.blocks import per_row, squared_norm
+from tvrestore.optim.blocks import per_row, squared_distance, squared_norm
 from tvrestore.restoring import units
 from tvrestore.restoring.batches import pick
 from tvrestore.restoring.convergence import Convergence, over_images
@@ -103,9 +103,12 @@ def solve(piece: Piece, tile: Tile, plan: Plan, recording: Recording | None) -> 
 
 
 def _logbook(solving: PosedWindow, tile: Tile, reference: Tensor | None) -> Logbook:
+    is_whole = reference is None or reference.is_meta or bool(reference.sum().isfinite())
+
     def error(light: Tensor) -> Tensor:
         assert reference is not None
-        return _error(solving.guarded(solving.unclipped(light))[..., *tile.inner], reference)
+        image = solving.guarded(solving.unclipped(light))[..., *tile.inner]
+        return squared_distance(image, reference, True) if is_whole else _error(image, reference)
 
     part = None if tile.core == tile.window else tile.inner
     return Logbook(solving.posed, part, None if reference is None else error)

@@ -15,6 +15,7 @@ from tvrestore.restoring.planning import Plan
 from tvrestore.restoring.windows import PosedWindow, Window
 
 _COLOUR_ITERATIONS, _FIELD_ITERATIONS = 3, 15  # A field has no Wiener solution to start from.
+_PLAIN_WEIGHT = 2.0  # makes up for the second-order term
 
 
 class LumaWindow(PosedWindow):
@@ -69,6 +70,9 @@ def _for_colour(plan: Plan) -> Plan:
     effort = Effort("auto", _FIELD_ITERATIONS, 0.0)
     if not plan.blur.varies and plan.posing().is_roomy:
         effort = Effort.sprint(_COLOUR_ITERATIONS)
+        if plan.model.regularizer == "tv2":  # So few iterations leave plain TV no steps to show.
+            model = dataclasses.replace(plan.model, regularizer="tv")
+            small = dataclasses.replace(small, model=model, weight=small.weight * _PLAIN_WEIGHT)
     return dataclasses.replace(small, blur=plan.blur.reduced(step), effort=effort)
 
 
