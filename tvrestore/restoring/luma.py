@@ -70,7 +70,8 @@ def _for_colour(plan: Plan) -> Plan:
     effort = Effort("auto", _FIELD_ITERATIONS, 0.0)
     if not plan.blur.varies and plan.posing().is_roomy:
         effort = Effort.sprint(_COLOUR_ITERATIONS)
-        if plan.model.regularizer == "tv2":  # So few iterations leave plain TV no steps to show.
+        # So few iterations leave plain TV no steps to show. After a wide blur it does as well.
+        if plan.model.regularizer == "tv2" and step > 2:
             model = dataclasses.replace(plan.model, regularizer="tv")
             small = dataclasses.replace(small, model=model, weight=small.weight * _PLAIN_WEIGHT)
     return dataclasses.replace(small, blur=plan.blur.reduced(step), effort=effort)
