@@ -46,9 +46,15 @@ _loaded: dict[str, Any] = {}
 atexit.register(_loaded.clear)  # Each has a temporary folder, and the command skips the teardown.
 
 
+@functools.lru_cache(256)
+def _fields(kind: type) -> tuple[str, ...] | None:
+    is_dataclass = dataclasses.is_dataclass(kind)
+    return tuple(field.name for field in dataclasses.fields(kind)) if is_dataclass else None
+
+
 def _parts(value: Any) -> tuple | None:
-    if dataclasses.is_dataclass(value):
-        return tuple(getattr(value, field.name) for field in dataclasses.fields(value))
+    if (names := _fields(value.__class__)) is not None:
+        return tuple([getattr(value, name) for name in names])
     return value if isinstance(value, tuple) and not _is_shape(value) else None
 
 

@@ -12,6 +12,7 @@ from dataclasses import dataclass
 
 import torch
 from torch import Tensor
+from torch.linalg import vecdot
 
 from tvrestore.operators.neighbourhoods import least_within, mean_within
 from tvrestore.restoring.tiling import Region
@@ -48,36 +49,27 @@ class Background:
         means, grain, counted, terms = _blocks(windows, visible, places, frame)
         origin = _mean(means, counted)
         unit = (means - origin).abs().amax(2, keepdim=True).clamp_min(torch.finfo(means.dtype).tiny)
-        means, grain, weights = (means - origin) / unit, grain / unit, counted
-        products = (terms[:, :, None] * terms[:, None]).flatten(1)
-        ridge = terms.new_tensor([1e-12] + [1e-5] * (terms.shape[1] - 1)).diag()
-        for fit in range(_FITS):
-            weights = weights / weights.sum(2, keepdim=True).clamp_min(1e-20)
-            normal = (weights @ products).unflatten(2, ridge.shape) + ridge
-            surface = torch.linalg.solve_ex(normal, (weights * means) @ terms).result
-            excess = means - surface @ terms.T
-            # What lies under the surface sets the scale, so the fit sinks to the dimmest blocks.
-            spread = 2 * _mean(-excess, weights * (excess < 0)) + 1e-6
-            apart = excess.clamp_min(0) if fit < _FITS - 4 else excess / 2
-            weights = counted / (1 + (apart / spread) ** 2) ** 2
+        means, grain = (means - origin) / unit, grain / unit
+        surface, excess, weights = _sunk(means, counted, terms)
         noise = _mean(grain, weights)
         height = (excess * counted).amax(2, keepdim=True)
         near = torch.maximum(noise, _FLAT * height)
         # Dark things on a bright ground are a picture, and so is a frame with nothing in it.
-        possible = (_mean(excess < -2 * near, counted) < _MOST_BELOW) & (height > noise + 1e-5)
-        possible &= (
-            counted.sum(2, keepdim=True) >= _LEAST_BLOCKS
-        )  # A surface fits a few of any kind.
-        flat = counted * (excess.abs() < near)
+        possible = (_mean(_is_over(-2 * near, excess), counted) < _MOST_BELOW)
+        blocks = counted.sum(2, keepdim=True)  # A surface fits a few of any kind.
+        possible &= (height > noise + 1e-5) & (blocks >= _LEAST_BLOCKS)
+        share = possible / blocks.clamp_min(1)
+        apart = excess.abs()
+        flat, bare = (counted * _is_over(limit, apart) for limit in (near, noise))
         surface = surface * unit
         surface[..., :1] += origin
         return cls(
             surface,
             (noise * unit)[..., 0],
             (height * unit)[..., 0],
-            (2 * _mean(excess.abs(), flat) * unit)[..., 0],
-            (_mean(excess.abs() < near, counted) * possible)[..., 0],
-            (_mean(excess.abs() < noise, counted) * possible)[..., 0],
+            (2 * _mean(apart, flat) * unit)[..., 0],
+            flat.sum(2) * share[..., 0],
+            bare.sum(2) * share[..., 0],
         )
 
     def shot(self) -> Tensor:
@@ -141,6 +133,33 @@ class Floor:
         return level - self.depth[spread]
 
 
+def _sunk(means: Tensor, counted: Tensor, terms: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """The surface through the dimmest blocks; and each block's height over it, and its say.
+
+    The arrays are small, so the time goes by the count of operations. A Python number adds one.
+    """
+    count = len(terms)
+    pairs = list(itertools.combinations_with_replacement(range(count), 2))
+    products = torch.cat([terms[i] * terms[i:] for i in range(count)]).T
+    square = [pairs.index((min(i, j), max(i, j))) for i in range(count) for j in range(count)]
+    places = torch.tensor(square, device=terms.device)
+    ridge = terms.new_tensor([1e-12] + [1e-5] * (count - 1)).diag()
+    one, least = terms.new_tensor([1, 1e-6])
+    weights = counted
+    for fit in range(_FITS):
+        normal = (weights @ products).index_select(2, places).unflatten(2, ridge.shape)
+        normal = torch.addcmul(normal, normal[..., :1, :1].clamp_min(1e-20), ridge)
+        surface = torch.linalg.solve_ex(normal, (weights * means) @ terms.T).result
+        excess = means - surface @ terms
+        # What lies under the surface sets the scale, so the fit sinks to the dimmest blocks.
+        under = excess.clamp_max(0)
+        depth = vecdot(weights, under) / vecdot(weights, under.sign()).clamp_max_(-1e-20)
+        spread = torch.add(least, depth, alpha=2)[..., None]
+        apart = excess.clamp_min(0).div_(spread) if fit < _FITS - 4 else excess / (spread + spread)
+        weights = counted / torch.addcmul(one, apart, apart).square_()
+    return surface, excess, weights
+
+
 def _places(span: slice, size: int, like: Tensor) -> Tensor:
     """From -1 to 1 across the frame."""
     pixels = torch.arange(span.start, span.stop, device=like.device) % size
@@ -185,8 +204,8 @@ def _blocks(
         axes[-2:] = [
             a.unfold(0, n, s).mean(1) for a, n, s in zip(axes[-2:], side, stride, strict=True)
         ]
-        terms.append(torch.stack(torch.broadcast_tensors(*_terms(axes)), -1).flatten(0, -2))
-    return means, grain, counted, torch.cat(terms)
+        terms.append(torch.stack(torch.broadcast_tensors(*_terms(axes))).flatten(1))
+    return means, grain, counted, torch.cat(terms, 1)
 
 
 def _bends(rows: Tensor) -> Tensor:
@@ -195,6 +214,11 @@ def _bends(rows: Tensor) -> Tensor:
         return (rows.roll(2, -1) + rows.roll(-2, -1) - 2 * rows).abs().sum(-2)
     bends = (rows[..., :-4] + rows[..., 4:]).sub_(rows[..., 2:-2], alpha=2).abs_().sum(-2)
     return torch.cat([bends[..., :2], bends, bends[..., -2:]], -1)
+
+
+def _is_over(first: Tensor, second: Tensor) -> Tensor:
+    """1 or 0. Signs and clamps are several times quicker than comparisons."""
+    return (first - second).sign_().clamp_min_(0)
 
 
 def _mean(values: Tensor, weights: Tensor) -> Tensor:
