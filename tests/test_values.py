@@ -191,6 +191,16 @@ def test_a_masked_array_keeps_its_mask(wrap):
     assert loss(restored.data, wedge()) < 0.3
 
 
+def test_under_bounds_of_ones_own_a_sky_in_the_unit_range_is_not_rescaled():
+    sky = counts(100 + 5000 * stars())
+    sky = np.float64(sky / sky.max())
+    bright, dim = (
+        tvrestore.deblur(level * sky, psf_for(PLANE), weight=level * 0.01, bounds=(-9, 9))
+        for level in (1, 0.5)
+    )
+    np.testing.assert_allclose(dim, bright / 2, atol=1e-6)
+
+
 def test_nothing_but_holes_comes_back_as_it_was():
     assert np.isnan(tvrestore.deblur(np.full((40, 40), np.nan))).all()
 

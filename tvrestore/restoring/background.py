@@ -55,7 +55,7 @@ class Background:
         height = (excess * counted).amax(2, keepdim=True)
         near = torch.maximum(noise, _FLAT * height)
         # Dark things on a bright ground are a picture, and so is a frame with nothing in it.
-        possible = (_mean(_is_over(-2 * near, excess), counted) < _MOST_BELOW)
+        possible = _mean(_is_over(-2 * near, excess), counted) < _MOST_BELOW
         blocks = counted.sum(2, keepdim=True)  # A surface fits a few of any kind.
         possible &= (height > noise + 1e-5) & (blocks >= _LEAST_BLOCKS)
         share = possible / blocks.clamp_min(1)

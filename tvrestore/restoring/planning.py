@@ -151,7 +151,10 @@ class Plan:
 
 def plan(survey: Survey, settings: Settings) -> Plan:
     """Find the blur, and fill in whatever else is "auto", from the survey alone."""
-    options, scale = settings.options, survey.scale_and_range[0]
+    options = settings.options
+    if _has_own_bounds(options):
+        survey = dataclasses.replace(survey, has_own_bounds=True)
+    scale = survey.scale_and_range[0]
     blur = settings.source.blur_for(survey, options)
     model = _model(options, len(survey.shape) - 2)
     curves = _curves(blur, options, survey.shape[0])
@@ -242,10 +245,12 @@ def _prepared(
 def _has_background(survey: Survey, options: Options) -> Tensor | None:
     if options.background != "auto" or survey.windows.is_meta or options.noise == "impulse":
         return None
-    # A lower bound that the user chose is the floor, unless it is merely zero.
-    if not isinstance(options.bounds, str) and tuple(options.bounds) != (0, None):
-        return None
-    return survey.background.is_found(survey.is_picture)
+    return None if _has_own_bounds(options) else survey.background.is_found(survey.is_picture)
+
+
+def _has_own_bounds(options: Options) -> bool:
+    """A lower bound that the user chose is the floor, unless it is merely zero."""
+    return not isinstance(options.bounds, str) and tuple(options.bounds) != (0, None)
 
 
 def _with_own_levels(planned: Plan, survey: Survey, options: Options, found: Tensor | None) -> Plan:

@@ -35,6 +35,7 @@ class Survey:
     most: Tensor
     sample: Sample | None = None  # only when the blur is to be estimated
     table_steps: tuple[float, ...] = ()  # of each image's JPEG table, if the images are files
+    has_own_bounds: bool = False  # the user's, so that it does not matter whether this is a sky
 
     @classmethod
     def of(cls, read: Reader, shape: Sequence[int], sampling: Sampling | None = None) -> "Survey":
@@ -112,12 +113,13 @@ class Survey:
             low, high = units.integer_range(self.dtype)
             return one * float(high), one * (low / high), one
         not_negative, not_over_one = self._within_unit_range()
-        # Stars and beads are measurements in any units: their peaks have to be free to grow.
-        is_sky = (self.background.flat_share >= SPARSE).all(1)
-        is_picture = not_negative & not_over_one & (self.peak >= _DIMMEST_PICTURE) & ~is_sky
-        # Cutting off the noise of a level at zero would add light.
-        has_level = self.background.is_found(is_picture).any(1)
-        from_zero = is_picture | (self.least >= 0) | (not_negative & ~has_level)
+        is_picture = not_negative & not_over_one & (self.peak >= _DIMMEST_PICTURE)
+        if not self.has_own_bounds:
+            # Stars and beads are measurements in any units: their peaks have to be free to grow.
+            is_picture = is_picture & ~(self.background.flat_share >= SPARSE).all(1)
+            # Cutting off the noise of a level at zero would add light.
+            not_negative = not_negative & ~self.background.is_found(is_picture).any(1)
+        from_zero = is_picture | (self.least >= 0) | not_negative
         scale = torch.where(is_picture | (self.peak == 0), one, self.peak)
         return scale, torch.where(from_zero, 0, -FAR * one), torch.where(is_picture, one, FAR)
 
