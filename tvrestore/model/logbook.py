@@ -12,15 +12,18 @@ from collections.abc import Callable
 from typing import Any
 
 import torch
-from torch import Tensor, view_as_complex, view_as_real
+from torch import Tensor, view_as_real
 
 from tvrestore.caching import cached_property
 from tvrestore.model.functions import DiagonalQuadratic
 from tvrestore.model.posing import Posed
+from tvrestore.model.stack import for_reals
 from tvrestore.operators import fourier
 from tvrestore.optim import Problem, Solution, State
 from tvrestore.optim.blocks import Blocks, squared_distance, squared_norm, total
 from tvrestore.optim.rules import Rule
+
+_FAINT = 1e-15  # A smaller gain has no phase that single precision could find.
 
 
 class Logbook:
@@ -67,6 +70,7 @@ class Logbook:
         """`(iterations, B)`, with NaN after an image has stopped."""
         self._finish_row(self.posed.stack.adjoint(self._y))
         curves = {name: torch.stack(rows) for name, rows in self._curves.items()}
+        curves["kkt"] = (curves["kkt"] + curves["feasibility"].square()).sqrt()
         count = torch.arange(len(curves["step"]), device=solution.x.device)[:, None] + 1
         # An iterate may stray past the bounds. The result does not, and the last row is its own.
         final = self._sum(self.posed.objective_terms(self.posed.image(solution.x)))
@@ -82,8 +86,7 @@ class Logbook:
             slope = torch.lerp(self._earlier_pull, pull, 1 / self._rule.overshoot)
             if isinstance(g := self.posed.problem.g, DiagonalQuadratic):
                 slope = slope.sub_(g.pull).addcmul_(g.curvature, self._last.x).mul_(self._damping)
-            infeasible = self._curves["feasibility"][-1] ** 2
-            self._curves["kkt"].append((infeasible + squared_norm(slope, batched=True)).sqrt())
+            self._curves["kkt"].append(squared_norm(slope, batched=True))  # `curves` adds the rest.
         self._earlier_pull: Tensor = pull
 
     @cached_property
@@ -106,18 +109,22 @@ class Logbook:
             return value
         if self.part is not None:
             return value + self._sum(fidelity.cost(self._image * fidelity.scaling.contrast))
-        residual = torch.addcmul(self._parseval[0], self._parseval[1], view_as_complex(variable))
-        return value + squared_norm(view_as_real(residual), batched=True)
+        return value + squared_norm(torch.addcmul(*self._parseval, variable), batched=True)
 
     @cached_property
     def _parseval(self) -> tuple[Tensor, Tensor]:
-        """`|offset + factor * variable|^2` is the periodic data term."""
+        """`|offset + factor * variable|^2` is the periodic data term.
+
+        Both are turned by the blur's phase, which makes the factor real and the product quick.
+        """
         stack, fidelity = self.posed.stack, self.posed.fidelity
         assert fidelity.blur.symbol is not None
         size = math.prod(stack.shape)
         weights = (stack.doubled[..., 0] / (2 * size)).sqrt() * fidelity.scaling.contrast
-        factor = fidelity.blur.symbol * (stack.synthesis[..., 0] * size * weights)
-        return -fourier.to_spectrum(fidelity.data, len(stack.shape)) * weights, factor
+        gain = fourier.power(fidelity.blur.symbol).sqrt()
+        turn = torch.where(gain > _FAINT, fidelity.blur.symbol.conj() * gain.reciprocal(), 1)
+        offset = fourier.to_spectrum(fidelity.data, len(stack.shape)) * turn * -weights
+        return view_as_real(offset), for_reals(gain * stack.synthesis[..., 0] * (size * weights))
 
     def _sum(self, terms: Tensor) -> Tensor:
         return total(terms if self.part is None else terms[..., *self.part], batched=True)

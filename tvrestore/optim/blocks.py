@@ -40,18 +40,21 @@ def add_scaled(base: Blocks, factor: Tensor, direction: Blocks) -> Blocks:
 
 def total(blocks: Blocks, batched: bool) -> Tensor:
     """The sum of all entries, per problem."""
-    sums = [t.reshape(len(t), -1).sum(1) if batched else t.sum() for t in leaves(blocks)]
-    return sum(sums[1:], sums[0])
+    return _added([t.reshape(len(t), -1).sum(1) if batched else t.sum() for t in leaves(blocks)])
 
 
 def squared_norm(blocks: Blocks, batched: bool) -> Tensor:
     """The squared Euclidean norm, per problem."""
-    return total(each(lambda t: _sum_of_squares(t, batched), blocks), batched)
+    return _added([_sum_of_squares(t, batched) for t in leaves(blocks)])
 
 
 def squared_distance(a: Blocks, b: Blocks, batched: bool) -> Tensor:
     """The squared Euclidean distance, per problem."""
-    return total(each(lambda s, t: _sum_of_squares(s - t, batched), a, b), batched)
+    return _added(leaves(each(lambda s, t: _sum_of_squares(s - t, batched), a, b)))
+
+
+def _added(sums: list[Tensor]) -> Tensor:
+    return sum(sums[1:], sums[0])
 
 
 def _sum_of_squares(values: Tensor, batched: bool) -> Tensor:
