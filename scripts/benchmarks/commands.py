@@ -96,9 +96,13 @@ def files(options):
             Image.fromarray(picture[top : top + 128, left : left + 128]).save(
                 f"{folder}/{index}.png"
             )
-        for workers in (0, min(os.cpu_count() or 1, 8)) if has_dask else (0,):
-            flags = ("--workers", workers) if workers else ()
-            seconds, peak = _deblur(options, folder, "-o", Path(folder, "out"), *flags)
-            figures = {"s": seconds, "files per s": count / seconds, "peak MiB": peak}
-            rows.append({"files of 128 x 128": count, "workers": workers or "none"} | figures)
+        runs = {n: [] for n in ((0, min(os.cpu_count() or 1, 8)) if has_dask else (0,))}
+        for _ in range(1 if options.quick else 3):
+            for workers, results in runs.items():
+                flags = ("--workers", workers) if workers else ()
+                results.append(_deblur(options, folder, "-o", Path(folder, "out"), *flags))
+    for workers, results in runs.items():
+        seconds, peak = statistics.median_low(results)
+        figures = {"s": seconds, "files per s": count / seconds, "peak MiB": peak}
+        rows.append({"files of 128 x 128": count, "workers": workers or "none"} | figures)
     return rows
