@@ -85,7 +85,8 @@ class Logbook:
             # The subgradient is where y was before it was over-relaxed.
             slope = torch.lerp(self._earlier_pull, pull, 1 / self._rule.overshoot)
             if isinstance(g := self.posed.problem.g, DiagonalQuadratic):
-                slope = slope.sub_(g.pull).addcmul_(g.curvature, self._last.x).mul_(self._damping)
+                # x less its prox step is a blend of the two.
+                torch.lerp(self._last.x, slope.sub_(g.pull), self._damping, out=slope)
             self._curves["kkt"].append(squared_norm(slope, batched=True))  # `curves` adds the rest.
         self._earlier_pull: Tensor = pull
 
