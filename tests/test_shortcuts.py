@@ -22,8 +22,11 @@ from tvrestore.model.forward import ForwardModel
 from tvrestore.model.logbook import Logbook
 from tvrestore.model.posing import Model, Posed
 from tvrestore.operators import fourier
-from tvrestore.restoring import sampling, shortcuts, tiling
+from tvrestore.restoring import planning, sampling, shortcuts, tiling
 from tvrestore.restoring.blurs import frames
+from tvrestore.restoring.pieces import Piece
+from tvrestore.restoring.restorer import settings_of
+from tvrestore.restoring.survey import Survey
 
 
 @pytest.fixture
@@ -82,8 +85,21 @@ def test_a_large_photographs_colour_is_solved_small_and_its_tiles_agree(length, 
     np.testing.assert_array_equal(restored(kernel, max_iter=2, method="fixed"), given)
 
 
-@pytest.mark.parametrize("shape", [(24, 28), (23, 27)])
-def test_a_settled_margin_is_the_least_squares_one(shape):
+@pytest.mark.parametrize(
+    ("side", "tile", "count"), [(15, "auto", 12), (97, "auto", 2), (97, 1000, 12)]
+)
+def test_a_long_shake_is_solved_in_broad_tiles_unless_a_size_is_given(side, tile, count):
+    kernel = torch.eye(side) / side
+    found = tvrestore.BlurEstimate(kernel, "shake", "", curve=ToneCurve.power(2.2))
+    settings = settings_of(tvrestore.Restorer(found, 0.01, tile=tile))
+    images = torch.empty(1, 3, 3000, 4000, device="meta")
+    planned = planning.plan(Survey.of(Piece.of(images).crop, images.shape), settings)
+    assert len(planned.tiles()) == count
+
+
+@pytest.mark.parametrize(("shape", "entries"), [((24, 28), 2**18), ((23, 27), 400)])
+def test_a_settled_margin_is_the_least_squares_one(shape, entries, monkeypatch):
+    monkeypatch.setattr(margins, "_ENTRIES_AT_ONCE", entries)
     canvas = Canvas((14, 17), shape)
     data, kernel = canvas.extend(torch.tensor(photo(14, 17))), torch.tensor(abs(noise((5, 7))))
     roughness = 0.05 * fourier.gradient_power(canvas.shape, (1.0, 1.0), data)

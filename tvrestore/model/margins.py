@@ -13,9 +13,10 @@ from tvrestore.model.canvas import Canvas
 from tvrestore.operators import fourier
 
 _WIDEST = 360  # A system's cost grows as the cube of this.
+_ENTRIES_AT_ONCE = 2**18
 _RIDGE = 1e-5  # keeps the systems definite in single precision
 # The two bands meet in a corner, so they take turns, and more of them if the corner is wide.
-_TURNS, _MORE_TURNS, _WIDE = 3, 5, 48
+_FEWEST_TURNS, _MOST_TURNS, _PIXELS_PER_TURN = 3, 15, 12
 
 
 def settled(spectrum: Tensor, surprise: Tensor, canvas: Canvas) -> Tensor:
@@ -28,7 +29,7 @@ def settled(spectrum: Tensor, surprise: Tensor, canvas: Canvas) -> Tensor:
         return spectrum
     surprise = surprise.to(spectrum.dtype)
     bands = [_Band(canvas, axis, surprise) for axis in (-1, -2)]
-    for turn in range(_TURNS if max(widths) < _WIDE else _MORE_TURNS):
+    for turn in range(min(max(max(widths) // _PIXELS_PER_TURN | 1, _FEWEST_TURNS), _MOST_TURNS)):
         spectrum = spectrum - bands[turn % 2].excess(spectrum * surprise)
     return spectrum
 
@@ -41,15 +42,18 @@ class _Band:
         size, seen = canvas.shape[axis], canvas.frame_shape[axis]
         self.waves = self._waves(seen, size, surprise)
         lags = self._lines(surprise, self._waves(0, size - seen, surprise))
-        lags = torch.cat([lags[..., 1:].flip(-1).conj(), lags], -1)
-        matrices = lags.unfold(-1, size - seen, 1).flip(-1)
-        ridge = _RIDGE * torch.eye(size - seen, dtype=lags.dtype, device=lags.device)
-        self.factors = torch.linalg.cholesky_ex(matrices + ridge).L  # one for each frequency
+        lags = torch.cat([lags[..., 1:].flip(-1).conj(), lags[..., :1] + _RIDGE, lags[..., 1:]], -1)
+        # One matrix for each frequency. All at once, their copies would outweigh the solver.
+        self.at_once = max(_ENTRIES_AT_ONCE // (size - seen) ** 2, 1)
+        self.factors = [
+            torch.linalg.cholesky_ex(some.unfold(-1, size - seen, 1).flip(-1)).L
+            for some in lags.split(self.at_once, -2)
+        ]
 
     def excess(self, slope: Tensor) -> Tensor:
         """The spectrum to take from the band, so that this slope becomes zero in it."""
-        pull = self._lines(slope, self.waves)
-        move = torch.cholesky_solve(pull[..., None], self.factors)[..., 0]
+        pulls = self._lines(slope, self.waves)[..., None].split(self.at_once, -3)
+        move = torch.cat(list(map(torch.cholesky_solve, pulls, self.factors)), -3)[..., 0]
         if self.axis == -2:
             return self.waves.conj() @ move.mT
         return torch.fft.fft(torch.fft.irfft(move, self.shape[0], -2), dim=-2) @ self.waves.mH

@@ -10,11 +10,11 @@ from torch.nn.functional import pad
 
 from tvrestore.model.solving import Effort, run
 from tvrestore.operators.scaling import block_means
-from tvrestore.restoring import chroma
+from tvrestore.restoring import chroma, shortcuts
 from tvrestore.restoring.planning import Plan
 from tvrestore.restoring.windows import PosedWindow, Window
 
-_COLOUR_ITERATIONS, _FIELD_ITERATIONS = 3, 15  # A field has no Wiener solution to start from.
+_FIELD_ITERATIONS = 15  # A field has no Wiener solution to start from.
 _PLAIN_WEIGHT = 2.0  # makes up for the second-order term
 
 
@@ -69,7 +69,7 @@ def _for_colour(plan: Plan) -> Plan:
     small = _changed(plan, step**-0.5, chroma_reach=plan.treatment.chroma_reach // step)
     effort = Effort("auto", _FIELD_ITERATIONS, 0.0)
     if not plan.blur.varies and plan.posing().is_roomy:
-        effort = Effort.sprint(_COLOUR_ITERATIONS)
+        effort = shortcuts.for_colour(plan.blur.spans[0])
         # So few iterations leave plain TV no steps to show. After a wide blur it does as well.
         if plan.model.regularizer == "tv2" and step > 2:
             model = dataclasses.replace(plan.model, regularizer="tv")

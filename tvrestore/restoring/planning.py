@@ -139,14 +139,19 @@ class Plan:
 
     def tiles(self) -> list[tiling.Tile]:
         periodic, estimated = self.model.boundary == "periodic", bool(self.blur.trust)
-        tiles = tiling.cut(self.image_shape, self.blur.felt_sides, self.tile, periodic, estimated)
+        sides = self.blur.felt_sides
+        core = shortcuts.luma_core(self.tile, sides) if self._is_plain_luma else self.tile
+        tiles = tiling.cut(self.image_shape, sides, core, periodic, estimated)
         return [self.tile_around(tile.core) for tile in tiles]
 
     def tile_around(self, core: tiling.Region) -> tiling.Tile:
         blur, periodic = self.blur, self.model.boundary == "periodic"
         tile = tiling.around(core, self.image_shape[1:], blur.felt_sides, periodic)
-        is_luma = self.treatment.colour_step > 1 and not blur.varies
-        return shortcuts.snug(tile, blur.sides[0], self.posing()) if is_luma else tile
+        return shortcuts.snug(tile, blur.sides[0], self.posing()) if self._is_plain_luma else tile
+
+    @property
+    def _is_plain_luma(self) -> bool:
+        return self.treatment.colour_step > 1 and not self.blur.varies
 
 
 def plan(survey: Survey, settings: Settings) -> Plan:

@@ -17,6 +17,9 @@ _PHOTOGRAPH_CHECKS = 20  # iterations between a photograph's stopping tests
 # The iterations of a sprint: the fewest, which do up to a span, and those for each pixel beyond.
 _FEWEST, _SHORT_SPAN, _PER_PIXEL, _MOST = 5, 15, 0.25, 25
 _IN_FULL = 5  # more, where all channels are solved in full
+_COLOUR_SHARE = 0.6  # of the luma's iterations
+# From this side of kernel on, a tile's core is so many sides wide, up to so many pixels.
+_LONG_SIDE, _CORE_SIDES, _WIDEST_CORE = 48, 40, 3072
 _SHORT_SIDE = 21  # of the longest kernel for which a photograph's tiles overlap less
 _OVERLAP_SIDES, _OVERLAP_PIXELS = 2, 10  # and by how much, at least
 _WIDE_SPAN = 8  # from which colour is solved at a third of its size, and not at half
@@ -35,6 +38,15 @@ def colour_step(span: int) -> int:
     return 2 + (span >= _WIDE_SPAN)
 
 
+def _sprint_length(span: int) -> int:
+    return min(_FEWEST + round(_PER_PIXEL * max(span - _SHORT_SPAN, 0)), _MOST)
+
+
+def for_colour(span: int) -> Effort:
+    """`span` is the blur's at full size."""
+    return Effort.sprint(round(_COLOUR_SHARE * _sprint_length(span)))
+
+
 def for_photograph(effort: Effort, span: int, is_roomy: bool, is_luma: bool) -> Effort:
     """Its shadows go on changing by more than a count, long after they have stopped improving.
 
@@ -44,11 +56,16 @@ def for_photograph(effort: Effort, span: int, is_roomy: bool, is_luma: bool) -> 
         return effort
     if not is_roomy:
         return dataclasses.replace(effort, check_every=_PHOTOGRAPH_CHECKS)
-    count = min(_FEWEST + round(_PER_PIXEL * max(span - _SHORT_SPAN, 0)), _MOST)
-    count += 0 if is_luma else _IN_FULL
+    count = _sprint_length(span) + (0 if is_luma else _IN_FULL)
     if count > effort.max_iter:
         return effort
     return Effort.sprint(count, effort.compile and count > 2 * UNROLLED)
+
+
+def luma_core(tile: int | str | None, sides: Sequence[int]) -> int | str | None:
+    """One channel leaves room for broad tiles, and a long kernel then has fewer seams."""
+    is_broad = tile == "auto" and max(sides) >= _LONG_SIDE
+    return min(_CORE_SIDES * max(sides), _WIDEST_CORE) if is_broad else tile
 
 
 def snug(tile: Tile, sides: Sequence[int], model: Model) -> Tile:
