@@ -13,7 +13,7 @@ from tvrestore.model.canvas import Canvas
 from tvrestore.operators import fourier
 
 _WIDEST = 360  # A system's cost grows as the cube of this.
-_ENTRIES_AT_ONCE = 2**18
+_ENTRIES_AT_ONCE, _GPU_FACTOR = 2**18, 64  # A GPU wants fewer and larger calls.
 _RIDGE = 1e-5  # keeps the systems definite in single precision
 # The two bands meet in a corner, so they take turns, and more of them if the corner is wide.
 _FEWEST_TURNS, _MOST_TURNS, _PIXELS_PER_TURN = 3, 15, 12
@@ -29,7 +29,8 @@ def settled(spectrum: Tensor, surprise: Tensor, canvas: Canvas) -> Tensor:
         return spectrum
     surprise = surprise.to(spectrum.dtype)
     bands = [_Band(canvas, axis, surprise) for axis in (-1, -2)]
-    for turn in range(min(max(max(widths) // _PIXELS_PER_TURN | 1, _FEWEST_TURNS), _MOST_TURNS)):
+    turns = 1 + 2 * (max(widths) // (2 * _PIXELS_PER_TURN))
+    for turn in range(min(max(turns, _FEWEST_TURNS), _MOST_TURNS)):
         spectrum = spectrum - bands[turn % 2].excess(spectrum * surprise)
     return spectrum
 
@@ -44,7 +45,8 @@ class _Band:
         lags = self._lines(surprise, self._waves(0, size - seen, surprise))
         lags = torch.cat([lags[..., 1:].flip(-1).conj(), lags[..., :1] + _RIDGE, lags[..., 1:]], -1)
         # One matrix for each frequency. All at once, their copies would outweigh the solver.
-        self.at_once = max(_ENTRIES_AT_ONCE // (size - seen) ** 2, 1)
+        entries = _ENTRIES_AT_ONCE * (1 if lags.is_cpu else _GPU_FACTOR)
+        self.at_once = max(entries // (size - seen) ** 2, 1)
         self.factors = [
             torch.linalg.cholesky_ex(some.unfold(-1, size - seen, 1).flip(-1)).L
             for some in lags.split(self.at_once, -2)
