@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from tvrestore.optim import Function, GroupNorm
-from tvrestore.optim.blocks import Blocks, safe_sqrt
+from tvrestore.optim.blocks import Blocks, is_positive, safe_sqrt
 
 
 @dataclass(frozen=True)
@@ -66,8 +66,7 @@ class DataTerm(Function):
     def _counted(self, residual: Tensor) -> Tensor:
         if self.over is None:
             return self.under
-        # Signs and clamps are several times quicker than comparisons.
-        return torch.lerp(self.under, self.over, residual.detach().sign().clamp_min_(0))
+        return torch.lerp(self.under, self.over, is_positive(residual))
 
     def _penalty(self, residual: Tensor) -> Tensor:
         raise NotImplementedError

@@ -64,6 +64,11 @@ def _sum_of_squares(values: Tensor, batched: bool) -> Tensor:
     return flat.dot(flat).reshape([1] * batched)  # one pass, and nothing stored
 
 
+def is_positive(values: Tensor) -> Tensor:
+    """1 or 0, in the values' own type. A sign and a clamp are much quicker than a comparison."""
+    return values.detach().sign().clamp_min_(0)
+
+
 def safe_sqrt(squares: Tensor) -> Tensor:
     """A square root whose gradient is finite at zero."""
     return squares.clamp_min(torch.finfo(squares.dtype).tiny).sqrt()

@@ -75,9 +75,8 @@ def _holding(value: Any, tensors: Iterator[Tensor], resized: Callable[[tuple], t
     if (parts := _parts(value)) is None:
         return resized(value) if _is_shape(value) else value
     filled = tuple(_holding(part, tensors, resized) for part in parts)
-    if isinstance(value, tuple):
+    if (names := _fields(value.__class__)) is None:
         return filled
-    names = (field.name for field in dataclasses.fields(value))
     return dataclasses.replace(value, **dict(zip(names, filled, strict=True)))
 
 

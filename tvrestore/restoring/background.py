@@ -15,6 +15,7 @@ from torch import Tensor
 from torch.linalg import vecdot
 
 from tvrestore.operators.neighbourhoods import least_within, mean_within
+from tvrestore.optim.blocks import is_positive
 from tvrestore.restoring.tiling import Region
 from tvrestore.restoring.units import FAR
 
@@ -55,12 +56,12 @@ class Background:
         height = (excess * counted).amax(2, keepdim=True)
         near = torch.maximum(noise, _FLAT * height)
         # Dark things on a bright ground are a picture, and so is a frame with nothing in it.
-        possible = _mean(_is_over(-2 * near, excess), counted) < _MOST_BELOW
+        possible = _mean(is_positive(-2 * near - excess), counted) < _MOST_BELOW
         blocks = counted.sum(2, keepdim=True)  # A surface fits a few of any kind.
         possible &= (height > noise + 1e-5) & (blocks >= _LEAST_BLOCKS)
         share = possible / blocks.clamp_min(1)
         apart = excess.abs()
-        flat, bare = (counted * _is_over(limit, apart) for limit in (near, noise))
+        flat, bare = (counted * is_positive(limit - apart) for limit in (near, noise))
         surface = surface * unit
         surface[..., :1] += origin
         return cls(
@@ -214,11 +215,6 @@ def _bends(rows: Tensor) -> Tensor:
         return (rows.roll(2, -1) + rows.roll(-2, -1) - 2 * rows).abs().sum(-2)
     bends = (rows[..., :-4] + rows[..., 4:]).sub_(rows[..., 2:-2], alpha=2).abs_().sum(-2)
     return torch.cat([bends[..., :2], bends, bends[..., -2:]], -1)
-
-
-def _is_over(first: Tensor, second: Tensor) -> Tensor:
-    """1 or 0. Signs and clamps are several times quicker than comparisons."""
-    return (first - second).sign_().clamp_min_(0)
 
 
 def _mean(values: Tensor, weights: Tensor) -> Tensor:

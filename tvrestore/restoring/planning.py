@@ -157,7 +157,8 @@ class Plan:
 def plan(survey: Survey, settings: Settings) -> Plan:
     """Find the blur, and fill in whatever else is "auto", from the survey alone."""
     options = settings.options
-    if _has_own_bounds(options):
+    # A lower bound that the user chose is the floor, unless it is merely zero.
+    if not isinstance(options.bounds, str) and tuple(options.bounds) != (0, None):
         survey = dataclasses.replace(survey, has_own_bounds=True)
     scale = survey.scale_and_range[0]
     blur = settings.source.blur_for(survey, options)
@@ -250,12 +251,7 @@ def _prepared(
 def _has_background(survey: Survey, options: Options) -> Tensor | None:
     if options.background != "auto" or survey.windows.is_meta or options.noise == "impulse":
         return None
-    return None if _has_own_bounds(options) else survey.background.is_found(survey.is_picture)
-
-
-def _has_own_bounds(options: Options) -> bool:
-    """A lower bound that the user chose is the floor, unless it is merely zero."""
-    return not isinstance(options.bounds, str) and tuple(options.bounds) != (0, None)
+    return None if survey.has_own_bounds else survey.background.is_found(survey.is_picture)
 
 
 def _with_own_levels(planned: Plan, survey: Survey, options: Options, found: Tensor | None) -> Plan:

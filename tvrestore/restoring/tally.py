@@ -5,7 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from tvrestore.optim.blocks import total
+from tvrestore.optim.blocks import is_positive, total
 
 
 class Tally(NamedTuple):
@@ -59,10 +59,9 @@ def _clipping(
     before: Tensor, after: Tensor, low: Tensor, high: Tensor, floor: Tensor | None
 ) -> tuple[Tensor, Tensor, Tensor]:
     """`Tally.clipped`, `lost` and `light`, sample by sample."""
-    # Signs and clamps are several times quicker than comparisons.
-    within = (high - 0.01 * high.abs() - before).sign_().clamp_min_(0)
+    within = is_positive(high - 0.01 * high.abs() - before)
     light = (before if floor is None else before - floor.clamp_min(low)).clamp_min(0)
     # A solve that was held under the top leaves its samples on it.
     excess = after - high
-    inside = excess.sign().clamp_max_(0).mul_((low - after).sign_().clamp_min_(0).sub_(1))
+    inside = excess.sign().clamp_max_(0).mul_(is_positive(low - after).sub_(1))
     return within * (1 - inside), within * excess.clamp_min_(0), light
