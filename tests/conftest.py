@@ -31,3 +31,9 @@ def cli(tmp_path, monkeypatch):
         return result
 
     return run
+
+
+@pytest.fixture
+def always_encoded(monkeypatch):
+    """A file that was left alone goes through its writer all the same, and is not copied."""
+    monkeypatch.setattr("tvrestore.jobs.open_file.OpenFile._is_unchanged", False)

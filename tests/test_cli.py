@@ -13,7 +13,7 @@ import pytest
 from PIL import Image
 from samples import BRIEF, integers, photo
 
-from tvrestore.files import storage
+from tvrestore.files import publishing
 from tvrestore.jobs import tasks
 
 
@@ -151,7 +151,7 @@ def test_nothing_is_replaced_without_overwrite(cli, flags, monkeypatch):
 
 def test_an_output_that_appears_meanwhile_is_not_replaced(cli, monkeypatch):
     save("a.png")
-    monkeypatch.setattr(storage, "flush", lambda path: Path("b.png").write_text("mine"))
+    monkeypatch.setattr(publishing, "sync", lambda path: Path("b.png").write_text("mine"))
     cli("deblur", "a.png", "-o", "b.png", *BRIEF, status=1)
     assert Path("b.png").read_text() == "mine" and listing() == ["a.png", "b.png"]
 
@@ -218,7 +218,7 @@ def test_resume_skips_finished_files_and_completes_the_log(cli):
     job = ("deblur", "in", "-o", "out", "--log", "run.csv", "--json", *BRIEF)
     cli(*job)
     rows, output = rows_of("run.csv"), Path("out/b.png").read_bytes()
-    Path("out/b.png").rename(storage.partial_path(Path("out/b.png")))
+    Path("out/b.png").rename(publishing.partial_path(Path("out/b.png")))
     Path("run.csv").write_bytes(Path("run.csv").read_bytes()[:-9])
     said = cli(*job, "--resume").stdout.splitlines()
     assert [json.loads(line)["status"] for line in said] == ["skipped", "done"]

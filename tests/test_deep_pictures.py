@@ -12,6 +12,8 @@ from samples import BRIEF, UNTOUCHED, briefly, photo, psnr
 
 from tvrestore.files.pictures import jpegxl
 
+pytestmark = pytest.mark.usefixtures("always_encoded")
+
 PROFILE = ImageCms.ImageCmsProfile(ImageCms.createProfile("sRGB")).tobytes()
 COLOUR = np.moveaxis(photo(32, 40, colour=True), 0, -1)
 CLEAR = np.dstack([COLOUR, np.linspace(0.2, 1, 40) * np.ones((32, 1))])

@@ -15,6 +15,8 @@ from samples import BRIEF, UNTOUCHED, briefly, integers, noise, photo, psnr
 
 import tvrestore
 
+pytestmark = pytest.mark.usefixtures("always_encoded")
+
 PROFILE = ImageCms.ImageCmsProfile(ImageCms.createProfile("sRGB")).tobytes()
 PHOTO = (np.moveaxis(photo(40, 56, colour=True), 0, -1) * 255).astype(np.uint8)
 

@@ -1,14 +1,10 @@
 """Files from telescopes, microscopes and cameras. Each output is read by its own library."""
 
-import contextlib
 import gzip
 import json
-import struct
 import sys
 from pathlib import Path
-from types import SimpleNamespace
 
-import nd2
 import numpy as np
 import ome_types
 import pytest
@@ -16,11 +12,13 @@ import rawpy
 import tifffile
 import zarr
 from astropy.io import fits
-from pylibCZIrw import czi
 from samples import BRIEF, UNTOUCHED, briefly, integers, noise, photo
+from vendors import pose_as_nd2, write_czi, write_dng, write_lif, write_zarr
 
 from tvrestore.files import formats, storage
 from tvrestore.jobs import running
+
+pytestmark = pytest.mark.usefixtures("always_encoded")
 
 
 @pytest.fixture(params=[False, True], ids=["small", "large"])
@@ -40,7 +38,7 @@ def observation():
         [
             fits.PrimaryHDU(),
             science,
-            fits.ImageHDU(np.float32(noise((20, 24), 1)), name="ERR"),
+            fits.ImageHDU(np.full((20, 24), 3, "f4"), name="ERR"),
             fits.BinTableHDU.from_columns([fits.Column("flux", "E", array=[1, 2])]),
             fits.ImageHDU(cube, name="CUBE"),
         ]
@@ -90,17 +88,6 @@ def test_other_formats_become_fits_and_fits_can_be_a_psf(cli):
     np.testing.assert_array_equal(fits.getdata("b.fits"), np.load("a.npy"))
 
 
-def write_czi(name, pixels):
-    """`(scene, T, C, Z, Y, X)`."""
-    with czi.create_czi(name) as file:
-        for s, t, c, z in np.ndindex(pixels.shape[:4]):
-            place = {"T": t, "C": c, "Z": z}
-            file.write(pixels[s, t, c, z], location=(100 * s, 7), plane=place, scene=s)
-        file.write_metadata(
-            channel_names={0: "DAPI", 1: "µ<b>"}, scale_x=1e-7, scale_y=1e-7, scale_z=3e-7
-        )
-
-
 def test_czi_becomes_ome_tiff_with_every_scene(cli, either_size):
     pixels = integers((2, 2, 2, 3, 10, 12), "u2")
     write_czi("a.czi", pixels)
@@ -112,43 +99,6 @@ def test_czi_becomes_ome_tiff_with_every_scene(cli, either_size):
     assert [channel.name for channel in described.channels] == ["DAPI", "µ<b>"]
     assert (described.physical_size_z, described.physical_size_x) == pytest.approx((0.3, 0.1))
     assert "a_deblurred" not in cli("deblur", ".", "-o", "again", *UNTOUCHED).stderr
-
-
-def write_lif(name, pixels):
-    """`(C, Z, Y, X)` of 8 bits, from a confocal with two detectors."""
-    count, depth, height, width = pixels.shape
-    channels = "".join(
-        f'<ChannelDescription DataType="0" ChannelTag="0" Resolution="8" LUTName="{lut}" '
-        f'BytesInc="{c * pixels[0].size}" BitInc="0" Min="0" Max="255" Unit="" '
-        'NameOfMeasuredQuantity="" IsLUTInverted="0"/>'
-        for c, lut in zip(range(count), ["Green", "Red"], strict=True)
-    )
-    axes = zip(
-        (1, 2, 3), (width, height, depth), (5e-8, 5e-8, 2e-7), pixels.strides[:0:-1], strict=True
-    )
-    dimensions = "".join(
-        f'<DimensionDescription DimID="{i}" NumberOfElements="{n}" Origin="0" '
-        f'Length="{(n - 1) * step}" Unit="m" BitInc="0" BytesInc="{stride}"/>'
-        for i, n, step, stride in axes
-    )
-    detectors = "".join(
-        f'<Detector Channel="{c}" IsActive="1"/>'
-        f'<MultiBand Channel="{c}" LeftWorld="{low}" RightWorld="{low + 40}" DyeName=""/>'
-        for c, low in ((1, 500), (2, 600))
-    )
-    xml = (
-        '<LMSDataContainerHeader Version="2"><Element Name="project"><Children>'
-        '<Element Name="cell" UniqueID="1"><Data><Image><ImageDescription>'
-        f"<Channels>{channels}</Channels><Dimensions>{dimensions}</Dimensions></ImageDescription>"
-        '<Attachment><ATLConfocalSettingDefinition NumericalAperture="1.3" RefractionIndex="1.46" '
-        f'PinholeAiry="1" EmissionWavelengthForPinholeAiryCalculation="520">{detectors}'
-        "</ATLConfocalSettingDefinition></Attachment></Image></Data>"
-        f'<Memory Size="{pixels.size}" MemoryBlockID="M1"/></Element></Children></Element>'
-        "</LMSDataContainerHeader>"
-    ).encode("utf-16-le")
-    head = struct.pack("<IIBI", 0x70, len(xml) + 5, 0x2A, len(xml) // 2) + xml
-    block = struct.pack("<IIBQBI", 0x70, 18, 0x2A, pixels.size, 0x2A, 2) + "M1".encode("utf-16-le")
-    Path(name).write_bytes(head + block + pixels.tobytes())
 
 
 def test_a_lif_stack_is_restored_by_its_own_optics_which_its_output_keeps(cli):
@@ -166,57 +116,14 @@ def test_a_lif_stack_is_restored_by_its_own_optics_which_its_output_keeps(cli):
 
 
 def test_nd2_positions_become_images(cli, monkeypatch):
-    """Nothing can write ND2, so its reader is stood in for."""
     pixels = integers((2, 3, 2, 8, 9), "u2")
-    lens = {
-        "objectiveNumericalAperture": 0.75,
-        "objectiveMagnification": 20,
-        "zoomMagnification": 1,
-    }
-    lens |= {"immersionRefractiveIndex": 1, "pinholeDiameterUm": None, "modalityFlags": ["camera"]}
-    channels = [
-        SimpleNamespace(
-            channel=SimpleNamespace(name=name, emissionLambdaNm=nm, excitationLambdaNm=None),
-            microscope=SimpleNamespace(**lens),
-            volume=SimpleNamespace(axesCalibrated=(True, True, True)),
-        )
-        for name, nm in (("GFP", 510), ("DIA", None))
-    ]
-    file = SimpleNamespace(
-        sizes=dict(zip("PZCYX", pixels.shape, strict=True)),
-        dtype=pixels.dtype,
-        read_frame=pixels.reshape(6, 2, 8, 9).__getitem__,
-        voxel_size=lambda: (0.3, 0.3, 2.0),
-        metadata=SimpleNamespace(channels=channels),
-    )
-    monkeypatch.setattr(nd2, "ND2File", lambda *_, **__: contextlib.nullcontext(file))
-    Path("a.nd2").write_bytes(b"\xda\xce\xbe\x0a" + bytes(40))
+    pose_as_nd2(monkeypatch, pixels, "PZCYX")
     cli("deblur", "a.nd2", "-o", "a.ome.tif", *UNTOUCHED)
     np.testing.assert_array_equal(tifffile.imread("a.ome.tif", series=1), pixels[1].swapaxes(0, 1))
     done = cli("deblur", "a.nd2", "--psf", "optics", "--max-iter", 1)
     assert "channel DIA: left as it is, for want of the emission wavelength" in done.stderr
     unchanged = tifffile.imread("a_deblurred.ome.tif") == pixels[0].swapaxes(0, 1)
     assert unchanged[1].all() and not unchanged[0].all()
-
-
-def write_zarr(name, version, pixels):
-    group = zarr.create_group(name, zarr_format={"0.4": 2, "0.5": 3}[version])
-    layout = {"shards": (1, 16, 16), "dimension_names": "cyx"} if version == "0.5" else {}
-    for level in range(2):
-        group.create_array(
-            str(level), data=pixels[:, :: 2**level, :: 2**level], chunks=(1, 8, 8), **layout
-        )
-    group.create_group("labels").create_array("cells", data=pixels > 99)
-    scales = {
-        "axes": [{"name": "c", "type": "channel"}]
-        + [{"name": n, "type": "space", "unit": "nanometer"} for n in "yx"],
-        "datasets": [
-            {"path": str(k), "coordinateTransformations": [{"type": "scale", "scale": [1, n, n]}]}
-            for k, n in enumerate((100, 200))
-        ],
-    }
-    facts = {"multiscales": [scales], "version": version}
-    group.attrs.update(facts if version == "0.4" else {"ome": facts})
 
 
 @pytest.mark.parametrize(
@@ -256,21 +163,6 @@ def test_a_tiff_becomes_a_zarr(cli):
     group = zarr.open_group("a.zarr")
     assert [axis["name"] for axis in group.attrs["multiscales"][0]["axes"]] == list("czyx")
     assert np.array_equal(group["0"], pixels.swapaxes(0, 1)) and group["1"].shape[-1] == 300
-
-
-def write_dng(name, light):
-    """A mosaic from a sensor whose red is half as sensitive, held on its side."""
-    mosaic = np.uint16(4000 * light * np.tile([[0.5, 1], [1, 1]], np.array(light.shape) // 2))
-    tags = [
-        (271, "s", 0, "Maker"),
-        (274, "H", 1, 6),
-        (33421, "H", 2, (2, 2)),
-        (33422, "B", 4, (0, 1, 1, 2)),
-        (50706, "B", 4, (1, 4, 0, 0)),
-        (50717, "H", 1, 4095),
-        (50728, "2I", 3, (1, 2, 1, 1, 1, 1)),
-    ]
-    tifffile.imwrite(name, mosaic, photometric="cfa", extratags=tags, metadata=None)
 
 
 def test_raw_is_balanced_turned_and_deblurred_in_linear_light(cli):
@@ -318,6 +210,7 @@ def test_a_header_past_the_limits_is_refused_at_once(cli):
 
 def test_a_missing_extra_gives_the_install_command(cli, monkeypatch):
     observation().writeto("a.fits")
-    monkeypatch.delitem(sys.modules, "tvrestore.files.fits", raising=False)
+    for name in [name for name in sys.modules if name.startswith("tvrestore.files.fits")]:
+        monkeypatch.delitem(sys.modules, name)
     monkeypatch.setitem(sys.modules, "astropy.io", None)
     assert "pip install '.[fits]'" in cli("deblur", "a.fits", *BRIEF, status=1).stderr

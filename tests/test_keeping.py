@@ -20,6 +20,8 @@ from tvrestore.files import formats, storage, writing
 from tvrestore.jobs import running, tasks
 from tvrestore.kernels.specs import from_spec
 
+pytestmark = pytest.mark.usefixtures("always_encoded")
+
 PHOTO = (np.moveaxis(photo(48, 64, colour=True), 0, -1) * 255).astype(np.uint8)
 
 

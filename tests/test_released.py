@@ -1,4 +1,4 @@
-"""What a release promised still holds. The files in `files/` were written by version 0.1.0."""
+"""What a release promised still holds. The files in `released/` were written by version 0.1.0."""
 
 import inspect
 import json
@@ -14,7 +14,7 @@ from skimage import data
 
 import tvrestore
 
-FILES = Path(__file__).parent / "files"
+FILES = Path(__file__).parent / "released"
 RELEASED = json.loads((FILES / "released.json").read_text())
 SHARP = data.camera()[60:160, 160:260]
 

@@ -2,6 +2,8 @@
 
 import contextlib
 import contextvars
+import ctypes
+import functools
 import itertools
 import os
 import sys
@@ -21,7 +23,6 @@ _CROWDED, _WATCH_SECONDS = 0.3, 0.04
 _WORTH_WATCHING = 900_000  # samples; the watcher costs a millisecond
 _SPIN_SETTINGS = ("GOMP_SPINCOUNT", "OMP_WAIT_POLICY")
 
-_lock = threading.Lock()
 _own = threading.local()  # `cores`: what a thread had before `one_thread`
 _stop: contextvars.ContextVar[threading.Event | None] = contextvars.ContextVar("stop", default=None)
 
@@ -156,17 +157,23 @@ def side_by_side(function: Callable[[Item], Value], items: Iterable[Item]) -> li
 
 
 def _set_own_threads(count: int) -> int:
-    """Torch keeps a count for each thread, but setting it also sets what new threads start with."""
-    with _lock:
-        before, inherited = torch.get_num_threads(), []
-        if before != count:
-            _in_new_thread(lambda: inherited.append(torch.get_num_threads()))
-            torch.set_num_threads(count)
-            _in_new_thread(lambda: torch.set_num_threads(inherited[0]))
+    """Set the calling thread's count alone, and return what it was.
+
+    `torch.set_num_threads` also sets what every new thread starts with, so a thread that began
+    meanwhile would keep that count for good. OpenMP's and MKL's own setters are for one thread.
+    Where torch has neither, the count stays as it is.
+    """
+    before = torch.get_num_threads()  # The first call in a thread sets its count, so it goes first.
+    for setter in _thread_setters():
+        setter(count)
     return before
 
 
-def _in_new_thread(action: Callable[[], None]) -> None:
-    thread = threading.Thread(target=action)
-    thread.start()
-    thread.join()
+@functools.cache
+def _thread_setters() -> list[Callable[[int], object]]:
+    try:
+        library = ctypes.CDLL(torch._C.__file__)  # A symbol is also looked for in what it links to.
+    except OSError:
+        return []
+    names = ("omp_set_num_threads", "MKL_Set_Num_Threads_Local")
+    return [getattr(library, name) for name in names if hasattr(library, name)]

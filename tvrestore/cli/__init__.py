@@ -12,6 +12,7 @@ import typer
 
 from tvrestore import __version__
 from tvrestore.cli import deblur, flags, small_commands, view
+from tvrestore.files import isolation
 
 app = typer.Typer(
     add_completion=False,
@@ -39,6 +40,15 @@ def _interrupt(number: int, frame: FrameType | None) -> None:
     raise KeyboardInterrupt
 
 
+def _allow_more_open_files() -> None:
+    """Each output that is being worked on holds a lock, and a large cluster has thousands."""
+    import resource
+
+    soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
+    with contextlib.suppress(OSError, ValueError):
+        resource.setrlimit(resource.RLIMIT_NOFILE, (max(soft, min(hard, 2**16)), hard))
+
+
 def main() -> None:
     signal.signal(signal.SIGTERM, _interrupt)  # so that partial files are cleared away
     os.environ.setdefault("TVRESTORE_REUSE_BUFFERS", "1")  # The process is ours, and its workers.
@@ -50,6 +60,10 @@ def main() -> None:
     # Importing torch makes a few hundred thousand objects that live to the end. Sweeping them
     # again and again, and once more at exit, would cost a small image more than its solve.
     gc.set_threshold(100_000)
+    if sys.platform != "win32":
+        _allow_more_open_files()
+    if len(sys.argv) > 2 and not {"-h", "--help"} & set(sys.argv):
+        isolation.start()
     try:
         app(prog_name="tvrestore")
     finally:

@@ -2,12 +2,13 @@
 
 import csv
 import io
+import os
 from collections.abc import Iterable
 from pathlib import Path
 
 from tvrestore.cli.messages import printable
-from tvrestore.files.storage import atomically
-from tvrestore.jobs.outcome import Outcome
+from tvrestore.files.publishing import atomically
+from tvrestore.jobs.outcome import Outcome, cause_of
 from tvrestore.jobs.worklist import Worklist, obstacle_to
 
 _LEADING = ("file", "plane", "iteration")
@@ -56,8 +57,17 @@ class CsvLog:
         self.pending = None
 
     def _append(self, path: Path, rows: Iterable[dict[str, object]]) -> None:
-        with path.open("a", encoding="utf-8", newline="") as file:
-            csv.DictWriter(file, self.columns, extrasaction="ignore").writerows(rows)
+        """All of the rows or, if the disk fills up, none."""
+        text, length = io.StringIO(), path.stat().st_size if path.exists() else 0
+        csv.DictWriter(text, self.columns, extrasaction="ignore").writerows(rows)
+        try:
+            with path.open("ab") as file:
+                file.write(text.getvalue().encode())
+                file.flush()
+                os.fsync(file.fileno())
+        except OSError as error:
+            os.truncate(path, length)
+            raise ValueError(f"cannot write {self.path}: {cause_of(error)}") from error
 
 
 def _cell(path: Path) -> str:

@@ -7,6 +7,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from tvrestore.cli.messages import printable
+from tvrestore.files.publishing import created
 from tvrestore.kernels.drawing import picture_of
 from tvrestore.kernels.stored import FIELD_AXES
 
@@ -52,8 +53,8 @@ def draw_sheet(
         if name != "psnr" and (curve > 0).all() and curve.max() > 10 * curve.min():
             axes.set_yscale("log")
         axes.grid(alpha=0.3)
-    with warnings.catch_warnings():
+    with warnings.catch_warnings(), created(path) as file:
         warnings.filterwarnings(
             "ignore", message=".*(Glyph|does not support)"
         )  # for a name in another script
-        figure.savefig(path, format=suffix[1:].lower(), dpi=110)
+        figure.savefig(file, format=suffix[1:].lower(), dpi=110)

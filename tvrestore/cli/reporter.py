@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from tvrestore.cli.messages import print_json, say
-from tvrestore.jobs.outcome import Outcome, Report
+from tvrestore.jobs.outcome import Outcome, Report, warning_of
 from tvrestore.jobs.worklist import Worklist
 
 ADVICE = (
@@ -53,6 +53,9 @@ class Reporter:
         self.tell(f"{item.source} -> {item.output}: {_summary(records)}")
         for note in notes:
             self.tell(f"{item.source}: {note}")
+        for warning in map(warning_of, outcome.damage):  # Even a quiet run says this.
+            self.say(f"tvrestore: warning: {item.source}: {warning}")
+            notes.append(warning)
         if self.json:
             names = {"input": str(item.source), "output": str(item.output), "status": "done"}
             planes = {"planes": records} if len(records) > 1 else {}

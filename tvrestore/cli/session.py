@@ -1,12 +1,14 @@
 """Runs a job. Each finished file gets its log rows and its sidecars, and last its final name."""
 
 import contextlib
+from collections.abc import Iterator
 from dataclasses import dataclass
+from pathlib import Path
 
 from tvrestore.cli.csv_log import CsvLog
 from tvrestore.cli.messages import progress_bar
 from tvrestore.cli.reporter import Reporter
-from tvrestore.files import storage
+from tvrestore.files import publishing
 from tvrestore.jobs.outcome import Outcome, Report, cause_of
 from tvrestore.jobs.pools import Pool
 from tvrestore.jobs.records import Records
@@ -28,16 +30,15 @@ class Session:
 
     def run(self, work: Worklist, pool: Pool, advance: Progress | None = None) -> int:
         """Returns the number of files that failed. Without `advance`, it shows its own progress."""
-        outputs = [path for item in work.items for path in (item.output, *item.sidecars.values())]
-        storage.remove_partials(outputs)
         for item in work.items:
             self.records.begin(item.source)
         failures = 0
         with contextlib.ExitStack() as stack:
-            stack.callback(storage.remove_partials, outputs)
+            stack.callback(publishing.clear_leftovers, [item.output for item in work.items])
             bar = progress_bar(len(work.items), self.reporter.quiet)
             advance = advance or stack.enter_context(bar)
-            for outcome in run_job(work.items, self.job, pool, advance):
+            outcomes = run_job(work.items, self.job, pool, advance)
+            for outcome in stack.enter_context(contextlib.closing(outcomes)):
                 try:
                     error = outcome.error or self._publish(outcome)
                 except (OSError, ValueError) as problem:
@@ -57,20 +58,28 @@ class Session:
             from tvrestore.files.psfs import write_psf
 
             psf = outcome.psf or _estimated(outcome.reports)
-            with storage.atomically(path, self.overwrite or self.resume) as partial:
+            with self._sidecar(path) as partial:
                 outcome.notes += write_psf(psf, path.suffix, partial)
         if (path := item.sidecars.get("plot")) and outcome.preview:
             from tvrestore.cli.plot import draw_sheet
 
             kernel = (outcome.psf or _estimated([first])).kernel
             title = f"{item.source.name}: {self.reporter.blur_of(first)}, weight {first.weight:g}"
-            with storage.atomically(path, self.overwrite or self.resume) as partial:
+            with self._sidecar(path) as partial:
                 draw_sheet(title, *outcome.preview, kernel, first.history, partial, path.suffix)
         if self.log:
             self.log.add(outcome)
         self.records.add(item.source, outcome.partial, item.output)
-        storage.publish(outcome.partial, item.output, self.overwrite or item.is_redone)
+        publishing.publish(outcome.partial, item.output, self.overwrite or item.is_redone)
         return None
+
+    @contextlib.contextmanager
+    def _sidecar(self, path: Path) -> Iterator[Path]:
+        try:
+            with publishing.atomically(path, self.overwrite or self.resume) as partial:
+                yield partial
+        except OSError as error:
+            raise ValueError(f"cannot write {path}: {cause_of(error)}") from error
 
 
 def _estimated(reports: list[Report]) -> StoredPsf:

@@ -56,7 +56,7 @@ def psf(
     with failing(FAILED, source):
         _check_writable(output, overwrite)
         from tvrestore.files.psfs import write_psf
-        from tvrestore.files.storage import atomically
+        from tvrestore.files.publishing import atomically
         from tvrestore.jobs import single_files
         from tvrestore.jobs.tasks import Job
         from tvrestore.restoring.settings import Settings
@@ -141,7 +141,9 @@ def compare(
 
 
 def _check_writable(output: Path | None, overwrite: bool) -> None:
+    from tvrestore.files.publishing import clear_leftovers
     from tvrestore.jobs.worklist import obstacle_to
 
+    clear_leftovers([output] if output else [])
     if output and (problem := obstacle_to(output, overwrite)):
         raise FileExistsError(problem)

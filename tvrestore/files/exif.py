@@ -1,7 +1,6 @@
 """EXIF blocks, kept as bytes, and the way into and out of a TIFF file's own directories."""
 
 import contextlib
-import re
 import struct
 import warnings
 from collections.abc import Iterator
@@ -58,11 +57,6 @@ def with_orientation(block: bytes | None, value: int) -> bytes:
     tags = parsed(block)
     tags[ORIENTATION] = value
     return tags.tobytes()
-
-
-def upright_xmp(xmp: bytes | None) -> bytes | None:
-    """For pixels that have been turned already. XMP has an orientation of its own."""
-    return xmp and re.sub(rb"""(:Orientation\s*(?:=\s*["']|>)\s*)[2-8]""", rb"\g<1>1", xmp)
 
 
 def from_tiff(path: Path, page_offset: int | None) -> bytes | None:

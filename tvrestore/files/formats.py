@@ -6,11 +6,11 @@ import os
 import re
 import stat
 import zlib
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from types import ModuleType
-from typing import Any
 
+from tvrestore.files import isolation
 from tvrestore.files.document import Admission, Document, TooLargeForOneTask
 from tvrestore.files.storage import Scratch
 
@@ -32,8 +32,19 @@ def _holds(words: str) -> frozenset[str]:
     return frozenset(words.split())
 
 
+def _vendors(suffix: str, signature: bytes) -> Format:
+    """A microscope maker's format, which is only read."""
+    codec = f"microscopy{suffix}"
+    return Format(
+        (suffix,), signature, codec, _holds(""), extra="microscopy", written_as=".ome.tif"
+    )
+
+
 _NO_SIGNATURE = rb"(?!)"
-_VENDORS: dict[str, Any] = {"holds": _holds(""), "extra": "microscopy", "written_as": ".ome.tif"}
+_RAW_SUFFIXES = (
+    ".dng .3fr .arw .cr2 .cr3 .crw .dcr .erf .iiq .kdc .mef .mos .mrw .nef .nrw .orf .pef .raf "
+    ".rw2 .rwl .sr2 .srf .srw .x3f"
+)
 _STORE_FILES = (".zgroup", ".zarray", "zarr.json")
 
 FORMATS = {
@@ -129,36 +140,11 @@ FORMATS = {
         _holds("grey alpha stacks spacing"),
         extra="microscopy",
     ),
-    "CZI": Format((".czi",), rb"ZISRAWFILE", "microscopy.czi", **_VENDORS),
-    "ND2": Format((".nd2",), rb"\xda\xce\xbe\x0a", "microscopy.nd2", **_VENDORS),
-    "LIF": Format((".lif",), rb"\x70\0\0\0....\x2a", "microscopy.lif", **_VENDORS),
+    "CZI": _vendors(".czi", rb"ZISRAWFILE"),
+    "ND2": _vendors(".nd2", rb"\xda\xce\xbe\x0a"),
+    "LIF": _vendors(".lif", rb"\x70\0\0\0....\x2a"),
     "raw": Format(
-        (
-            ".dng",
-            ".3fr",
-            ".arw",
-            ".cr2",
-            ".cr3",
-            ".crw",
-            ".dcr",
-            ".erf",
-            ".iiq",
-            ".kdc",
-            ".mef",
-            ".mos",
-            ".mrw",
-            ".nef",
-            ".nrw",
-            ".orf",
-            ".pef",
-            ".raf",
-            ".rw2",
-            ".rwl",
-            ".sr2",
-            ".srf",
-            ".srw",
-            ".x3f",
-        ),
+        tuple(_RAW_SUFFIXES.split()),
         rb"II.{4}HEAPCCDR|II\*\0....CR|....ftypcrx |FUJIFILM|IIR[OS]|MMOR|IIU\0|\0MRM|FOVb",
         "raw",
         _holds(""),
@@ -171,6 +157,10 @@ FORMATS = {
 def format_named(path: Path) -> str | None:
     """The format that a file name suggests."""
     return next((n for n, f in FORMATS.items() if path.suffix.lower() in f.suffixes), None)
+
+
+def is_named_ome_tiff(path: Path) -> bool:
+    return format_named(path) == "TIFF" and path.stem.lower().endswith(".ome")
 
 
 def format_of(path: Path) -> str | None:
@@ -240,7 +230,24 @@ def codec(name: str) -> ModuleType:
 def read_image(
     path: Path, admission: Admission | None = None, scratch: Scratch | None = None
 ) -> Document:
-    """Read by content. With `scratch`, a large compressed TIFF is unpacked to disk."""
+    """Read by content. With `scratch`, large images are unpacked to disk.
+
+    Raises ValueError, with the cause, for a file that cannot be read.
+    """
+    try:
+        return isolation.call(_read_image, path, admission or Admission(), scratch)
+    except isolation.Crashed as crash:
+        problem = f"its decoder crashed ({crash}); the file is damaged, or too large for the memory"
+        raise ValueError(problem) from None
+
+
+def bytes_in(path: Path) -> int:
+    """The length of a file, or of all that a store holds."""
+    parts = filter(Path.is_file, path.rglob("*")) if path.is_dir() else [path]
+    return sum(part.stat().st_size for part in parts)
+
+
+def _read_image(path: Path, admission: Admission, scratch: Scratch | None) -> Document:
     name = format_of(path)
     if name is None:
         if not first_bytes(path):
@@ -248,9 +255,9 @@ def read_image(
         if named := format_named(path):
             raise ValueError(f"not an image in a known format, though it is named as {named}")
         raise ValueError(f"not an image in a known format ({', '.join(FORMATS)})")
-    reader = codec(name)
+    reader, admission = codec(name), replace(admission, file_bytes=bytes_in(path))
     try:
-        document: Document = reader.read(path, name, admission or Admission(), scratch)
+        document: Document = reader.read(path, name, admission, scratch)
     except (TooLargeForOneTask, MemoryError):
         raise
     except Exception as error:  # Each decoder has its own ways to object to a damaged file.

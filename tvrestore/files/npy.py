@@ -5,7 +5,7 @@ from pathlib import Path
 import numpy as np
 from numpy.lib import format as npy_format
 
-from tvrestore.files.document import Admission, Document, Metadata, Series, gather_bits, spread_bits
+from tvrestore.files.document import Admission, Document, Series, gather_bits, spread_bits
 from tvrestore.files.storage import DiskArray, Pixels, Scratch, in_runs, mapped
 
 
@@ -37,7 +37,7 @@ def read(path: Path, name: str, admission: Admission, scratch: Scratch | None) -
         {1: "grey", 3: "rgb", 4: "rgb"}.get(samples, "other"),
         alpha=3 if samples == 4 and array.dtype == np.uint8 else None,
         bits=1 if array.dtype.kind == "b" else None,
-        metadata=Metadata(native={"unlabelled": True}),
+        axes_from="array",
     )
     return Document(name, (series,))
 

@@ -2,8 +2,8 @@
 
 import struct
 import warnings
+from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 from PIL import (
@@ -11,17 +11,20 @@ from PIL import (
     BmpImagePlugin,
     GifImagePlugin,
     Image,
+    ImageFile,
     JpegImagePlugin,
     PngImagePlugin,
     WebPImagePlugin,
 )
 
 from tvrestore.files import exif, jpeg
-from tvrestore.files.document import Admission, Document, Metadata, Series, picture
+from tvrestore.files.document import Admission, Animation, Document, Metadata, Series, picture
+from tvrestore.files.pictures.boxes import gaps_in
+from tvrestore.files.publishing import created
 from tvrestore.files.storage import Scratch, mapped
 
 # Used in place of `Image.open`, whose guard against huge images would refuse real photographs.
-_READERS: dict[str, Any] = {
+_READERS: dict[str, type[ImageFile.ImageFile]] = {
     "JPEG": JpegImagePlugin.JpegImageFile,
     "WebP": WebPImagePlugin.WebPImageFile,
     "BMP": BmpImagePlugin.BmpImageFile,
@@ -30,8 +33,16 @@ _READERS: dict[str, Any] = {
     "PNG": PngImagePlugin.PngImageFile,
 }
 LOSSY_QUALITY, _AVIF_QUALITY = 97, 92
-_PADDING = 16  # bytes that some cameras leave after a picture
 _LARGEST_JPEG_SEGMENT = 65_500
+_JPEG_PIXELS_PER_BYTE = 512  # Even a flat block of 64 takes a bit.
+
+
+@dataclass(frozen=True)
+class PhotoRecord:
+    comment: bytes | None = None
+    is_lossy: bool = False  # for WebP, which may be either
+    segments: bytes = b""  # of a JPEG, to be copied
+    video: bytes = b""  # of a motion photo
 
 
 def read(path: Path, name: str, admission: Admission, scratch: Scratch | None) -> Document:
@@ -39,49 +50,74 @@ def read(path: Path, name: str, admission: Admission, scratch: Scratch | None) -
         warnings.simplefilter("ignore")  # Pillow remarks on odd EXIF.
         count = getattr(image, "n_frames", 1)
         mode = _working_mode(image)
-        admission.check(
-            (count, image.height, image.width, Image.getmodebands(mode)), "TYXS", np.uint8
-        )
+        shape = (count, image.height, image.width, Image.getmodebands(mode))
+        is_still = count == 1
+        admission.check(shape[is_still:], "TYXS"[is_still:], "u1", least_bytes=_least_bytes(image))
         info, bilevel = dict(image.info), image.mode == "1"
         frames, durations = [], []
         for index in range(count):
             image.seek(index)
             frames.append(np.asarray(image if image.mode == mode else image.convert(mode)))
             durations.append(image.info.get("duration", 0))
-    native: dict[str, Any] = {
-        "comment": info.get("comment"),
-        "lossy": name == "WebP" and _is_lossy_webp(path),
-    }
-    notes = ["only the main picture is kept, not its depth map, gain map or previews"] * (
-        "mp" in info
-    )
-    if count > 1:
-        native |= {"durations": durations, "loop": info.get("loop", 1 if name == "GIF" else 0)}
-        native["once"] = "loop" not in info
-        native["default_image"] = bool(info.get("default_image"))
-    if name == "JPEG":
-        native["segments"], native["losses"] = jpeg.kept_segments(image.applist)
-        if jpeg.holds_video(trailing := jpeg.trailer(path.read_bytes())):
-            native["trailer"] = trailing
-            native["losses"].append("the motion photo's video")
-        elif len(trailing.strip(b"\0\xff")) > _PADDING and not notes:
-            notes.append(f"{len(trailing):,} bytes of unknown kind after the picture are left out")
-        if image.quantization:  # The first component, which is luma, names its table last.
-            native["quantisation"] = image.quantization.get(image.layer[0][-1])
+    loop = info.get("loop", 1 if name == "GIF" else 0)
+    timing = Animation(tuple(durations), loop, "loop" in info, bool(info.get("default_image")))
     block = exif.prefixed(info.get("exif"))
     dpi = tuple(map(float, info.get("dpi", (0, 0))))
     metadata = Metadata(
-        info.get("icc_profile") or None,
+        info.get("icc_profile") or (_bitmap_profile(path) if name == "BMP" else None),
         block,
         info.get("xmp"),
         (dpi[0], dpi[1]) if min(dpi) > 0 else None,
         exif.orientation(block),
-        native,
+        animation=None if is_still else timing,
+        record=PhotoRecord(info.get("comment"), name == "WebP" and _is_lossy_webp(path)),
     )
-    facts: dict[str, Any] = {"colour": "cmyk", "alpha": None} if mode == "CMYK" else {}
-    pixels = np.stack(frames) if count > 1 else frames[0]
-    series = picture(pixels, metadata, count > 1, bits=1 if bilevel else None, **facts)
-    return Document(name, (series,), tuple(notes))
+    series = picture(frames[0] if is_still else np.stack(frames), metadata, 1 if bilevel else None)
+    if mode == "CMYK":
+        series = replace(series, colour="cmyk", alpha=None)
+    if isinstance(image, JpegImagePlugin.JpegImageFile):
+        return _jpeg_document(series, image, path.read_bytes())
+    is_coded = metadata.own(PhotoRecord).is_lossy
+    damage = gaps_in(path.read_bytes(), metadata.exif) if is_coded else ()
+    return Document(name, (series,), damage=damage)
+
+
+def _least_bytes(image: ImageFile.ImageFile) -> float:
+    """How short a sound file of this size could be, where its format sets a bound."""
+    pixels = image.width * image.height
+    if image.format == "BMP" and image.info.get("compression") not in (1, 2):  # run lengths
+        return pixels * {"1": 1 / 8, "P": 1 / 8, "L": 1 / 2}.get(image.mode, 2)
+    return pixels / _JPEG_PIXELS_PER_BYTE if image.format == "JPEG" else 0
+
+
+def _jpeg_document(series: Series, image: JpegImagePlugin.JpegImageFile, data: bytes) -> Document:
+    segments, losses = jpeg.kept_segments(image.applist)
+    trailing, notes = jpeg.trailer(data), []
+    video = jpeg.video_in(trailing)
+    if "mp" in image.info or trailing.startswith(b"\xff\xd8"):
+        notes.append("only the main picture is kept, not its depth map, gain map or previews")
+    elif not video and not jpeg.is_padding(trailing):
+        notes.append(f"{len(trailing):,} bytes of unknown kind after the picture are left out")
+    metadata = replace(
+        series.metadata,
+        # The first component, which is luma, names its table last.
+        jpeg_table=tuple(image.quantization.get(image.layer[0][-1], ())),
+        record=replace(series.metadata.own(PhotoRecord), segments=segments, video=video),
+        losses=(*losses, *["the motion photo's video"] * bool(video)),
+    )
+    damage = tuple(filter(None, [jpeg.damage_in(data)]))
+    return Document("JPEG", (replace(series, metadata=metadata),), tuple(notes), damage)
+
+
+def _bitmap_profile(path: Path) -> bytes | None:
+    """The ICC profile of a version 5 bitmap, which Pillow passes over."""
+    with path.open("rb") as file:
+        header = file.read(138)[14:]
+        if header[:4] != (124).to_bytes(4, "little") or header[56:60] != b"DEBM":
+            return None
+        start, length = struct.unpack_from("<II", header, 112)
+        file.seek(14 + start)
+        return file.read(min(length, path.stat().st_size)) or None
 
 
 def _working_mode(image: Image.Image) -> str:
@@ -110,55 +146,49 @@ def _is_lossy_webp(path: Path) -> bool:
 def write(document: Document, path: Path) -> list[str]:
     (series,) = document.series
     pixels, metadata, losses = mapped(series.pixels), series.metadata, []
+    record, timing = metadata.own(PhotoRecord), metadata.animation
     if document.format == "BMP" and series.alpha is not None:
         path.write_bytes(_bitmap_with_alpha(pixels, metadata.dpi))
         return []
     first, *others = (
         _image(frame, series) for frame in (pixels if "T" in series.axes else [pixels])
     )
-    settings: dict[str, Any] = {
+    settings: dict[str, object] = {
         "icc_profile": metadata.icc,
         "exif": metadata.exif,
         "xmp": metadata.xmp,
         "dpi": metadata.dpi,
     }
-    if others:
-        timing = {"duration": metadata.native["durations"], "loop": metadata.native["loop"]}
-        if metadata.native.get("default_image"):  # It is shown only where animation is not.
-            timing |= {"default_image": True, "duration": timing["duration"][1:]}
-        settings |= {"save_all": True, "append_images": others, **timing}
+    if others and timing:
+        settings |= {"save_all": True, "append_images": others, "loop": timing.loop}
+        settings["duration"] = list(timing.durations[timing.has_default_image :])
+        settings["default_image"] = timing.has_default_image or None
     if document.format == "JPEG":
-        settings |= {
-            "quality": LOSSY_QUALITY,
-            "subsampling": "4:4:4",
-            "comment": metadata.native.get("comment"),
-        }
-        settings["extra"] = metadata.native.get("segments") or None
-        for field in ("exif", "xmp"):
-            if len(settings[field] or b"") > _LARGEST_JPEG_SEGMENT + 33 * (field == "exif"):
-                losses.append(f"{field.upper()} data of more than 64 KB")
-                settings[field] = (
-                    exif.with_orientation(None, metadata.orientation) if field == "exif" else None
-                )
+        settings |= {"quality": LOSSY_QUALITY, "subsampling": "4:4:4", "comment": record.comment}
+        settings["extra"] = record.segments or None
+        if len(exif.bare(metadata.exif or b"")) > _LARGEST_JPEG_SEGMENT + 27:
+            losses.append("EXIF data of more than 64 KB")
+            settings["exif"] = exif.with_orientation(None, metadata.orientation)
+        if len(metadata.xmp or b"") > _LARGEST_JPEG_SEGMENT:
+            losses.append("XMP data of more than 64 KB")
+            settings["xmp"] = None
     elif document.format == "WebP":
-        settings |= (
-            {"quality": LOSSY_QUALITY} if metadata.native.get("lossy") else {"lossless": True}
-        )
+        settings |= {"quality": LOSSY_QUALITY} if record.is_lossy else {"lossless": True}
         settings["exact"] = True
     elif document.format == "AVIF":
         settings |= {"quality": _AVIF_QUALITY, "subsampling": "4:4:4", "speed": 7}
     elif document.format == "GIF":
         settings |= {
-            "comment": metadata.native.get("comment"),
+            "comment": record.comment,
             "disposal": 2 if series.alpha else None,
         }
-        settings["loop"] = None if metadata.native.get("once") else settings.get("loop")
+        settings["loop"] = timing.loop if timing and timing.states_loop else None
         losses += ["more than 256 colours a frame"] * (first.getcolors() is None)
     elif document.format == "BMP" and series.bits == 1:
         first = first.convert("1", dither=Image.Dither.NONE)
-    with path.open("w+b") as file:
+    with created(path) as file:
         first.save(file, document.format, **{k: v for k, v in settings.items() if v is not None})
-        file.write(metadata.native.get("trailer", b""))
+        file.write(record.video)
     return losses
 
 

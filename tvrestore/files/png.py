@@ -6,19 +6,19 @@ import struct
 import zlib
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
 
 import imagecodecs
 import numpy as np
 
 from tvrestore.files import exif, photos
+from tvrestore.files.colour import Cicp
 from tvrestore.files.document import Admission, Document, Metadata, Series, gather_bits, picture
 from tvrestore.files.storage import Scratch, mapped
 
 Chunk = tuple[bytes, bytes]
 
 _SIGNATURE = b"\x89PNG\r\n\x1a\n"
-_GREY, _RGB = 0, 2
+_GREY, _RGB, _PALETTE = 0, 2, 3
 _SAMPLES = {0: 1, 2: 3, 3: 3, 4: 2, 6: 4}
 _COLOUR_CHUNKS = (b"gAMA", b"cHRM", b"sRGB", b"cICP", b"mDCV", b"cLLI")
 _TEXT_CHUNKS = (b"tEXt", b"zTXt", b"iTXt")
@@ -26,24 +26,30 @@ _COPIED = (*_COLOUR_CHUNKS, *_TEXT_CHUNKS, b"pHYs", b"oFFs", b"sCAL", b"pCAL")
 _XMP = b"XML:com.adobe.xmp\0\0\0\0\0"
 _INCH = 0.0254
 _LARGEST_PROFILE = 2**26
+_DEFLATE_RATIO = 1032  # the most that it can compress
 
 # libpng remarks on harmless things, such as interlacing, through this logger.
 logging.getLogger("imagecodecs").addHandler(logging.NullHandler())
 
 
+@dataclasses.dataclass(frozen=True)
+class PngRecord:
+    chunks: tuple[Chunk, ...] = ()  # to be copied
+    key: bytes | None = None  # the one colour that means transparent
+
+
 def read(path: Path, name: str, admission: Admission, scratch: Scratch | None) -> Document:
     with path.open("rb") as file:
         width, height, bits, kind = struct.unpack(">IIBB", file.read(26)[16:])
-    admission.check((height, width, _SAMPLES[kind]), "YXS", np.uint16 if bits > 8 else np.uint8)
+    least = height * width * (1 if kind == _PALETTE else _SAMPLES[kind]) * bits / 8 / _DEFLATE_RATIO
+    shape = height, width, _SAMPLES[kind]
+    admission.check(shape, "YXS", np.uint16 if bits > 8 else np.uint8, least_bytes=least)
     data = path.read_bytes()
     chunks = [chunk for chunk in _chunks(data) if chunk[0] != b"IDAT"]
     found = dict(chunks)
     copied = [c for c in chunks if c[0] in _COPIED and not c[1].startswith(_XMP)]
-    native: dict[str, Any] = {"chunks": copied, "losses": _losses(copied)}
-    if len(found.get(b"cICP", b"")) == 4:
-        native["cicp"] = tuple(found[b"cICP"][:2])
-    if b"acTL" not in found and kind in (_GREY, _RGB) and b"tRNS" in found:
-        native["key"] = found[b"tRNS"]
+    cicp = Cicp(*found[b"cICP"][:2]) if len(found.get(b"cICP", b"")) == 4 else None
+    key = found.get(b"tRNS") if b"acTL" not in found and kind in (_GREY, _RGB) else None
     dpi = icc = None
     if found.get(b"pHYs", b"").endswith(b"\1"):
         across, down = struct.unpack(">II", found[b"pHYs"][:8])
@@ -53,13 +59,15 @@ def read(path: Path, name: str, admission: Admission, scratch: Scratch | None) -
         icc = zlib.decompressobj().decompress(packed, _LARGEST_PROFILE)
     block = exif.prefixed(found.get(b"eXIf") or _exif_in_text(chunks))
     xmp = next((body[len(_XMP) :] for _, body in chunks if body.startswith(_XMP)), None)
-    metadata = Metadata(icc, block, xmp, dpi, exif.orientation(block), native)
+    record, losses = PngRecord(tuple(copied), key), tuple(_losses(copied))
+    metadata = Metadata(
+        icc, block, xmp, dpi, exif.orientation(block), cicp, record=record, losses=losses
+    )
     if b"acTL" in found:
         (series,) = photos.read(path, name, admission, scratch).series
-        native |= series.metadata.native
-        native["losses"] += ["the default image apart from the frames"] * bool(
-            native.get("default_image")
-        )
+        if (timing := series.metadata.animation) and timing.has_default_image:
+            losses += ("the default image apart from the frames",)
+        metadata = dataclasses.replace(metadata, animation=timing, losses=losses)
         return Document(name, (dataclasses.replace(series, metadata=metadata),))
     few_bits = bits if kind == _GREY and bits < 8 else None
     return Document(name, (picture(imagecodecs.png_decode(data), metadata, bits=few_bits),))
@@ -68,12 +76,12 @@ def read(path: Path, name: str, admission: Admission, scratch: Scratch | None) -
 def write(document: Document, path: Path) -> list[str]:
     (series,) = document.series
     extra = list(_metadata_chunks(series.metadata))
-    if "key" in series.metadata.native and series.alpha is not None:
-        series = _keyed(series)
-        extra.append((b"tRNS", series.metadata.native["key"]))
+    if (key := series.metadata.own(PngRecord).key) and series.alpha is not None:
+        series = _keyed(series, key)
+        extra.append((b"tRNS", key))
     pixels = mapped(series.pixels)
     if "T" in series.axes:
-        bare = dataclasses.replace(series, metadata=Metadata(native=series.metadata.native))
+        bare = dataclasses.replace(series, metadata=Metadata(animation=series.metadata.animation))
         photos.write(Document("PNG", (bare,)), path)
         header, *rest = _chunks(path.read_bytes())
     elif series.bits and series.axes == "YX":
@@ -121,7 +129,7 @@ def _losses(chunks: list[Chunk]) -> list[str]:
 
 
 def _metadata_chunks(metadata: Metadata) -> Iterator[Chunk]:
-    copied = metadata.native.get("chunks", [])
+    copied = metadata.own(PngRecord).chunks
     if metadata.icc:
         yield b"iCCP", b"ICC profile\0\0" + zlib.compress(metadata.icc)
     if metadata.exif:
@@ -131,17 +139,17 @@ def _metadata_chunks(metadata: Metadata) -> Iterator[Chunk]:
     if metadata.dpi and b"pHYs" not in dict(copied):
         per_metre = (min(round(dots / _INCH), 2**31 - 1) for dots in metadata.dpi)
         yield b"pHYs", struct.pack(">IIB", *per_metre, 1)
-    if (cicp := metadata.native.get("cicp")) and b"cICP" not in dict(copied) and not metadata.icc:
+    if (cicp := metadata.cicp) and b"cICP" not in dict(copied) and not metadata.icc:
         yield b"cICP", bytes([*cicp, 0, 1])  # The pixels are RGB, over the full range.
     yield from copied
 
 
-def _keyed(series: Series) -> Series:
+def _keyed(series: Series, stored_key: bytes) -> Series:
     """Back from an alpha channel to the one colour that means transparent."""
     pixels = mapped(series.pixels)
     colours, visible = pixels[..., :-1].copy(), pixels[..., -1] > 0
     step = 255 // (2**series.bits - 1) if series.bits else 1
-    key = np.frombuffer(series.metadata.native["key"], ">u2").astype(int) * step
+    key = np.frombuffer(stored_key, ">u2").astype(int) * step
     if series.bits:
         colours = gather_bits(colours, series.bits) * np.uint8(step)
     # A restored pixel that happens to match the key would vanish.

@@ -22,6 +22,7 @@ from tvrestore.files.document import (
     TooLargeForOneTask,
     upright,
 )
+from tvrestore.files.publishing import created
 from tvrestore.files.storage import mapped
 from tvrestore.files.writing import write_image
 from tvrestore.kernels.measured import tidied
@@ -54,6 +55,8 @@ def _read(path: Path) -> StoredPsf:
     voxel: tuple[float | None, ...] = ()
     if formats.format_of(path):
         document = formats.read_image(path, Admission(limits.MAX_PSF_SAMPLES))
+        if document.damage:
+            raise ValueError(f"the file is damaged: {document.damage[0]}")
         voxel = document.series[0].microns
         as_stored = document.format == "NumPy" or stamp is not None
         kernel = np.array(mapped(document.series[0].pixels)) if as_stored else _from_image(document)
@@ -110,7 +113,7 @@ def _from_image(document: Document) -> np.ndarray:
     pixels = upright(mapped(series.pixels), series.metadata.orientation, *map(axes.index, "YX"))
     if series.colour == "inverted" and pixels.dtype.kind == "u":
         pixels = np.iinfo(pixels.dtype).max - pixels
-    if axes == "SYX" and "shaped" in series.metadata.native:
+    if axes == "SYX" and series.axes_from == "tifffile":
         return np.array(pixels)  # tifffile labels any array of three or four planes as colour.
     if "S" in axes:
         pixels, axes = np.moveaxis(pixels, axes.index("S"), 0), "C" + axes.replace("S", "")
@@ -164,23 +167,29 @@ def write_psf(psf: StoredPsf, suffix: str, path: Path) -> list[str]:
     stamp = f"tvrestore-psf {json.dumps(facts, separators=(',', ':'))}"
     table = kernel.reshape(-1, kernel.shape[-1])  # The stamp's shape undoes this.
     if suffix in (".txt", ".csv"):
-        np.savetxt(path, table, "%.17g", "," if suffix == ".csv" else " ", header=stamp)
+        with created(path) as file:
+            np.savetxt(file, table, "%.17g", "," if suffix == ".csv" else " ", header=stamp)
     elif suffix == ".mat":
         from scipy.io import savemat
 
         ordered = np.moveaxis(kernel, 0, 2) if kernel.ndim == 3 else kernel
-        savemat(path, {"psf": ordered, "stamp": stamp}, appendmat=False)
+        with created(path) as file:
+            savemat(file, {"psf": ordered, "stamp": stamp})
     elif suffix == ".npy":
         npy.write(Document("NumPy", (Series(kernel, "YX".rjust(kernel.ndim, "Q")),)), path)
-        with path.open("ab") as file:
-            file.write(stamp.encode())
+        with path.open("ab") as end:
+            end.write(stamp.encode())
     elif suffix == ".png":
+        from tvrestore.files.png import PngRecord
+
         levels = (table.clip(0) / table.max() * 65535).round().astype(np.uint16)
-        metadata = Metadata(native={"chunks": [(b"tEXt", b"Comment\0" + stamp.encode())]})
+        metadata = Metadata(record=PngRecord(((b"tEXt", b"Comment\0" + stamp.encode()),)))
         write_image(Document("PNG", (Series(levels, "YX", metadata=metadata),)), "PNG", path)
         return ["PNG rounds the PSF to 16 bits; a .tif or .npy keeps it exactly"]
     else:
-        metadata = Metadata(native={"plain": True, "description": stamp})
+        from tvrestore.files.tiff.record import TiffRecord
+
+        metadata = Metadata(record=TiffRecord(description=stamp))
         series = Series(kernel, "YX".rjust(kernel.ndim, "Q"), metadata=metadata)
         write_image(Document("TIFF", (series,)), "TIFF", path)
     return []

@@ -1,16 +1,16 @@
 """Write a document in any format, and say what that format could not hold."""
 
 import dataclasses
+import shutil
 from pathlib import Path
 
 import numpy as np
 
-from tvrestore.files import exif, thumbnail
-from tvrestore.files.document import Document, Series, upright
+from tvrestore.files import exif, thumbnail, xmp
+from tvrestore.files.document import Document, Metadata, Series, upright
 from tvrestore.files.formats import FORMATS, Format, codec
 from tvrestore.files.storage import mapped
 
-_HDR_TRANSFERS = (16, 18)  # PQ and HLG, as ITU-T H.273 numbers them
 _METADATA = {"icc": "ICC profile", "exif": "EXIF data", "xmp": "XMP data", "dpi": "resolution"}
 
 
@@ -25,7 +25,7 @@ def check_fits(document: Document, name: str, dtype: str | None = None) -> None:
     if len(document.series) > 1 and "series" not in target.holds and name != document.format:
         raise ValueError(f"{name} cannot hold {len(document.series)} images; write a .tif")
     for series in document.series:
-        animated = "frames" in target.holds and "durations" in series.metadata.native
+        animated = "frames" in target.holds and series.metadata.animation
         if series.planes > 1 and "stacks" not in target.holds and not animated:
             raise ValueError(f"{name} cannot hold {series.planes} planes; write a .tif or .npy")
         colours = series.size("S") - (series.alpha is not None)
@@ -34,6 +34,28 @@ def check_fits(document: Document, name: str, dtype: str | None = None) -> None:
             raise ValueError(f"{name} cannot hold these {colours} channels; write a .tif or .npy")
         if max(series.size("Y"), series.size("X")) > target.longest_side:
             raise ValueError(f"{name} holds at most {target.longest_side} pixels a side")
+
+
+def three_planes_as_colour(document: Document, name: str) -> Document:
+    """A FITS cube of three planes can become a picture, though no card calls them colours."""
+    first, holds = document.series[0], FORMATS[name].holds
+    if first.axes_from != "cube" or first.pixels.shape[:-2] != (3,) or "stacks" in holds:
+        return document
+    if first.colour == "rgb":
+        return document
+    series = (dataclasses.replace(first, axes="SYX", colour="rgb"), *document.series[1:])
+    notes = (*document.notes, "its three planes are taken for red, green and blue")
+    return dataclasses.replace(document, series=series, notes=notes)
+
+
+def copy_image(source: Path, path: Path) -> None:
+    """Copy a file or a store. Permissions are left behind, since the source may be read-only."""
+    if not source.is_dir():
+        shutil.copyfile(source, path)
+        return
+    path.mkdir()
+    for child in source.iterdir():
+        copy_image(child, path / child.name)
 
 
 def write_image(document: Document, name: str, path: Path) -> list[str]:
@@ -49,12 +71,21 @@ def write_image(document: Document, name: str, path: Path) -> list[str]:
 def _fitted(series: Series, target: Format, same_format: bool, losses: list[str]) -> Series:
     metadata = series.metadata
     if not same_format:
-        losses += metadata.native.get("losses", [])
-        coding = ("cicp",) if "cicp" in target.holds else ()
-        if not coding and _is_hdr(metadata.native.get("cicp")):
-            losses.append("the PQ or HLG transfer tag, so the picture will look dull")
-        kept = {k: v for k, v in metadata.native.items() if k in ("durations", "loop", *coding)}
-        metadata = dataclasses.replace(metadata, native=kept)
+        losses += metadata.losses
+        metadata = _with_colour_kept(series, target, losses)
+        metadata = dataclasses.replace(metadata, record=None, jpeg_table=())
+        # An array keeps its order, unless the file itself says which way is up.
+        is_shown = target.depth or (metadata.rows == "upward" and target.codec == "tiff")
+        if metadata.rows != "downward" and is_shown:
+            losses.append("the bottom row first: the picture is turned upright")
+            series = dataclasses.replace(
+                series, pixels=np.flip(mapped(series.pixels), series.axes.index("Y"))
+            )
+    if metadata.xmp:
+        has_video = bool(getattr(metadata.record, "video", None))
+        metadata = dataclasses.replace(
+            metadata, xmp=xmp.without_attachments(metadata.xmp, has_video)
+        )
     for field, words in _METADATA.items():
         if getattr(metadata, field) and field not in target.holds:
             losses.append(f"the {words}")
@@ -68,7 +99,7 @@ def _fitted(series: Series, target: Format, same_format: bool, losses: list[str]
         series = dataclasses.replace(series, pixels=turned)
         unturned = metadata.exif and exif.with_orientation(metadata.exif, 1)
         metadata = dataclasses.replace(
-            metadata, orientation=1, exif=unturned, xmp=exif.upright_xmp(metadata.xmp)
+            metadata, orientation=1, exif=unturned, xmp=xmp.upright(metadata.xmp)
         )
     series = dataclasses.replace(series, metadata=metadata)
     is_own_float = same_format and "floats" in target.holds and series.pixels.dtype.kind == "f"
@@ -79,8 +110,18 @@ def _keeps_bits(series: Series, target: Format) -> bool:
     return bool(series.bits) and ("bits" in target.holds) == ((series.bits or 0) > 8)
 
 
-def _is_hdr(cicp: tuple[int, int] | None) -> bool:
-    return cicp is not None and cicp[1] in _HDR_TRANSFERS
+def _with_colour_kept(series: Series, target: Format, losses: list[str]) -> Metadata:
+    """Colour codes become an ICC profile for a format that holds only that."""
+    metadata, cicp = series.metadata, series.metadata.cicp
+    if cicp is None or "cicp" in target.holds:
+        return metadata
+    profile = cicp.profile(is_grey=series.colour != "rgb")
+    if cicp.is_srgb or (metadata.icc and profile):
+        return dataclasses.replace(metadata, cicp=None)
+    if profile and "icc" in target.holds:
+        return dataclasses.replace(metadata, cicp=None, icc=profile)
+    losses.append(f"the colour codes for {cicp}, so the picture will look dull")
+    return dataclasses.replace(metadata, cicp=None)
 
 
 def _as_picture(series: Series, target: Format, losses: list[str]) -> Series:

@@ -69,10 +69,13 @@ class _Graph:
 
     def plans_in_series(self, images: list[Any]) -> list[Any]:
         ends = [self._ends(image) for image in images]
+        # Which planes are blank is not known yet, so any of them may have to be surveyed.
+        chosen = _task(series.surveyed_planes, ends)
         surveys = [
-            self._survey(images[i], ends[i], True) for i in series.surveyed_planes(len(ends))
+            _task(_if_chosen, index, chosen, self._survey(image, ends[index], True))
+            for index, image in enumerate(images)
         ]
-        shared = _task(series.shared_plan, surveys, _task(torch.cat, ends), self.whole)
+        shared = _task(series.shared_plan, _task(_joined, surveys), ends, self.whole)
         return [
             _task(plan_in_series, shared, self._survey(image, own, False), self.whole.options)
             for image, own in zip(images, ends, strict=True)
@@ -122,6 +125,14 @@ def _task(function: Any, *arguments: Any) -> Any:
 def _run(function: Any, *arguments: Any) -> Any:
     with torch.no_grad(), plain_torch(torch.device("cpu")):
         return function(*arguments)
+
+
+def _if_chosen(index: int, chosen: list[int], survey: Survey) -> Survey | None:
+    return survey if index in chosen else None
+
+
+def _joined(surveys: list[Survey | None]) -> list[Survey]:
+    return [survey for survey in surveys if survey is not None]
 
 
 def _window(batch: Any, window: tiling.Region) -> Any:

@@ -9,9 +9,11 @@ from pathlib import Path
 
 import numpy as np
 
-from tvrestore.files import formats, storage, writing
+from tvrestore.files import formats, publishing, storage, writing
 from tvrestore.files.document import Admission, Document, Series
 from tvrestore.files.storage import Pixels, Scratch
+from tvrestore.files.tiff.record import TiffRecord
+from tvrestore.files.tiff.writing import as_ome
 from tvrestore.jobs.outcome import Outcome, Report, cause_of
 from tvrestore.jobs.planes import Planes
 from tvrestore.jobs.tasks import Image, Job, images_of
@@ -22,6 +24,7 @@ from tvrestore.restoring.tally import Tally
 from tvrestore.restoring.tiling import Region
 
 _PREVIEW_SIDE, _PREVIEW_PLANES = 1200, 64
+_NOT_IN_OME = ("the ImageJ metadata", "the mask page", "the overviews")
 
 
 @dataclass
@@ -29,10 +32,12 @@ class OpenFile:
     """`images` are restored in any order and `put` back; `finish` then writes the output."""
 
     item: Item
+    job: Job
     document: Document
     images: list[Image]
     targets: list[Pixels]  # for each image, the array that its series is restored into
     reports: dict[int, Report]
+    notes: list[str]  # on what was made of its metadata
 
     @classmethod
     def of(
@@ -49,11 +54,12 @@ class OpenFile:
             document = formats.read_image(path, admission, scratch)
             if not (shared and scratch):
                 return document
-            held = (replace(s, pixels=scratch.holding(s.pixels)) for s in document.series)
-            return replace(document, series=tuple(held))
+            return replace(document, series=tuple(_on_disk(s, scratch) for s in document.series))
 
         document, options = opened(item.source, admission), job.settings.options
-        writing.check_fits(document, item.output_format(document.format), options.dtype)
+        name = item.output_format(document.format)
+        document = writing.three_planes_as_colour(document, name)
+        writing.check_fits(document, name, options.dtype)
         images, notes = images_of(document, job)
         if job.mask is not None:
             with _naming("mask", job.mask):
@@ -66,7 +72,9 @@ class OpenFile:
             pixels = planes.series.pixels
             target = storage.blank(pixels.shape, options.dtype or pixels.dtype, scratch)
             targets += [target] * planes.count
-        return cls(item, replace(document, notes=(*document.notes, *notes)), images, targets, {})
+        file = cls(item, job, document, images, targets, {}, notes)
+        file._restored()  # What the output cannot hold is refused before the work.
+        return file
 
     @property
     def samples(self) -> int:
@@ -79,27 +87,76 @@ class OpenFile:
     def put(self, image: Image, colours: np.ndarray | None, region: Region = ()) -> None:
         image.planes.write(self.targets[image.number], image.index, region, colours)
 
-    def write(self, is_retyped: bool = False) -> tuple[Path, list[str]]:
-        """Write the output under a temporary name. Returns that, and notes for the user."""
-        restored = [self.targets[image.number] for image in self.images if image.index == 0]
-        pairs = zip(self.document.series, restored, strict=True)
-        series = tuple(_holding(old, new, is_retyped) for old, new in pairs)
-        self.item.output.parent.mkdir(parents=True, exist_ok=True)
-        partial = storage.partial_path(self.item.output)
-        try:
-            name = self.item.output_format(self.document.format)
-            losses = writing.write_image(Document(self.document.format, series), name, partial)
-            storage.flush(partial)
-        except BaseException:
-            storage.remove(partial)
-            raise
-        return partial, list(dict.fromkeys([*self.document.notes, *losses]))
+    @property
+    def _format(self) -> str:
+        return self.item.output_format(self.document.format)
 
-    def finish(self, job: Job) -> Outcome:
+    @property
+    def _is_made_ome(self) -> bool:
+        """Whether the output's name asks for a description that the input does not have."""
+        has_own = self.document.series[0].metadata.own(TiffRecord).ome
+        return (
+            self._format == "TIFF" and formats.is_named_ome_tiff(self.item.output) and not has_own
+        )
+
+    def _restored(self) -> Document:
+        """The output, as far as it has been filled in."""
+        options, restored = self.job.settings.options, []
+        firsts = [image for image in self.images if image.index == 0]
+        for series, image in zip(self.document.series, firsts, strict=True):
+            series = replace(series, pixels=self.targets[image.number])
+            if options.dtype is not None:
+                series = replace(series, bits=None, is_retyped=True)
+            is_made_zarr = self._format == "OME-Zarr" != self.document.format
+            if (
+                self._is_made_ome or is_made_zarr
+            ):  # Both name their axes, so the user's word counts.
+                series = replace(series, axes=image.planes.series.axes)
+            if options.spacing and "spacing" in formats.FORMATS[self._format].holds:
+                axes = ("ZXY" if series.metadata.orientation > 4 else "ZYX")[
+                    -len(options.spacing) :
+                ]
+                given = dict(zip(axes, options.spacing, strict=True))
+                known = series.spacing if series.is_calibrated else {}
+                series = replace(series, spacing=known | given, is_calibrated=True)
+            restored.append(as_ome(series) if self._is_made_ome else series)
+        return Document(self.document.format, tuple(restored))
+
+    @property
+    def _is_unchanged(self) -> bool:
+        """Whether the input's own bytes are the output. A lossy format would not stay the same."""
+        options, record = self.job.settings.options, self.document.series[0].metadata.record
+        is_linked = isinstance(record, TiffRecord) and "FileName=" in (record.ome or "")
+        is_same_kind = self._format == self.document.format and not self._is_made_ome
+        is_idle = bool(self.reports) and all(one.untouched for one in self.reports.values())
+        return is_idle and is_same_kind and not (is_linked or options.dtype or options.spacing)
+
+    def write(self) -> tuple[Path, list[str]]:
+        """Write the output under a temporary name. Returns that, and notes for the user."""
+        self.item.output.parent.mkdir(parents=True, exist_ok=True)
+        partial, notes = publishing.partial_path(self.item.output), list(self.notes)
+        try:
+            if self._is_unchanged:
+                writing.copy_image(self.item.source, partial)
+            else:
+                losses = writing.write_image(self._restored(), self._format, partial)
+                notes = [*self.document.notes, *notes, *losses]
+                if self._is_made_ome and self.document.format == "TIFF":
+                    own = self.document.series[0].metadata.losses
+                    notes += [f"OME-TIFF leaves out {x}" for x in own if x in _NOT_IN_OME]
+            publishing.sync(partial)
+        except BaseException:
+            publishing.remove(partial)
+            raise
+        return partial, list(dict.fromkeys(notes))
+
+    def finish(self) -> Outcome:
+        job = self.job
         outcome = Outcome(self.item, reports=[self.reports[i] for i in range(len(self.images))])
         if job.preview:
             outcome.preview = self._preview()
-        outcome.partial, outcome.notes = self.write(job.settings.options.dtype is not None)
+        outcome.partial, outcome.notes = self.write()
+        outcome.damage = self.document.damage
         unspaced = any(image.planes.rank == 3 and not image.planes.spacing for image in self.images)
         if unspaced and job.settings.options.spacing is None:
             outcome.notes.append("no voxel size is given, so voxels count as cubes; see --spacing")
@@ -112,7 +169,7 @@ class OpenFile:
         tally = Tally(*map(sum, zip(*(report.tally for report in reports), strict=True)))
         is_picture = self.targets[0].dtype.itemsize == 1
         if tally.clipped and (tally.is_noticeable or not is_picture):
-            holds_floats = not formats.FORMATS[self.item.output_format(self.document.format)].depth
+            holds_floats = not formats.FORMATS[self._format].depth
             yield tally.clipping("--dtype float32" + " with a .tif output" * (not holds_floats))
         if tally.defects:
             yield f"{tally.defects:,.0f} hot or dead pixels were filled in from their surroundings"
@@ -135,11 +192,11 @@ def _shown(piece: Piece) -> np.ndarray:
     return (piece.pixels if piece.visible is None else piece.filled())[0].numpy()
 
 
-def _holding(series: Series, pixels: Pixels, is_retyped: bool) -> Series:
-    if not is_retyped:
-        return replace(series, pixels=pixels)
-    metadata = replace(series.metadata, native=series.metadata.native | {"retyped": True})
-    return replace(series, pixels=pixels, bits=None, metadata=metadata)
+def _on_disk(series: Series, scratch: Scratch) -> Series:
+    mask, precision = (
+        m if m is None else scratch.holding(m) for m in (series.mask, series.precision)
+    )
+    return replace(series, pixels=scratch.holding(series.pixels), mask=mask, precision=precision)
 
 
 @contextlib.contextmanager

@@ -28,6 +28,7 @@ class Report:
     iterations: int
     converged: bool
     tiles: int
+    untouched: bool
     tally: "Tally"
     history: dict[str, np.ndarray]
 
@@ -42,8 +43,13 @@ class Outcome:
     too_large: bool = False  # for one task, so it was not started
     notes: list[str] = field(default_factory=list)
     reports: list[Report] = field(default_factory=list)
+    damage: tuple[str, ...] = ()  # signs that the input is damaged
     preview: tuple[np.ndarray, np.ndarray] | None = None  # before and after, (C, H, W)
     psf: StoredPsf | None = None  # unless it was estimated
+
+
+def warning_of(damage: str) -> str:
+    return f"the file is damaged, so some of its pixels may be wrong: {damage}"
 
 
 def killed_workers(error: object) -> bool:
@@ -58,5 +64,7 @@ def cause_of(error: BaseException) -> str:
         return error.strerror.lower()
     if killed_workers(error):
         return "it brought down several workers; they may be short of memory"
+    if isinstance(error, MemoryError) and not str(error):
+        return "there is not enough memory"
     expected = isinstance(error, ValueError | OSError | MemoryError) and str(error)
     return " ".join((str(error) if expected else f"{type(error).__name__}: {error}").split())

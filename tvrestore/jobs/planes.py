@@ -14,7 +14,7 @@ from tvrestore.files.document import Series, upright
 from tvrestore.files.storage import Pixels, mapped
 from tvrestore.restoring import units
 from tvrestore.restoring.blurs import Instrument
-from tvrestore.restoring.pieces import Piece
+from tvrestore.restoring.pieces import Piece, acquired_depth
 from tvrestore.restoring.sampling import Sampling
 from tvrestore.restoring.survey import Survey
 from tvrestore.restoring.tiling import Region
@@ -36,7 +36,7 @@ class Planes:
         """`axes` is the user's word for what the axes are."""
         if axes is not None:
             series = _relabelled(series, axes)
-        elif series.metadata.native.get("unlabelled") and rank == 2:
+        elif series.axes_from == "array" and rank == 2:
             _check_rows_and_columns(series)
         if rank == 3 and "Z" not in series.axes:
             series = dataclasses.replace(series, axes=_with_depth(series))
@@ -113,10 +113,24 @@ class Planes:
         if masks:
             visible = np.broadcast_to(functools.reduce(np.logical_and, masks), colours.shape)
         known = None if visible is None else torch.from_numpy(visible.copy())[None]
-        return Piece.of(units.from_numpy(colours)[None], known, [self.nodata, self.series.nodata])
+        piece = Piece.of(units.from_numpy(colours)[None], known, [self.nodata, self.series.nodata])
+        if self.series.precision is None:
+            return piece
+        precision = self._of_colours(self.series.precision, index, region)
+        return piece._replace(precision=units.from_numpy(precision)[None])
+
+    def _of_colours(self, array: Pixels, index: int, region: Region) -> np.ndarray:
+        """From an array that is laid out like the series."""
+        return self._image(mapped(array), index)[:, *region][self._channels]
 
     def _masks(self, index: int, region: Region) -> Iterator[np.ndarray]:
-        if self.series.mask is not None:
+        if self.rank == 3:
+            volume = self._image(mapped(self.series.pixels), index)
+            if (depth := acquired_depth(volume)) < volume.shape[1]:
+                yield (np.arange(volume.shape[1]) < depth)[*region[:1], ..., None, None]
+        if self.series.mask is not None and self.series.mask.shape == self.series.pixels.shape:
+            yield self._of_colours(self.series.mask, index, region) != 0
+        elif self.series.mask is not None:
             own = upright(mapped(self.series.mask), self.series.metadata.orientation, 0, 1)
             yield own[*region[-2:], ...] != 0
         if self.mask is not None:
@@ -138,7 +152,7 @@ class Planes:
     @property
     def table_step(self) -> float:
         """The step of the file's JPEG table, or 0 if it has none."""
-        table = self.series.metadata.native.get("quantisation")
+        table = self.series.metadata.jpeg_table
         return jpeg.step_from_table(table) if table else 0.0
 
     def survey(self, index: int, sampling: Sampling | None = None) -> Survey:
@@ -171,9 +185,7 @@ def instrument_of(series: Series, axes: str | None) -> Instrument:
     series = series if axes is None else _relabelled(series, axes)
     sizes = zip(series.axes, series.pixels.shape, strict=True)
     unnamed = [axis for axis, size in sizes if axis in _UNNAMED and size > 1]
-    may_be_depth = (
-        len(unnamed) == 1 and "Z" not in series.axes and not series.metadata.native.get("planar")
-    )
+    may_be_depth = len(unnamed) == 1 and "Z" not in series.axes and series.axes_from != "cube"
     return Instrument(series.microns, series.size("Z") > 1, may_be_depth, series.channels)
 
 
@@ -216,7 +228,7 @@ def _check_rows_and_columns(series: Series) -> None:
 def _with_depth(series: Series) -> str:
     """Name the Z axis, if only one axis can be it."""
     axes = series.axes
-    if axes == "SYX" and "shaped" in series.metadata.native:
+    if axes == "SYX" and series.axes_from in ("tifffile", "cube"):
         return "ZYX"  # tifffile labels any array of three or four planes as colour.
     unnamed = [i for i, axis in enumerate(axes) if axis in _UNNAMED and series.pixels.shape[i] > 1]
     if len(unnamed) == 1:

@@ -1,17 +1,19 @@
 """A job: small files go to workers in groups, and a large file is spread over all of them."""
 
+import contextlib
 import dataclasses
 import functools
 import itertools
 import math
 from collections import defaultdict
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import torch
 
+from tvrestore.files import publishing
 from tvrestore.files.document import Admission, TooLargeForOneTask
 from tvrestore.files.storage import Scratch
 from tvrestore.heap import release_freed, reused_buffers
@@ -36,27 +38,64 @@ _TILES_BETWEEN_RELEASES = 16
 Progress = Callable[[float], None]
 
 
-def run_job(items: Sequence[Item], job: Job, pool: Pool, advance: Progress) -> Iterator[Outcome]:
-    """The outcome of each item, as it finishes. `advance` is told of progress, in files."""
+def run_job(
+    items: Sequence[Item], job: Job, pool: Pool, advance: Progress
+) -> Generator[Outcome, None, None]:
+    """The outcome of each item, as it finishes. `advance` is told of progress, in files.
+
+    An item's output is reserved from when its work starts until the caller has taken its outcome.
+    """
     scale = 1 if pool.remote or pick_device(job.device).type == "cpu" else _GPU_FACTOR
-    large = []
+    large, refused = [], []
     task = functools.partial(restore_files, job, Path.cwd())
-    for group, outcomes in _isolating(pool, task, _groups(items, job, pool, scale)):
-        if isinstance(outcomes, Exception):
-            outcomes = [Outcome(item, cause_of(outcomes)) for item in group]
-        for item, outcome in zip(group, outcomes, strict=True):
-            if outcome.too_large:
-                large.append(item)
-            else:
-                advance(1)
-                yield dataclasses.replace(outcome, item=item)
-    for item in large:
-        try:
-            yield _restore_large(item, job, pool, advance)
-        except ConnectionError:
-            raise
-        except Exception as error:
-            yield Outcome(item, cause_of(error))
+    with contextlib.closing(_Claims()) as claims:
+
+        def free_items() -> Iterator[Item]:
+            for item in items:
+                try:
+                    claims.take(item.output)
+                except OSError as error:
+                    refused.append(Outcome(item, cause_of(error)))
+                else:
+                    yield item
+
+        groups = _groups(free_items(), len(items), job, pool, scale)
+        for group, outcomes in _isolating(pool, task, groups):
+            if isinstance(outcomes, Exception):
+                outcomes = [Outcome(item, cause_of(outcomes)) for item in group]
+            for item, outcome in zip(group, outcomes, strict=True):
+                if outcome.too_large:
+                    large.append(item)
+                else:
+                    advance(1)
+                    yield dataclasses.replace(outcome, item=item)
+                claims.release(item.output, outcome.partial)
+        yield from refused
+        for item in large:
+            outcome = _restore_large(item, job, pool, advance, claims)
+            yield outcome
+            claims.release(item.output, outcome.partial)
+
+
+class _Claims:
+    """The outputs that this job has reserved. Each holds a file open, so they come and go."""
+
+    def __init__(self) -> None:
+        self._held: dict[Path, contextlib.ExitStack] = {}
+
+    def close(self) -> None:
+        for output in list(self._held):
+            self.release(output)
+
+    def take(self, output: Path) -> None:
+        stack = contextlib.ExitStack()
+        stack.enter_context(publishing.claimed(output))
+        self._held[output] = stack
+
+    def release(self, output: Path, unpublished: Path | None = None) -> None:
+        with self._held.pop(output, contextlib.ExitStack()):
+            if unpublished:
+                publishing.remove(unpublished)
 
 
 def _isolating(
@@ -73,14 +112,16 @@ def _isolating(
         yield from pool.run(task, [[item]])
 
 
-def _groups(items: Sequence[Item], job: Job, pool: Pool, scale: int) -> Iterator[list[Item]]:
+def _groups(
+    items: Iterable[Item], count: int, job: Job, pool: Pool, scale: int
+) -> Iterator[list[Item]]:
     # Estimating a blur takes seconds and is not batched, so such files go one by one.
     most = 1 if job.settings.source.value is None else _GROUP_FILES * scale
     group: list[Item] = []
     size = 0
     for item in items:
         if not group:  # Workers may have joined meanwhile.
-            fair = math.ceil(len(items) / (2 * pool.workers)) if pool.remote else most
+            fair = math.ceil(count / (2 * pool.workers)) if pool.remote else most
         group.append(item)
         size += item.source.stat().st_size if item.source.is_file() else 0
         if len(group) >= min(most, fair) or size >= _GROUP_BYTES * scale:
@@ -130,21 +171,27 @@ def _restore_together(job: Job, files: list[OpenFile]) -> list[Outcome]:
             return [Outcome(files[0].item, cause_of(error))]
         # One bad file must not fail its batch-mates.
         return [outcome for file in files for outcome in _restore_together(job, [file])]
-    return [_finished(file, job) for file in files]
+    return [_finished(file) for file in files]
 
 
-def _finished(file: OpenFile, job: Job) -> Outcome:
+def _finished(file: OpenFile) -> Outcome:
     try:
-        return file.finish(job)
+        return file.finish()
     except Exception as error:
         return Outcome(file.item, f"cannot write {file.item.output.name}: {cause_of(error)}")
 
 
-def _restore_large(item: Item, job: Job, pool: Pool, advance: Progress) -> Outcome:
-    with Scratch(item.output.absolute()) as scratch, reused_buffers():
-        return _spread_out(
-            OpenFile.of(item, job, Admission(), scratch, pool.remote), job, pool, advance
-        )
+def _restore_large(item: Item, job: Job, pool: Pool, advance: Progress, claims: _Claims) -> Outcome:
+    try:
+        claims.take(item.output)
+        with Scratch(item.output) as scratch, reused_buffers():
+            return _spread_out(
+                OpenFile.of(item, job, Admission(), scratch, pool.remote), job, pool, advance
+            )
+    except ConnectionError:
+        raise
+    except Exception as error:
+        return Outcome(item, cause_of(error))
 
 
 def _spread_out(file: OpenFile, job: Job, pool: Pool, advance: Progress) -> Outcome:
@@ -161,7 +208,7 @@ def _spread_out(file: OpenFile, job: Job, pool: Pool, advance: Progress) -> Outc
     for image in file.images:
         if image.number not in file.reports:
             _restore_in_tiles(file, image, job, pool, lambda part: advance(part * share))
-    return _finished(file, job)
+    return _finished(file)
 
 
 def _batches(images: Sequence[Image], job: Job) -> Iterator[list[Image]]:

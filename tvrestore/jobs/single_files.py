@@ -8,10 +8,10 @@ import torch
 from skimage.metrics import structural_similarity
 
 from tvrestore.estimation import BlurEstimate
-from tvrestore.files import formats, storage
+from tvrestore.files import formats, publishing
 from tvrestore.files.document import Admission
 from tvrestore.jobs.open_file import OpenFile
-from tvrestore.jobs.outcome import cause_of
+from tvrestore.jobs.outcome import cause_of, warning_of
 from tvrestore.jobs.planes import Planes
 from tvrestore.jobs.tasks import Job, images_of
 from tvrestore.jobs.worklist import Item
@@ -26,7 +26,9 @@ _SSIM_WINDOW = 7
 
 def psf_of_file(source: Path, job: Job) -> tuple[list[BlurEstimate], StoredPsf, list[str]]:
     """The estimate for each plane or volume, if there are any; what to save; and notes."""
-    images, notes = images_of(formats.read_image(source), job)
+    document = formats.read_image(source)
+    images, notes = images_of(document, job)
+    notes += map(warning_of, document.damage)
     if known := images[0].source.stored(images[0].planes.shape[1:]):
         return [], known, notes
     estimates: list[BlurEstimate] = []
@@ -55,9 +57,10 @@ def blur_file(
             if piece.visible is None
             else np.where(piece.visible[0], colours, piece.pixels[0]),
         )
-    partial, notes = file.write()
-    storage.publish(partial, item.output, overwrite)
-    return notes
+    with publishing.claimed(item.output):
+        partial, notes = file.write()
+        publishing.publish(partial, item.output, overwrite)
+    return [*map(warning_of, file.document.damage), *notes]
 
 
 def compare_files(first: Path, second: Path, axes: str | None) -> tuple[float, float]:

@@ -82,7 +82,7 @@ class Image:
             options = dataclasses.replace(options, spacing=self.planes.spacing)
         if options.nodata is None:
             options = dataclasses.replace(options, nodata=self.planes.series.nodata)
-        if options.linear_light == "auto" and self.planes.series.metadata.native.get("srgb"):
+        if options.linear_light == "auto" and self.planes.series.metadata.is_developed:
             options = dataclasses.replace(options, linear_light=True)
         source = self.source.part(*self.part_of_psf)
         return Settings(source, settings.weight, options)
@@ -105,7 +105,8 @@ class Image:
             self.planes.spacing,
             own.microns,
             own.channels,
-            own.metadata.native.get("srgb"),
+            own.metadata.is_developed,
+            own.precision is None,
             *origin,
         )
 
@@ -220,6 +221,7 @@ def report(image: Image, planned: Plan, row: int, convergence: Convergence) -> R
         iterations=iterations,
         converged=bool(convergence.converged[row]),
         tiles=len(own.tiles()),
+        untouched=own.treatment.untouched,
         tally=Tally(*convergence.tally[row].tolist()),
         history={
             name: curve[: max(iterations, 1), row].cpu().numpy() for name, curve in history.items()

@@ -5,11 +5,12 @@ import glob
 import os
 import re
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 from tvrestore.files.formats import FORMATS, format_named, format_of, is_raw, is_store, members_of
+from tvrestore.files.publishing import clear_leftovers
 from tvrestore.jobs.records import Records, Standing
 
 SUFFIX = "_deblurred"
@@ -60,6 +61,8 @@ def list_work(
 ) -> Worklist:
     """Raises ValueError for bad usage. The run's other files are never taken for inputs."""
     result, reserved = Worklist(), [path for path in (psf, log, mask) if path]
+    # A store that a killed run had set aside is put back first: it may be an input.
+    clear_leftovers(Path(argument) for argument in inputs if not os.path.lexists(argument))
     sources, several = _sources(inputs, [*reserved, *([reference] if reference else [])], result)
     sources, sets = _one_of_each_set(sources, result)
     outputs = _outputs(sources, output, several)
@@ -85,6 +88,9 @@ def list_work(
     earlier = {i.source for i in items if _key(i.source) in made and (output is None or sidecars)}
     items = [item for item in items if item.source not in earlier]
     _check_distinct(items, reserved)
+    clear_leftovers(
+        filter(None, [log, *(p for i in items for p in (i.output, *i.sidecars.values()))])
+    )
     read = [psf, mask, *(path for item in items for path in (item.source, item.reference))]
     if log and _key(log) in {_key(path) for path in read if path}:
         raise ValueError(f"{log} would be written over a file that this run also uses")
@@ -175,8 +181,7 @@ def _sources(
     for argument in inputs:
         path = Path(argument)
         if _is_folder(path) or (not os.path.lexists(path) and any(c in argument for c in "*?[")):
-            pattern = os.path.join(glob.escape(argument), "*") if os.path.isdir(path) else argument  # noqa: PTH112, PTH118
-            matches = map(Path, sorted(glob.glob(pattern, recursive=True)))  # noqa: PTH207
+            matches = sorted(_matches(Path(), (*path.parts, *["*"] * _is_folder(path))))
             found = [p for p in matches if _is_fresh_image(p) and _key(p) not in passed_over]
             several = True
             if not found:
@@ -189,6 +194,18 @@ def _sources(
         for source in found:
             sources.setdefault(_key(source), source)
     return list(sources.values()), several
+
+
+def _matches(folder: Path, parts: Sequence[str]) -> Iterator[Path]:
+    """Expand a pattern. A part that names a folder which exists stands for just that folder."""
+    if not parts:
+        yield folder
+    elif parts[1:] and os.path.isdir(folder / parts[0]):  # noqa: PTH112
+        yield from _matches(folder / parts[0], parts[1:])
+    else:
+        names = glob.glob(parts[0] + os.sep * bool(parts[1:]), root_dir=folder, recursive=True)  # noqa: PTH207
+        for name in dict.fromkeys([""] * (parts[0] == "**" and bool(parts[1:])) + names):
+            yield from _matches(folder / name, parts[1:])
 
 
 def _is_fresh_image(path: Path) -> bool:
@@ -211,9 +228,7 @@ def _is_folder(path: Path) -> bool:
 
 def _split(path: Path) -> tuple[str, str]:
     """The name and the extension, which may have two parts."""
-    double = re.search(
-        r"\.(fi?ts?\.(gz|fz)|ome\.zarr)$|(?<=_deblurred)\.ome\.tif$", path.name, re.I
-    )
+    double = re.search(r"\.(fi?ts?\.(gz|fz)|ome\.(zarr|tiff?|btf|tf8))$", path.name, re.I)
     return (path.name[: double.start()], double[0]) if double else (path.stem, path.suffix)
 
 

@@ -16,6 +16,20 @@ from tvrestore.limits import check_psf_shape
 
 KINDS = ("widefield", "confocal")
 FORMS = "widefield:NA,NM[,INDEX] or confocal:NA,NM[,INDEX[,AIRY_UNITS]]"
+# Other kinds, whose PSF these optics do not give: OME's name for each, and what vendors call it.
+_OTHER_KINDS = {
+    "STED": ("STED", r"\bSTED"),
+    "SIM": ("StructuredIllumination", r"structured|\bi?SIM\b|apotome"),
+    "spectral": ("SpectralImaging", r"spectral"),
+    "multiphoton": ("MultiPhotonMicroscopy", r"(multi|two).?photon|harmonic"),
+    "light-sheet": ("SPIM", r"SPIM|light.?sheet"),
+    "brightfield": ("BrightField", r"bright.?field|phase.?contrast|diContrast"),
+    "localisation": ("SingleMoleculeImaging", r"\bPALM|STORM|single.?molecule"),
+    "super-resolution": ("Other", r"airy.?scan|\bsora|liveSR|\bRCM|\bVCS"),
+}
+OME_MODES = {"widefield": "WideField", "confocal": "LaserScanningConfocalMicroscopy"} | {
+    kind: mode for kind, (mode, _) in _OTHER_KINDS.items()
+}
 _IMMERSIONS = {"air": 1.0, "dry": 1.0, "wat": 1.333, "sil": 1.406, "gly": 1.47, "oil": 1.515}
 # How far the PSF is followed, in its own widths: along the axis, and across it.
 _REACH = {"widefield": (7.0, 12.0), "confocal": (3.0, 4.0)}
@@ -35,6 +49,7 @@ class Optics:
     index: float | None = None
     pinhole: float | None = None  # its diameter, in Airy units
     excitation: float | None = None
+    doubtful_pinhole: float | None = None  # what a file gave, if that was too odd to use
 
     @classmethod
     def from_spec(cls, spec: str) -> "Optics":
@@ -81,6 +96,10 @@ class Optics:
         parts = [self.kind, f"NA {lens.aperture:g}", f"{self.emission:.0f} nm"]
         parts.append(f"index {lens.index:g}{assumed * (self.index is None)}")
         if lens.pinhole:
+            if self.doubtful_pinhole:
+                assumed = (
+                    f" (assumed, since the file's {self.doubtful_pinhole:.2g} AU is implausible)"
+                )
             parts.append(f"pinhole {lens.pinhole:.2g} AU{assumed * (self.pinhole is None)}")
             parts += (
                 [f"lit at {self.excitation:.0f} nm"] if lens.excitation != lens.emission else []
@@ -225,10 +244,9 @@ def index_of(immersion: str | None) -> float | None:
 
 def kind_of_microscope(mode: str) -> str:
     """From the words that a file has for how it was recorded."""
-    if other := re.search(
-        r"multi.?photon|SPIM|light.?sheet|STED|structured|bright.?field", mode, re.I
-    ):
-        return other[0].lower()
+    for kind, (_, words) in _OTHER_KINDS.items():
+        if re.search(words, mode, re.I):
+            return kind
     return "confocal" if re.search("confocal|laserscan", mode, re.I) else "widefield"
 
 

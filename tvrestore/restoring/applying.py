@@ -90,7 +90,9 @@ def solve(piece: Piece, tile: Tile, plan: Plan, recording: Recording | None) -> 
     # A periodic solve would lose its two-transform iteration, so there the repair has to do.
     if defects is not None and plan.model.boundary != "periodic":
         observed = ~defects if visible is None else visible & ~defects
-    window = Window(values, tile.window, observed, _saturated(values, plan), floor)
+    window = Window(
+        values, tile.window, observed, _saturated(values, plan), floor, precision=piece.precision
+    )
     solving = (LumaWindow if plan.treatment.colour_step > 1 else PosedWindow)(window, plan)
     logbook = _logbook(solving, tile, recording.reference) if recording else None
     solution = run(solving.posed, plan.solving(), logbook)

@@ -11,7 +11,7 @@ from tvrestore.notices import notify
 from tvrestore.process import plain_torch, sharing_cores
 from tvrestore.restoring import execution, units
 from tvrestore.restoring.convergence import Convergence
-from tvrestore.restoring.pieces import Piece
+from tvrestore.restoring.pieces import Piece, acquired_depth
 from tvrestore.restoring.planning import plan
 from tvrestore.restoring.series import restore_series
 from tvrestore.restoring.settings import Settings
@@ -76,6 +76,15 @@ def piece_of(batch: np.ndarray, settings: Settings) -> Piece:
     return Piece.of(units.from_numpy(np.ma.getdata(batch)), visible, [settings.options.nodata])
 
 
+def _without_unrecorded(batch: np.ndarray) -> np.ndarray:
+    """With the planes masked that a volume's acquisition never reached."""
+    depths = [acquired_depth(volume) for volume in np.ma.getdata(batch)] if batch.ndim == 5 else []
+    if all(depth == batch.shape[2] for depth in depths):
+        return batch
+    beyond = np.arange(batch.shape[2]) >= np.array(depths)[:, None]
+    return np.ma.array(batch, mask=np.ma.getmaskarray(batch) | beyond[:, None, :, None, None])
+
+
 def like_input(pixels: np.ndarray, given: np.ndarray, settings: Settings) -> np.ndarray:
     """In the input's dtype and byte order unless another was asked for, and with its mask."""
     pixels = np.ascontiguousarray(pixels, dtype=settings.options.dtype or given.dtype)
@@ -98,7 +107,7 @@ def deblur_array(
     planes, count = layout.to_planes(array), math.prod(layout.leading)
     batch = planes.reshape(count, *planes.shape[-layout.rank - 1 :])
     with plain_torch(device), sharing_cores(device, batch.size):
-        piece = piece_of(batch, settings).to(device)
+        piece = piece_of(_without_unrecorded(batch), settings).to(device)
         if count > 1 and not per_plane and settings.source.counts[0] == 1:
             pixels, convergence = restore_series(piece, settings)
         else:

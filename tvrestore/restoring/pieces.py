@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterable, Sequence
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -15,6 +16,7 @@ class Piece(NamedTuple):
 
     pixels: Tensor
     visible: Tensor | None = None
+    precision: Tensor | None = None  # the inverse variance, where a file gives it; typically 1
 
     @classmethod
     def of(
@@ -39,9 +41,7 @@ class Piece(NamedTuple):
         return (everything if self.visible is None else self.visible).expand(self.pixels.shape)
 
     def mapped(self, function: Callable[[Tensor], Tensor]) -> "Piece":
-        return Piece(
-            function(self.pixels), None if self.visible is None else function(self.visible)
-        )
+        return Piece(function(self.pixels), *(m if m is None else function(m) for m in self[1:]))
 
     def crop(self, region: tiling.Region) -> "Piece":
         return self.mapped(lambda tensor: tensor[..., *region])
@@ -55,9 +55,24 @@ class Piece(NamedTuple):
     @staticmethod
     def joined(pieces: Sequence["Piece"], axis: int = 0) -> "Piece":
         pixels = torch.cat([piece.pixels for piece in pieces], axis)
-        if all(piece.visible is None for piece in pieces):
-            return Piece(pixels)
-        return Piece(pixels, torch.cat([piece.mask() for piece in pieces], axis))
+        visible = precision = None
+        if any(piece.visible is not None for piece in pieces):
+            visible = torch.cat([piece.mask() for piece in pieces], axis)
+        if precisions := [piece.precision for piece in pieces if piece.precision is not None]:
+            precision = torch.cat(precisions, axis)
+        return Piece(pixels, visible, precision)
+
+
+def acquired_depth(volume: np.ndarray) -> int:
+    """How many planes of a volume `(C, D, H, W)` were recorded before it was stopped.
+
+    The rest are zeros. They follow a plane that is mostly lit, as a dark specimen's would not.
+    """
+    depth = volume.shape[1]
+    while depth and not volume[:, depth - 1].any():
+        depth -= 1
+    is_cut = 0 < depth < volume.shape[1] and (volume[:, depth - 1] != 0).mean() > 0.9
+    return depth if is_cut else volume.shape[1]
 
 
 Reader = Callable[[tiling.Region], Piece]

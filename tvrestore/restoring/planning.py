@@ -221,7 +221,12 @@ def plan_in_series(shared: Plan, survey: Survey, options: Options) -> Plan:
     screen, _, light = _prepared(survey, planned.scale, planned.blur, curves, options)
     contrast = _contrast(light, survey.peak / planned.scale)
     found = None if shared.floor is None else (shared.floor.depth < units.FAR).expand(count, -1)
-    planned = dataclasses.replace(planned, screen=screen, contrast=contrast)
+    blank = [False] * count if like.is_meta else (survey.least == survey.most).tolist()
+    treatments = tuple(
+        dataclasses.replace(one, untouched=one.untouched or is_blank)
+        for one, is_blank in zip(planned.treatments, blank, strict=True)
+    )
+    planned = dataclasses.replace(planned, screen=screen, contrast=contrast, treatments=treatments)
     planned = _with_own_levels(planned, survey, options, found)
     return _with_colour_steps(planned, survey) if options.bounds == "auto" else planned
 

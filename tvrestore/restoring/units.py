@@ -75,7 +75,8 @@ def to_dtype(values: Tensor, dtype: torch.dtype) -> Tensor:
     if dtype == values.dtype:
         return values
     if dtype.is_floating_point:
-        return values.clamp(torch.finfo(dtype).min, torch.finfo(dtype).max).to(dtype)
+        most = min(torch.finfo(dtype).max, torch.finfo(values.dtype).max)
+        return values.clamp(-most, most).to(dtype)
     low, high = integer_range(dtype)
     # The largest integers round up when they become floats, and would then overflow.
     top = (

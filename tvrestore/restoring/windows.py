@@ -25,6 +25,7 @@ class Window:
     saturated: Tensor | None = None
     floor: Tensor | None = None
     light: Tensor | None = None  # the values with their tone curve undone, if that is at hand
+    precision: Tensor | None = None  # from the file's own variances
 
 
 class PosedWindow:
@@ -84,7 +85,9 @@ def _observation(window: Window, lamps: Lamps | None, plan: Plan) -> Observation
         low = low if high is None else low.minimum(per_row(high, floor))
     curve, precision = plan.treatment.curve, lamps.precision if lamps else None
     is_weighed = plan.model.noise == "gaussian" and plan.model.boundary == "unknown"
-    if plan.floor and floor is not None and is_weighed:
+    if window.precision is not None and plan.model.noise == "gaussian":
+        precision = window.precision.to(image) * (1 if precision is None else precision)
+    elif plan.floor and floor is not None and is_weighed:
         precision = plan.floor.precision(image - floor) * (1 if precision is None else precision)
     if not curve.is_straight:
         if plan.blur.trust:

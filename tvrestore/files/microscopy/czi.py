@@ -4,7 +4,6 @@ import functools
 import struct
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
 from xml.etree import ElementTree
 
 import numpy as np
@@ -29,7 +28,7 @@ def read(path: Path, name: str, admission: Admission, scratch: Scratch | None) -
         return document_of(name, list(_stacks(file)), admission, scratch)
 
 
-def _stacks(file: Any) -> Iterator[Stack]:
+def _stacks(file: czi.CziReader) -> Iterator[Stack]:
     described = ElementTree.fromstring(file.raw_metadata or "<none/>")
     bounds = file.total_bounding_box_no_pyramid
     starts = {axis: start for axis, (start, _) in bounds.items() if axis not in "XY"}
@@ -61,9 +60,15 @@ def _stacks(file: Any) -> Iterator[Stack]:
             )
 
 
-def _plane(file: Any, scene: int | None, box: Any, origin: Place, place: Place) -> np.ndarray:
+def _plane(
+    file: czi.CziReader, scene: int | None, box: czi.Rectangle, origin: Place, place: Place
+) -> np.ndarray:
     where = {axis: start + place.get(axis, 0) for axis, start in origin.items()}
-    return np.asarray(file.read(tuple(box), where, scene))[..., ::-1]  # Colour is stored as BGR.
+    plane = file.read(tuple(box), where, scene)
+    if not plane.all():  # Where a mosaic has no tile, the reader paints its background colour.
+        gaps = plane != file.read(tuple(box), where, scene, background_pixel=(1.0, 1.0, 1.0))
+        plane = np.ma.array(plane, mask=gaps)
+    return plane[..., ::-1]  # Colour is stored as BGR.
 
 
 def _channel(channel: ElementTree.Element, described: ElementTree.Element) -> Channel:

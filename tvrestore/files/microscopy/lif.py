@@ -3,7 +3,6 @@
 import dataclasses
 import logging
 from pathlib import Path
-from typing import Any
 from xml.etree.ElementTree import Element
 
 import liffile
@@ -24,7 +23,7 @@ def read(path: Path, name: str, admission: Admission, scratch: Scratch | None) -
     with liffile.LifFile(path) as file:
         stacks, notes = [], []
         for image in file.images:
-            if image.is_flim or not {"Y", "X"} <= image.sizes.keys():
+            if not isinstance(image, liffile.LifImage) or not {"Y", "X"} <= image.sizes.keys():
                 notes.append(f"{image.name} is left out: it is not an image on Y and X")
             elif image.memory_block.offset + image.memory_block.size > path.stat().st_size:
                 raise ValueError("the LIF file is truncated")
@@ -33,7 +32,7 @@ def read(path: Path, name: str, admission: Admission, scratch: Scratch | None) -
         return document_of(name, stacks, admission, scratch, notes)
 
 
-def _stack(image: Any) -> Stack:
+def _stack(image: liffile.LifImage) -> Stack:
     sizes, places = dict(image.sizes), image.coords
     spacing = {
         axis: 1e6 * abs(float(places[axis][-1] - places[axis][0])) / (sizes[axis] - 1)
@@ -50,7 +49,9 @@ def _stack(image: Any) -> Stack:
         bands = [(name, None) for name in names[: sizes.get("C", 1)]]
 
     def plane(place: Place) -> np.ndarray:
-        return np.asarray(image.frame(**{renamed.get(a, a): index for a, index in place.items()}))
+        return np.asarray(
+            image.frame(out=None, **{renamed.get(a, a): index for a, index in place.items()})
+        )
 
     channels = []
     for lookup, (name, emission) in zip([*names, *[""] * len(bands)], bands, strict=False):
@@ -60,14 +61,17 @@ def _stack(image: Any) -> Stack:
         channels.append(
             Channel(name or lookup, dataclasses.replace(optics, emission=emission, pinhole=pinhole))
         )
-    return Stack(image.name, sizes, image.dtype, plane, spacing, channels)
+    # A scan in XZY stores planes of Z and X.
+    frame = ["C" if axis in renamed.values() else axis for axis in image.dims if axis != "S"][-2:]
+    return Stack(image.name, sizes, image.dtype, plane, spacing, channels, tuple(frame))
 
 
 def _optics(described: Element) -> Optics:
     for tag, kind in ((_CONFOCAL, "confocal"), (_CAMERA, "widefield")):
         if (settings := described.find(f".//{tag}")) is not None:
+            is_sted = described.find(".//*[@IsSTEDActive='1']") is not None
             return Optics(
-                kind,
+                "STED" if is_sted else kind,
                 positive(settings.get("NumericalAperture")),
                 positive(settings.get("EmissionWavelengthForPinholeAiryCalculation")),
                 positive(settings.get("RefractionIndex")) or index_of(settings.get("Immersion")),

@@ -1,7 +1,6 @@
 """Nikon's ND2, through the nd2 package."""
 
 from pathlib import Path
-from typing import Any
 
 import nd2
 import numpy as np
@@ -21,7 +20,9 @@ def read(path: Path, name: str, admission: Admission, scratch: Scratch | None) -
         def plane(place: Place) -> np.ndarray:
             counts = [sizes[axis] for axis in loops]
             index = np.ravel_multi_index([place.get(a, 0) for a in loops], counts) if loops else 0
-            return np.array(file.read_frame(int(index)).reshape(frame)[place.get("C", 0)])
+            stored = np.array(file.read_frame(int(index)).reshape(frame)[place.get("C", 0)])
+            stored[..., :3] = stored[..., 2::-1]  # Colour is stored as BGR.
+            return stored
 
         described = getattr(file.metadata, "channels", None) or []
         known = described[0].volume.axesCalibrated if described else (False,) * 3
@@ -31,7 +32,7 @@ def read(path: Path, name: str, admission: Admission, scratch: Scratch | None) -
         return document_of(name, [stack], admission, scratch)
 
 
-def _channel(described: Any) -> Channel:
+def _channel(described: nd2.structures.Channel) -> Channel:
     light, lens = described.channel, described.microscope
     aperture, emission = positive(lens.objectiveNumericalAperture), positive(light.emissionLambdaNm)
     magnification = (positive(lens.objectiveMagnification) or 0) * (lens.zoomMagnification or 1)

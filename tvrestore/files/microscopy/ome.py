@@ -1,12 +1,14 @@
 """Channels and optics in OME's XML: read from a description, and written into a new one."""
 
 import math
+import re
 from collections.abc import Sequence
 from xml.etree import ElementTree
 from xml.etree.ElementTree import Element, SubElement
 
 from tvrestore.files.document import Series
 from tvrestore.kernels.optics import (
+    OME_MODES,
     Channel,
     Optics,
     airy_units,
@@ -20,7 +22,10 @@ TYPES = {"float32": "float", "float64": "double"} | {
     f"{sign}int{bits}": f"{sign}int{bits}" for sign in ("", "u") for bits in (8, 16, 32)
 }
 _SCHEMA = "http://www.openmicroscopy.org/Schemas/OME/2016-06"
-_MODES = {"widefield": "WideField", "confocal": "LaserScanningConfocalMicroscopy"}
+# A Leica confocal magnifies this much more between the objective and the pinhole.
+_LEICA_RELAY = 3.0
+_LEICA = re.compile(r"leica|\bHCX? (PL|APO|FLUOTAR)", re.IGNORECASE)
+_USUAL_PINHOLES = (0.2, 2.5)  # in Airy units
 
 
 def channels_in(xml: str) -> list[tuple[Channel, ...]]:
@@ -32,30 +37,39 @@ def channels_in(xml: str) -> list[tuple[Channel, ...]]:
     for image in root.iterfind("{*}Image"):
         settings = next(image.iterfind("{*}ObjectiveSettings"), Element("none"))
         lens = lenses.get(settings.get("ID"), only)
-        found.append(tuple(_channel(c, lens, settings) for c in image.iterfind(".//{*}Channel")))
+        makers = [root, lens, *root.iterfind(".//{*}Microscope")]
+        is_leica = any(_LEICA.search(text) for one in makers for text in one.attrib.values())
+        relay = _LEICA_RELAY if is_leica else 1.0
+        listed = image.iterfind(".//{*}Channel")
+        found.append(tuple(_channel(channel, lens, settings, relay) for channel in listed))
     return found
 
 
-def _channel(channel: Element, lens: Element, settings: Element) -> Channel:
+def _channel(channel: Element, lens: Element, settings: Element, relay: float) -> Channel:
     def length(name: str, unit: str) -> float | None:
         value, stated = positive(channel.get(name)), channel.get(f"{name}Unit", unit)
         return value and value * MICRONS.get(stated, MICRONS[unit]) / MICRONS[unit]
 
     aperture, emission = positive(lens.get("LensNA")), length("EmissionWavelength", "nm")
     pinhole, magnification = length("PinholeSize", "µm"), positive(lens.get("NominalMagnification"))
+    width = airy_units(pinhole, magnification and magnification * relay, aperture, emission)
+    is_doubtful = bool(
+        width and magnification and not _USUAL_PINHOLES[0] <= width <= _USUAL_PINHOLES[1]
+    )
     optics = Optics(
         kind_of_microscope(channel.get("AcquisitionMode") or "confocal" * bool(pinhole)),
         aperture,
         emission,
         positive(settings.get("RefractiveIndex")) or index_of(lens.get("Immersion")),
-        airy_units(pinhole, magnification, aperture, emission),
+        None if is_doubtful else width,
         length("ExcitationWavelength", "nm"),
+        width if is_doubtful else None,
     )
     return Channel(channel.get("Name") or channel.get("Fluor") or "", optics)
 
 
 def can_describe(series: Series) -> bool:
-    outer = series.axes.removesuffix("S").removesuffix("YX")
+    outer = re.sub("(SYX|YXS?)$", "", series.axes)
     return set(outer) <= set("TCZ") and series.pixels.dtype.name in TYPES
 
 
@@ -102,7 +116,7 @@ def _add_channel(pixels: Element, identifier: str, channel: Channel, samples: in
         ID=identifier,
         Name=channel.name or None,
         SamplesPerPixel=samples,
-        AcquisitionMode=_MODES.get(optics.kind, "Other") if optics.aperture else None,
+        AcquisitionMode=OME_MODES.get(optics.kind, "Other") if optics.aperture else None,
         EmissionWavelength=optics.emission,
         ExcitationWavelength=optics.excitation,
         PinholeSize=(optics.pinhole or 0) * unit or None,

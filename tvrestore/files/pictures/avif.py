@@ -9,12 +9,12 @@ import imagecodecs
 import numpy as np
 
 from tvrestore.files import photos
+from tvrestore.files.colour import Cicp
 from tvrestore.files.document import Admission, Document, held_under, upright
 from tvrestore.files.pictures import boxes
 from tvrestore.files.storage import Scratch, mapped
 
 _QUALITY = 92
-_PLAIN = ((1, 13), (2, 2), (1, 2), (2, 13))  # primaries and transfers that are read as sRGB
 _PROPERTIES = (b"meta", b"iprp", b"ipco")
 
 
@@ -22,7 +22,8 @@ def read(path: Path, name: str, admission: Admission, scratch: Scratch | None) -
     (series,), data = photos.read(path, name, admission, scratch).series, path.read_bytes()
     header = data[: max(box.end for box in boxes.boxes(data) if box.kind in (b"meta", b"moov"))]
     if coding := re.search(rb"colrnclx(....)", header, re.DOTALL):
-        series.metadata.native["cicp"] = struct.unpack(">HH", coding[1])
+        metadata = dataclasses.replace(series.metadata, cicp=Cicp(*struct.unpack(">HH", coding[1])))
+        series = dataclasses.replace(series, metadata=metadata)
     flags = header[header.index(b"av1C") + 6]
     if flags & 0x40:
         pixels = imagecodecs.avif_decode(data)
@@ -36,14 +37,16 @@ def read(path: Path, name: str, admission: Admission, scratch: Scratch | None) -
             bits=12 if flags & 0x20 else 10,
         )
     notes = ["only the picture is kept, not its gain map"] * (b"tmap" in header)
-    return Document(name, (series,), tuple(notes))
+    return Document(
+        name, (series,), tuple(notes), boxes.gaps_in(boxes.media_in(data), series.metadata.exif)
+    )
 
 
 def write(document: Document, path: Path) -> list[str]:
     (series,) = document.series
     pixels, metadata, losses = mapped(series.pixels), series.metadata, []
-    cicp, is_animated = metadata.native.get("cicp", _PLAIN[0]), "T" in series.axes
-    if pixels.itemsize == 1 and (cicp in _PLAIN or metadata.icc):
+    cicp, is_animated = metadata.cicp or Cicp(), "T" in series.axes
+    if pixels.itemsize == 1 and (cicp.is_srgb or metadata.icc):
         return photos.write(document, path)
     bits = 8 if pixels.itemsize == 1 else series.bits if series.bits in (10, 12) else 12
     if pixels.itemsize == 2 and (series.bits or 16) > 12:
@@ -51,8 +54,17 @@ def write(document: Document, path: Path) -> list[str]:
         pixels = pixels >> ((series.bits or 16) - 12)
     pixels = upright(pixels, metadata.orientation, is_animated + 0, is_animated + 1)
     pixels, clipped = held_under(np.ascontiguousarray(pixels), 2**bits - 1)
-    coding = {"primaries": cicp[0], "transfer": cicp[1], "matrix": 9 if cicp[0] == 9 else 6}
-    data = bytes(imagecodecs.avif_encode(pixels, _QUALITY, speed=7, bitspersample=bits, **coding))
+    data = bytes(
+        imagecodecs.avif_encode(
+            pixels,
+            _QUALITY,
+            speed=7,
+            bitspersample=bits,
+            primaries=cicp.primaries,
+            transfer=cicp.transfer,
+            matrix=cicp.matrix,
+        )
+    )
     if metadata.icc and not is_animated:
         data = _with_profile(data, metadata.icc)
     path.write_bytes(data)

@@ -3,6 +3,8 @@
 from collections.abc import Iterator
 from typing import NamedTuple
 
+_GAP = 2048  # bytes
+
 
 class Box(NamedTuple):
     kind: bytes
@@ -45,3 +47,18 @@ def replaced(data: bytes, chain: list[Box], body: bytes) -> bytearray:
             box.end - box.start + len(edited) - len(data)
         ).to_bytes(4)
     return edited
+
+
+def gaps_in(coded: bytes, exif: bytes | None = None) -> tuple[str, ...]:
+    """A sign of damage in arithmetically coded pixels, whose decoders take any bytes at all.
+
+    A lost block of a disk leaves a run of zeros, which no such coder writes. EXIF may have one.
+    """
+    gap = bytes(_GAP)
+    is_damaged = coded.rstrip(b"\0").count(gap) > (exif or b"").count(gap)
+    return ("its compressed pixels hold a long run of zeros",) * is_damaged
+
+
+def media_in(data: bytes) -> bytes:
+    """The coded pictures of an AVIF or HEIC file."""
+    return b"".join(data[box.body : box.end] for box in boxes(data) if box.kind == b"mdat")

@@ -40,7 +40,9 @@ def read(path: Path, name: str, admission: Admission, scratch: Scratch | None) -
     if count > 4:
         raise ValueError(f"the JPEG 2000 file has {count} bands; convert it to a TIFF first")
     series = picture(pixels, Metadata(icc, xmp=xmp), bits=bits if bits % 8 else None)
-    return Document(name, (series,), tuple(notes))
+    return Document(
+        name, (series,), tuple(notes), boxes.gaps_in(data[start : data.rfind(b"\xff\xd9")])
+    )
 
 
 def write(document: Document, path: Path) -> list[str]:

@@ -1,18 +1,24 @@
 """JPEG XL, through imagecodecs. That knows pixels only, so the header is read and labelled here."""
 
+from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
 import imagecodecs
 import numpy as np
 
-from tvrestore.files import exif
-from tvrestore.files.document import Admission, Document, Metadata, held_under, picture
+from tvrestore.files import exif, xmp
+from tvrestore.files.document import Admission, Animation, Document, Metadata, held_under, picture
 from tvrestore.files.pictures import boxes
-from tvrestore.files.pictures.jpegxl_header import header_of, srgb, with_colour
+from tvrestore.files.pictures.jpegxl_header import Run, header_of, srgb, with_colour
 from tvrestore.files.storage import Scratch, mapped
 
 _DISTANCE = 0.5  # of a lossy file; 1 is where the eye begins to see it
+
+
+@dataclass(frozen=True)
+class JpegXlRecord:
+    is_lossy: bool = False
+    colour: Run | None = None  # its encoding, as it is stored
 
 
 def read(path: Path, name: str, admission: Admission, scratch: Scratch | None) -> Document:
@@ -25,22 +31,23 @@ def read(path: Path, name: str, admission: Admission, scratch: Scratch | None) -
         raise ValueError("the JPEG XL file has extra channels; convert it to a TIFF first")
     block = exif.prefixed(parts.get(b"Exif", b"")[4:])
     block = exif.with_orientation(block, 1) if exif.orientation(block) != 1 else block
-    native: dict[str, object] = {"lossy": header.is_lossy, "colour": header.colour}
-    if header.colour not in (None, srgb(True), srgb(False)):
-        native["losses"] = ["the colour encoding"]
-    if is_animated:
-        native |= {"durations": [100] * len(pixels), "loop": 0}
     bits = header.bits if pixels.dtype.kind == "u" and header.bits % 8 else None
     if bits and bits < 8:
         pixels, bits = (pixels * (255 / (2**bits - 1))).round().astype(np.uint8), None
-    metadata = Metadata(None, block, exif.upright_xmp(parts.get(b"xml ")), native=native)
+    metadata = Metadata(
+        exif=block,
+        xmp=xmp.upright(parts.get(b"xml ")),
+        animation=Animation((100,) * len(pixels)) if is_animated else None,
+        record=JpegXlRecord(header.is_lossy, header.colour),
+        losses=() if header.colour in (None, srgb(True), srgb(False)) else ("the colour encoding",),
+    )
     left_out = {
         "its ICC profile is left out, so the output counts as sRGB": header.colour is None,
         "its timing is left out: each frame lasts 0.1 s": is_animated,
         "its compressed metadata are left out": b"brob" in parts,
     }
     notes = tuple(note for note, applies in left_out.items() if applies)
-    return Document(name, (picture(pixels, metadata, is_animated, bits=bits),), notes)
+    return Document(name, (picture(pixels, metadata, bits),), notes)
 
 
 def write(document: Document, path: Path) -> list[str]:
@@ -50,14 +57,20 @@ def write(document: Document, path: Path) -> list[str]:
     pixels, losses = held_under(pixels, 2**bits - 1) if bits else (pixels, [])
     extras = {b"Exif": metadata.exif and bytes(4) + exif.bare(metadata.exif), b"xml ": metadata.xmp}
     usual = srgb(is_grey=series.colour != "rgb")
-    colour = metadata.native.get("colour") or usual
+    colour = metadata.own(JpegXlRecord).colour or usual
     # The encoder labels deep samples as linear light, and only a lossless file can be relabelled.
-    is_lossy = metadata.native.get("lossy") and pixels.itemsize == 1 and colour == usual
-    quality: dict[str, Any] = {"distance": _DISTANCE} if is_lossy else {"lossless": True}
+    is_lossy = metadata.own(JpegXlRecord).is_lossy and pixels.itemsize == 1 and colour == usual
     if "T" in series.axes and "S" not in series.axes:
         pixels = pixels[..., None]
     data = bytes(
-        imagecodecs.jpegxl_encode(pixels, bitspersample=bits, effort=4, planar=False, **quality)
+        imagecodecs.jpegxl_encode(
+            pixels,
+            bitspersample=bits,
+            effort=4,
+            planar=False,
+            lossless=not is_lossy,
+            distance=_DISTANCE if is_lossy else None,
+        )
     )
     stream = codestream_of(data)
     if not is_lossy and header_of(stream).colour != colour:

@@ -2,39 +2,30 @@
 
 import dataclasses
 from collections.abc import Iterator
-from typing import Any, NamedTuple
 
 import numpy as np
-import tifffile
+from tifffile import COMPRESSION, PHOTOMETRIC, TiffFile, TiffPageSeries
 
 from tvrestore.files import pyramids
 from tvrestore.files.document import Metadata, Series
 from tvrestore.files.storage import Pixels, mapped
+from tvrestore.files.tiff.record import NODATA_TAG, Companion, TiffRecord
 
 _BAND = 2**22  # pixels that are reduced at a time
+Picture = tuple[TiffPageSeries, list[TiffPageSeries]]  # with its companions
 
 
-class Companion(NamedTuple):
-    """How such a page is laid out. Its pixels are made anew."""
-
-    size: tuple[int, int]
-    is_mask: bool
-    tile: tuple[int, int] | None
-
-
-def is_companion(stored: Any) -> bool:
+def is_companion(stored: TiffPageSeries) -> bool:
     return bool(stored.keyframe.is_reduced or stored.keyframe.is_mask)
 
 
-def sorted_out(file: Any) -> list[tuple[Any, list[Any]]]:
+def sorted_out(file: TiffFile) -> list[Picture]:
     """Each picture of a file, with its companions in their order."""
     stored, kind = list(file.series), file.series[0].kind
     if kind in ("generic", "uniform") and (len(stored) > 1 or stored[0].is_pyramidal):
         # tifffile groups pages by their shape, which would change their order.
         nested = [series for series in stored if series.keyframe.is_subifd]
-        stored = [
-            tifffile.TiffPageSeries([page.aspage()], kind=kind) for page in file.pages
-        ] + nested
+        stored = [TiffPageSeries([page.aspage()], kind=kind) for page in file.pages] + nested
     elif kind == "shaped":
         levels = [level for series in stored for level in series.levels]
         stored = [
@@ -43,7 +34,7 @@ def sorted_out(file: Any) -> list[tuple[Any, list[Any]]]:
         stored.sort(key=lambda series: series.keyframe.index)
     if kind in ("ome", "imagej") or all(map(is_companion, stored)):
         return [(series, []) for series in stored]
-    pictures: list[tuple[Any, list[Any]]] = [(s, []) for s in stored if not is_companion(s)]
+    pictures: list[Picture] = [(s, []) for s in stored if not is_companion(s)]
     owner = -1
     for series in stored:
         if is_companion(series):
@@ -53,7 +44,7 @@ def sorted_out(file: Any) -> list[tuple[Any, list[Any]]]:
     return pictures
 
 
-def fits(companion: Any, picture: Any) -> bool:
+def fits(companion: TiffPageSeries, picture: TiffPageSeries) -> bool:
     """Whether it can be made from the picture, as an 8-bit preview of 16-bit data cannot."""
     page, main = companion.keyframe, picture.keyframe
     is_alike = (page.dtype, page.samplesperpixel) == (main.dtype, main.samplesperpixel)
@@ -61,7 +52,7 @@ def fits(companion: Any, picture: Any) -> bool:
     return len(picture.pages) == 1 and is_smaller and bool(page.is_mask or is_alike)
 
 
-def layout_of(stored: Any) -> Companion:
+def layout_of(stored: TiffPageSeries) -> Companion:
     page = stored.keyframe
     tile = (page.tilelength, page.tilewidth) if page.is_tiled else None
     return Companion((page.imagelength, page.imagewidth), bool(page.is_mask), tile)
@@ -69,23 +60,27 @@ def layout_of(stored: Any) -> Companion:
 
 def rebuilt(series: Series) -> Iterator[Series]:
     """The companions of a restored picture, to be written after it."""
-    native, full = series.metadata.native, (series.size("Y"), series.size("X"))
-    shared = {
-        k: native[k]
-        for k in ("photometric", "extrasamples", "compression", "colormap")
-        if k in native
-    }
-    tags = {code: tag for code, tag in native.get("tags", {}).items() if code == 42113}
-    for size, is_mask, tile in native.get("companions", ()):
-        own = {"tile": tile, "subfiletype": (size != full) + 4 * is_mask}
+    record, full = series.metadata.own(TiffRecord), (series.size("Y"), series.size("X"))
+    for size, is_mask, tile in record.companions:
+        own = TiffRecord(tile=tile, subfiletype=(size != full) + 4 * is_mask)
         if not is_mask:
-            metadata = Metadata(native=shared | own | {"tags": tags})
-            yield dataclasses.replace(series, pixels=_overview(series, size), metadata=metadata)
+            own = dataclasses.replace(
+                own,
+                photometric=record.photometric,
+                extrasamples=record.extrasamples,
+                compression=record.compression,
+                colormap=record.colormap,
+                tags={code: tag for code, tag in record.tags.items() if code == NODATA_TAG},
+            )
+            overview = _overview(series, size)
+            yield dataclasses.replace(series, pixels=overview, metadata=Metadata(record=own))
         elif series.mask is not None:
-            own |= {"photometric": tifffile.PHOTOMETRIC.MASK, "compression": 8}
+            own = dataclasses.replace(
+                own, photometric=PHOTOMETRIC.MASK, compression=COMPRESSION.ADOBE_DEFLATE
+            )
             starts = [edges[:-1] for edges in map(pyramids.edges, full, size)]
             seen = pyramids.sums(mapped(series.mask) != 0, starts)
-            yield Series(seen, "YX", metadata=Metadata(native=own))
+            yield Series(seen, "YX", metadata=Metadata(record=own))
 
 
 def _overview(series: Series, size: tuple[int, int]) -> Pixels:

@@ -1,8 +1,7 @@
 """Where OME and ImageJ keep voxel sizes, and how an OME description follows its pixels."""
 
 import re
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Iterable, Sequence
 from xml.etree import ElementTree
 
 import numpy as np
@@ -25,15 +24,17 @@ def ome_spacings(xml: str) -> list[dict[str, float]]:
     ]
 
 
-def imagej_spacing(metadata: dict[str, Any], resolution: tuple[float, float]) -> dict[str, float]:
+def imagej_spacing(
+    metadata: dict[str, object], resolution: tuple[float, float]
+) -> dict[str, float]:
     if ("unit" not in metadata and "spacing" not in metadata) or min(resolution) <= 0:
         return {}
 
     def microns(key: str) -> float:
-        return MICRONS.get(metadata.get(key, metadata.get("unit", "")), 1.0)
+        return MICRONS.get(str(metadata.get(key, metadata.get("unit", ""))), 1.0)
 
     # ImageJ leaves the spacing out when it is 1.
-    depth = abs(float(metadata.get("spacing", 1))) or 1.0
+    depth = abs(float(str(metadata.get("spacing", 1)))) or 1.0
     return {
         "Z": depth * microns("zunit"),
         "Y": microns("yunit") / resolution[1],
@@ -41,12 +42,12 @@ def imagej_spacing(metadata: dict[str, Any], resolution: tuple[float, float]) ->
     }
 
 
-def is_imagej_calibrated(metadata: dict[str, Any]) -> bool:
+def is_imagej_calibrated(metadata: dict[str, object]) -> bool:
     """Inches and centimetres come from a printer's resolution, not from a microscope."""
     return metadata.get("unit") in ("micron", "microns", "um", "µm", "\\u00B5m", "nm", "mm")
 
 
-def imagej_settings(metadata: dict[str, Any]) -> dict[str, Any]:
+def imagej_settings(metadata: dict[str, object]) -> dict[str, object]:
     return {key: value for key, value in metadata.items() if key not in _IMAGEJ_STRUCTURE}
 
 
@@ -65,7 +66,7 @@ def ome_relinked(xml: str, plane_counts: Sequence[int]) -> str:
     return re.sub(_element("Pixels"), relink, xml, flags=re.DOTALL)
 
 
-def ome_retyped(xml: str, dtypes: Sequence[np.dtype]) -> str:
+def ome_retyped(xml: str, dtypes: Iterable[np.dtype]) -> str:
     """The same description, for pixels of these types."""
     names = iter(TYPES.get(d.name, d.name) for d in dtypes)
 
@@ -79,6 +80,18 @@ def ome_retyped(xml: str, dtypes: Sequence[np.dtype]) -> str:
         return re.sub(r"""\sSignificantBits=["']\d+["']""", "", text)
 
     return re.sub(r"<(\w+:)?Pixels\b[^>]*>", retype, xml)
+
+
+def ome_spaced(xml: str, spacings: Sequence[dict[str, float]]) -> str:
+    """The same description, with any voxel sizes that it lacks, in micrometres."""
+    known = iter(spacings)
+
+    def add(tag: re.Match[str]) -> str:
+        sizes = {f"PhysicalSize{axis}": size for axis, size in next(known).items()}
+        new = "".join(f' {name}="{size}"' for name, size in sizes.items() if name not in tag[2])
+        return tag[1] + new + tag[2]
+
+    return re.sub(r"(<(?:\w+:)?Pixels\b)([^>]*>)", add, xml)
 
 
 def _element(name: str) -> str:

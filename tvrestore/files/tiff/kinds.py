@@ -21,6 +21,17 @@ def is_raw(path: Path) -> bool:
     return False
 
 
+def is_cut_short(path: Path) -> bool:
+    """Whether it is a TIFF whose first page, or one within that, lies past the file's end."""
+    with contextlib.suppress(Exception), quietly(), tifffile.TiffFile(path) as file:
+        first, size = file.pages.first, file.filehandle.size
+        pages = [first, *(first.pages or ())]
+        spans = (s for p in pages for s in zip(p.dataoffsets, p.databytecounts, strict=False))
+        is_lost = any(offset >= size for offset in first.subifds or ())
+        return is_lost or any(start + length > size for start, length in spans)
+    return False
+
+
 def members_of(path: Path) -> list[Path]:
     """The files that an OME description spreads one image over, if all of them are there."""
     with contextlib.suppress(Exception), quietly(), tifffile.TiffFile(path) as file:

@@ -1,49 +1,62 @@
 """From a TIFF file to series."""
 
 import contextlib
-import dataclasses
 import json
 import logging
 import math
 import threading
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from pathlib import Path
-from typing import Any
 
 import numpy as np
-import tifffile
-from tifffile import COMPRESSION, EXTRASAMPLE, PHOTOMETRIC
+from tifffile import COMPRESSION, EXTRASAMPLE, PHOTOMETRIC, TiffFile, TiffPage, TiffPageSeries
 
-from tvrestore.files import exif
+from tvrestore.files import exif, jpeg
 from tvrestore.files.document import Admission, Document, Metadata, Series, spread_bits
 from tvrestore.files.microscopy import ome
 from tvrestore.files.storage import LARGE_BYTES, DiskArray, Pixels, Scratch, mapped
 from tvrestore.files.tiff import companions, dialects
+from tvrestore.files.tiff.record import NODATA_TAG, TiffRecord
 
 _KNOWN_KINDS = ("ome", "imagej", "shaped", "uniform", "generic")
 _SIGNS_OF_DAMAGE = ("invalid page offset", "corrupted", "invalid offset to first page")
 _JPEG = (COMPRESSION.JPEG, COMPRESSION.OJPEG)
-_COLOURS = {
+_COLOURS: dict[int, str] = {
     PHOTOMETRIC.MINISBLACK: "grey",
     PHOTOMETRIC.MINISWHITE: "inverted",
     PHOTOMETRIC.RGB: "rgb",
     PHOTOMETRIC.SEPARATED: "cmyk",
 }
 # Names and places, colorimetry, inks, IPTC, Photoshop's resources, and GeoTIFF's and GDAL's tags.
-_COPIED_TAGS = (269, 285, 286, 287, 297, 301, 316, 318, 319, 332, 333, 334, 529, 532, 33723, 34377)
-_COPIED_TAGS += (33550, 33922, 34264, 34735, 34736, 34737, 42112, 42113)  # type: ignore[assignment]
-_NODATA = 42113  # GDAL's
+_COPIED_TAGS = (
+    *(269, 285, 286, 287, 297, 301, 316, 318, 319, 332, 333, 334, 529, 532, 33723, 34377),
+    *(33550, 33922, 34264, 34735, 34736, 34737, 42112, NODATA_TAG),
+)
+_NAMED_TAGS = {34735: "the georeferencing", 319: "the TIFF's primaries, so colours may shift"}
+# The most that each method can compress.
+_RATIOS: dict[int, float] = {
+    COMPRESSION.NONE: 1,
+    COMPRESSION.PACKBITS: 64,
+    COMPRESSION.ADOBE_DEFLATE: 1032,
+    COMPRESSION.DEFLATE: 1032,
+    COMPRESSION.LZW: 2731,
+}
 _DOTS_PER_INCH = {2: 1.0, 3: 2.54}
 
 
 def read(path: Path, name: str, admission: Admission, scratch: Scratch | None) -> Document:
     with _refusing_damage():
-        with tifffile.TiffFile(path) as file:
-            if not file.is_ome or all(page is not None for s in file.series for page in s.pages):
+        with TiffFile(path) as file:
+            pages = [page for s in file.series for page in s.pages] if file.is_ome else []
+            missing = sum(page is None for page in pages)
+            if not missing and (not file.is_ome or file.series[0].kind == "ome"):
                 return _document(file, path, admission, scratch)
-        # Its description speaks of planes in files that are not here.
-        with tifffile.TiffFile(path, is_ome=False) as file:
-            return _document(file, path, admission, scratch)
+        with TiffFile(path, is_ome=False) as file:
+            document = _document(file, path, admission, scratch)
+    lack = f"{missing} of the {len(pages)} planes that its OME description lists are missing"
+    lack = lack if missing else "its OME description does not fit its planes"
+    return replace(document, damage=(*document.damage, f"{lack}, so it is read as plain pages"))
 
 
 @contextlib.contextmanager
@@ -74,9 +87,13 @@ def _refusing_damage() -> Iterator[None]:
         raise ValueError("the TIFF file is truncated or damaged: some of its pages are missing")
 
 
-def _document(file: Any, path: Path, admission: Admission, scratch: Scratch | None) -> Document:
+def _document(
+    file: TiffFile, path: Path, admission: Admission, scratch: Scratch | None
+) -> Document:
     if not file.series:
         raise ValueError("the TIFF file is truncated or holds no image")
+    if file.series[0].kind in ("generic", "uniform") and not file.pages[-1].aspage().tags:
+        raise ValueError("the TIFF file is damaged: its pages end in one that is blank")
     pictures, kind, notes = companions.sorted_out(file), file.series[0].kind, []
     stored = [series for series, _ in pictures]
     if any(level.keyframe.is_subifd for s in file.series for level in s.levels[1:]) or (
@@ -87,68 +104,111 @@ def _document(file: Any, path: Path, admission: Admission, scratch: Scratch | No
         notes.append("a preview page is left out, since it cannot be made from the result")
     if kind not in _KNOWN_KINDS:
         notes.append(f"the {kind} metadata is not kept: the output is a plain TIFF with its axes")
-    for series in stored:
-        Admission().check(series.shape, series.axes, series.dtype, in_memory=False)
-    admission.check((sum(math.prod(s.shape) for s in stored),), "Q", np.uint8, in_memory=False)
-
-    dialect: list[dict[str, Any]] = [{} for _ in stored]
-    spacings: list[dict[str, float]] = [{} for _ in stored]
-    if kind == "ome" and len(found := dialects.ome_spacings(file.ome_metadata)) == len(stored):
-        spacings, dialect[0] = found, {"ome": file.ome_metadata, "losses": ["the OME metadata"]}
-    elif kind == "imagej":
-        spacings[0] = dialects.imagej_spacing(file.imagej_metadata, stored[0].keyframe.resolution)
-        settings = dialects.imagej_settings(file.imagej_metadata)
-        dialect[0] = {"imagej": settings, "losses": ["the ImageJ metadata"]}
-        dialect[0]["unitless"] = not dialects.is_imagej_calibrated(file.imagej_metadata)
-    elif kind == "shaped":
-        dialect = [{"shaped": _shaped_metadata(series)} for series in stored]
-    elif kind in _KNOWN_KINDS and not file.pages.first.is_ome:
-        dialect = [{"description": series.keyframe.description, "plain": True} for series in stored]
-    parts = zip(stored, spacings, dialect, strict=True)
-    read = [_series(path, scratch, *part) for part in parts]
-    if "ome" in dialect[0]:
-        described = zip(read, ome.channels_in(file.ome_metadata), strict=True)
-        read = [dataclasses.replace(s, channels=own[: s.size("C")]) for s, own in described]
+    extents = [(series.shape, series.axes, series.dtype) for series in stored]
+    admission.check_all(extents, False, sum(_least_bytes(series, file) for series in stored))
+    read = [_series(path, scratch, series) for series in stored]
     whole = [
-        _accompanied(one, *pair, path, scratch) for one, pair in zip(read, pictures, strict=True)
+        _accompanied(one, *pair, path, scratch)
+        for one, pair in zip(_described(read, stored, file), pictures, strict=True)
     ]
-    return Document("TIFF", tuple(whole), tuple(notes))
+    damage = next(filter(None, map(_jpeg_damage, stored)), None)
+    return Document("TIFF", tuple(whole), tuple(notes), (damage,) if damage else ())
 
 
-def _shaped_metadata(stored: Any) -> dict[str, Any]:
+def _least_bytes(stored: TiffPageSeries, file: TiffFile) -> float:
+    """Nothing is known of a series that has empty tiles, or that lies in other files too."""
+    page = stored.keyframe
+    if not all(page.databytecounts) or stored.is_multifile or page.parent is not file:
+        return 0
+    bits = page.bitspersample if isinstance(page.bitspersample, int) else 1
+    samples = math.prod(stored.shape) / (page.samplesperpixel if page.is_subsampled else 1)
+    return samples * bits / 8 / _RATIOS.get(page.compression, math.inf)
+
+
+def _jpeg_damage(stored: TiffPageSeries) -> str | None:
+    """Of all the ways to compress a TIFF, only JPEG decodes on past an error."""
+    if stored.keyframe.compression != COMPRESSION.JPEG or stored.is_multifile:
+        return None
+    tables = (stored.keyframe.jpegtables or b"\xff\xd8..")[:-2]
+    for page in filter(None, stored.pages):
+        for data, _ in page.parent.filehandle.read_segments(page.dataoffsets, page.databytecounts):
+            if isinstance(data, bytes) and (damage := jpeg.damage_in(tables + data[2:])):
+                return damage
+    return None
+
+
+def _described(read: list[Series], stored: list[TiffPageSeries], file: TiffFile) -> list[Series]:
+    """With what the file's dialect says of them."""
+    kind, xml, imagej = file.series[0].kind, file.ome_metadata or "", file.imagej_metadata or {}
+    records = [one.metadata.own(TiffRecord) for one in read]
+    losses: tuple[str, ...] = ()
+    if kind == "ome" and len(spacings := dialects.ome_spacings(xml)) == len(read):
+        records[0], losses = replace(records[0], ome=xml), ("the OME metadata",)
+        read = [
+            replace(one, spacing=spacing, channels=channels[: one.size("C")])
+            for one, spacing, channels in zip(read, spacings, ome.channels_in(xml), strict=True)
+        ]
+    elif kind == "imagej":
+        records[0] = replace(records[0], imagej=dialects.imagej_settings(imagej))
+        spacing = dialects.imagej_spacing(imagej, stored[0].keyframe.resolution)
+        is_calibrated, losses = dialects.is_imagej_calibrated(imagej), ("the ImageJ metadata",)
+        read = [replace(read[0], spacing=spacing, is_calibrated=is_calibrated), *read[1:]]
+    elif kind == "shaped":
+        records = [
+            replace(r, shaped=_shaped_metadata(s)) for r, s in zip(records, stored, strict=True)
+        ]
+        read = [replace(one, axes_from="tifffile") for one in read]
+    elif kind in _KNOWN_KINDS and not file.pages.first.is_ome:
+        texts = (series.keyframe.description for series in stored)
+        records = [replace(r, description=text) for r, text in zip(records, texts, strict=True)]
+    return [_with_record(*pair, losses) for pair in zip(read, records, strict=True)]
+
+
+def _with_record(series: Series, record: TiffRecord, losses: Sequence[str]) -> Series:
+    metadata = replace(series.metadata, record=record, losses=(*losses, *series.metadata.losses))
+    return replace(series, metadata=metadata)
+
+
+def _shaped_metadata(stored: TiffPageSeries) -> dict[str, object]:
     text = stored.keyframe.shaped_description
     return dict(json.loads(text)) if text and text.startswith("{") else {}
 
 
 def _accompanied(
-    series: Series, stored: Any, others: list[Any], path: Path, scratch: Scratch | None
+    series: Series,
+    stored: TiffPageSeries,
+    others: list[TiffPageSeries],
+    path: Path,
+    scratch: Scratch | None,
 ) -> Series:
     """With its no-data value, its mask, and the layout of the pages to be made from it."""
-    nodata, mask, native = math.nan, None, series.metadata.native
-    losses = native["losses"] = list(native.get("losses", []))
-    if (text := stored.keyframe.tags.valueof(_NODATA)) is not None:
+    nodata, mask, losses = math.nan, None, []
+    if (text := stored.keyframe.tags.valueof(NODATA_TAG)) is not None:
         try:
             nodata = float(str(text).strip().replace(",", "."))
         except ValueError:
             raise ValueError(f"its no-data tag holds {text!r:.40}, which is not a number") from None
         losses.append(f"the no-data tag, {nodata:g}")
     others = [other for other in others if companions.fits(other, stored)]
-    native["companions"] = layouts = list(map(companions.layout_of, others))
+    layouts = tuple(map(companions.layout_of, others))
     for other, layout in zip(others, layouts, strict=True):
         if layout.is_mask and layout.size == (series.size("Y"), series.size("X")):
             mask = _pixels(other, path, scratch)
-            mask = mask if len(mask.shape) == 2 else mapped(mask).any(other.axes.index("S"))
+            mask = (
+                mask
+                if len(mask.shape) == 2
+                else np.asarray(mapped(mask).any(other.axes.index("S")))
+            )
         losses.append("the mask page" if layout.is_mask else "the overviews")
-    return dataclasses.replace(series, nodata=nodata if math.isfinite(nodata) else None, mask=mask)
+    record = replace(series.metadata.own(TiffRecord), companions=layouts)
+    return replace(
+        _with_record(series, record, losses),
+        nodata=nodata if math.isfinite(nodata) else None,
+        mask=mask,
+    )
 
 
-def _series(
-    path: Path,
-    scratch: Scratch | None,
-    stored: Any,
-    spacing: dict[str, float],
-    native: dict[str, Any],
-) -> Series:
+def _series(path: Path, scratch: Scratch | None, stored: TiffPageSeries) -> Series:
     page, axes = stored.keyframe, stored.axes
     if "Y" not in axes or "X" not in axes:
         raise ValueError(f"the TIFF holds axes {axes}, which are not an image")
@@ -161,10 +221,11 @@ def _series(
     bits = page.bitspersample if odd_depth and stored.dtype.kind in "bu" else None
     recoded = photometric in (PHOTOMETRIC.PALETTE, PHOTOMETRIC.CIELAB) or (bits or 8) < 8
     pixels = _pixels(stored, path, None if recoded else scratch)
+    colormap = None
 
     if photometric == PHOTOMETRIC.PALETTE and stored.kind == "imagej":
-        native["colormap"] = page.colormap  # A lookup table for display: the values are data.
-    elif photometric == PHOTOMETRIC.PALETTE:
+        colormap = page.colormap  # A lookup table for display: the values are data.
+    elif photometric == PHOTOMETRIC.PALETTE and page.colormap is not None:
         pixels, axes = _palette(page.colormap)[mapped(pixels).astype(np.uint16)], axes + "S"
         photometric, bits = PHOTOMETRIC.RGB, None
     elif photometric == PHOTOMETRIC.CIELAB:
@@ -175,16 +236,15 @@ def _series(
     extras = tuple(page.extrasamples)
     alphas = [i for i, extra in enumerate(extras) if extra != EXTRASAMPLE.UNSPECIFIED]
     alpha = page.samplesperpixel - len(extras) + alphas[0] if alphas and "S" in axes else None
-    native |= {"photometric": photometric, "extrasamples": extras, **_storage(stored)}
+    record = replace(_record(page), photometric=photometric, extrasamples=extras, colormap=colormap)
     return Series(
         pixels,
         axes,
-        "grey" if "colormap" in native else _COLOURS.get(photometric, "other"),
+        "grey" if colormap is not None else _COLOURS.get(photometric, "other"),
         alpha,
         alpha is not None and extras[alphas[0]] == EXTRASAMPLE.ASSOCALPHA,
         bits,
-        spacing,
-        _metadata(page, path, native),
+        metadata=_metadata(page, path, record),
     )
 
 
@@ -204,17 +264,17 @@ def _palette(colormap: np.ndarray) -> np.ndarray:
     return (colormap.T >> 8).astype(np.uint8) if narrow else colormap.T
 
 
-def _pixels(stored: Any, path: Path, scratch: Scratch | None) -> Pixels:
-    for page in stored.pages:
+def _pixels(stored: TiffPageSeries, path: Path, scratch: Scratch | None) -> Pixels:
+    for page in filter(None, stored.pages):
         ends = (start + n for start, n in zip(page.dataoffsets, page.databytecounts, strict=False))
         if max(ends, default=0) > page.parent.filehandle.size:
             raise ValueError("the TIFF file is truncated")
     if (
         stored.nbytes > LARGE_BYTES
         and stored.dataoffset
-        and stored.parent.filehandle.path == str(path.resolve())
+        and stored.keyframe.parent.filehandle.path == str(path.resolve())
     ):
-        dtype = stored.dtype.newbyteorder(stored.parent.byteorder)
+        dtype = stored.dtype.newbyteorder(stored.keyframe.parent.byteorder)
         array = DiskArray(path.absolute(), stored.shape, dtype, stored.dataoffset)
         if array.offset + array.nbytes > path.stat().st_size:
             raise ValueError("the TIFF file is truncated")
@@ -225,12 +285,12 @@ def _pixels(stored: Any, path: Path, scratch: Scratch | None) -> Pixels:
     return np.asarray(stored.asarray())
 
 
-def _unpacked(stored: Any, scratch: Scratch) -> DiskArray:
+def _unpacked(stored: TiffPageSeries, scratch: Scratch) -> DiskArray:
     """Decode strip by strip, or tile by tile, into a raw file."""
     Admission().check(stored.keyframe.chunks, "Q" * len(stored.keyframe.chunks), stored.dtype)
     array = scratch.array((len(stored.pages), *stored.keyframe.shaped), stored.dtype)
     target, written = mapped(array, "r+"), 0
-    for index, page in enumerate(stored.pages):
+    for index, page in enumerate(filter(None, stored.pages)):
         with contextlib.ExitStack() as stack:
             if page.parent.filehandle.closed:  # Another file of an OME set.
                 page.parent.filehandle.open()
@@ -247,28 +307,26 @@ def _unpacked(stored: Any, scratch: Scratch) -> DiskArray:
     return array.reshape(stored.shape)
 
 
-def _storage(stored: Any) -> dict[str, Any]:
-    page = stored.keyframe
-    return {
-        "byteorder": page.parent.byteorder,
-        "compression": page.compression,
-        "tile": (page.tilelength, page.tilewidth) if page.is_tiled else None,
-        "subfiletype": page.subfiletype & 3,
-        "software": page.software,
-    }
+def _record(page: TiffPage) -> TiffRecord:
+    tags = page.tags
+    has_resolution = all(code in tags and all(tags[code].value) for code in (282, 283))
+    return TiffRecord(
+        byteorder=page.parent.byteorder,
+        compression=page.compression,
+        tile=(page.tilelength, page.tilewidth) if page.is_tiled else None,
+        subfiletype=page.subfiletype & 3,
+        software=page.software,
+        resolution=(tags[282].value, tags[283].value) if has_resolution else None,
+        resolution_unit=page.resolutionunit if has_resolution else None,
+        tags={code: (*tags[code].astuple()[:4], False) for code in _COPIED_TAGS if code in tags},
+    )
 
 
-def _metadata(page: Any, path: Path, native: dict[str, Any]) -> Metadata:
+def _metadata(page: TiffPage, path: Path, record: TiffRecord) -> Metadata:
     tags, dpi = page.tags, None
-    if 282 in tags and 283 in tags and all(tags[282].value) and all(tags[283].value):
-        native |= {"resolution": (tags[282].value, tags[283].value), "unit": page.resolutionunit}
-        if factor := _DOTS_PER_INCH.get(page.resolutionunit):
-            dpi = (page.resolution[0] * factor, page.resolution[1] * factor)
-    native["tags"] = {
-        code: (*tags[code].astuple()[:4], False) for code in _COPIED_TAGS if code in tags
-    }
-    if 34735 in tags:
-        native["losses"] = [*native.get("losses", []), "the georeferencing"]
+    if factor := _DOTS_PER_INCH.get(record.resolution_unit or 0):
+        dpi = (page.resolution[0] * factor, page.resolution[1] * factor)
+    losses = tuple(words for code, words in _NAMED_TAGS.items() if code in tags)
     block = (
         exif.from_tiff(path, page.offset)
         if page.parent.filehandle.path == str(path.resolve())
@@ -279,4 +337,4 @@ def _metadata(page: Any, path: Path, native: dict[str, Any]) -> Metadata:
     if exif.orientation(block) != turn:
         block = exif.with_orientation(block, turn)
     xmp = tags[700].astuple()[3] if 700 in tags else None
-    return Metadata(page.iccprofile, block, xmp, dpi, turn, native)
+    return Metadata(page.iccprofile, block, xmp, dpi, turn, record=record, losses=losses)

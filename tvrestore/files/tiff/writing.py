@@ -1,10 +1,10 @@
 """From series to a TIFF file, a bounded piece at a time."""
 
-import dataclasses
 import math
 from collections.abc import Iterator
+from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import tifffile
@@ -13,9 +13,12 @@ from tifffile import COMPRESSION, PHOTOMETRIC
 from tvrestore.files import exif
 from tvrestore.files.document import Document, Series, gather_bits, held_under
 from tvrestore.files.microscopy import ome
+from tvrestore.files.publishing import created
 from tvrestore.files.storage import DiskArray, Pixels, in_runs, mapped
 from tvrestore.files.tiff import companions, dialects
 from tvrestore.files.tiff.reading import flip_lab_signs
+from tvrestore.files.tiff.record import TiffRecord
+from tvrestore.kernels.optics import Channel
 
 _LOSSLESS = (
     COMPRESSION.NONE,
@@ -27,18 +30,21 @@ _LOSSLESS = (
 _PHOTOMETRIC = {"rgb": "rgb", "cmyk": "separated", "inverted": "miniswhite"}
 _CLASSIC_BYTES = 2**32 - 2**28
 _TILE = (256, 256)
+Settings = dict[str, Any]  # keyword arguments of `TiffWriter.write`
 
 
 def write(document: Document, path: Path) -> list[str]:
     document, losses = _within_dialect(document)
-    native = document.series[0].metadata.native
-    is_imagej = "imagej" in native
-    room = 1.5 if native.get("companions") else 1
+    record = document.series[0].metadata.own(TiffRecord)
+    is_imagej, room = record.imagej is not None, 1.5 if record.companions else 1
     big = room * sum(s.pixels.nbytes for s in document.series) > _CLASSIC_BYTES and not is_imagej
     unfilled: list[tuple[int, Pixels]] = []
-    with tifffile.TiffWriter(
-        path, bigtiff=big, byteorder=native.get("byteorder"), imagej=is_imagej, ome=False
-    ) as writer:
+    with (
+        created(path) as new,
+        tifffile.TiffWriter(
+            new, bigtiff=big, byteorder=record.byteorder, imagej=is_imagej, ome=False
+        ) as writer,
+    ):
         for index, series in enumerate(document.series):
             description = _description(document, index)
             unfilled += _written(writer, series, description | _tags(series, big), losses)
@@ -46,7 +52,7 @@ def write(document: Document, path: Path) -> list[str]:
                 labelled: dict | None = None if description["metadata"] is None else {}
                 _written(writer, companion, {"metadata": labelled} | _tags(companion, big), losses)
     with path.open("r+b") as file:
-        order: Any = "<" if file.read(2) == b"II" else ">"
+        order: Literal["<", ">"] = "<" if file.read(2) == b"II" else ">"
         for offset, pixels in unfilled:
             file.seek(offset)
             file.writelines(
@@ -60,26 +66,56 @@ def write(document: Document, path: Path) -> list[str]:
     return losses
 
 
+def as_ome(series: Series) -> Series:
+    """The series as `write` describes it in OME-XML. Raises ValueError if OME cannot hold it."""
+    record = series.metadata.own(TiffRecord)
+    if series.pixels.dtype.name not in ome.TYPES:
+        raise ValueError(f"OME-TIFF cannot hold {series.pixels.dtype.name} samples; use --dtype")
+    sizes = zip(series.axes, series.pixels.shape, strict=True)
+    kept = [(axis, size) for axis, size in sizes if size > 1 or axis in "YX"]
+    free = (axis for axis in "TZC" if axis not in dict(kept))
+    axes = "".join(axis if axis in "TZCYXS" else next(free, "Q") for axis, _ in kept)
+    if "Q" in axes:
+        raise ValueError(f"OME-TIFF cannot hold the axes {series.axes}; write a plain .tif")
+    series = replace(series, pixels=series.pixels.reshape(tuple(n for _, n in kept)), axes=axes)
+    if not ome.can_describe(series):
+        order = "".join(axis for axis in "TCZYXS" if axis in axes)
+        planes = mapped(series.pixels).transpose(list(map(axes.index, order)))
+        series = replace(series, pixels=planes, axes=order)
+    is_indexed = record.colormap is not None
+    record = replace(
+        record,
+        imagej=None,
+        colormap=None,
+        photometric=None if is_indexed or "S" not in axes else record.photometric,
+        extrasamples=record.extrasamples if "S" in axes else None,
+        companions=(),
+    )
+    return replace(
+        series,
+        colour=series.colour if "S" in axes or series.colour == "inverted" else "grey",
+        metadata=replace(series.metadata, record=record),
+        channels=series.channels or (Channel(),),
+    )
+
+
 def _within_dialect(document: Document) -> tuple[Document, list[str]]:
     """ImageJ knows few sample types, and lookup tables are for integers."""
     series, dtype = document.series[0], document.series[0].pixels.dtype
-    native = dict(series.metadata.native)
-    losses = []
+    record, losses = series.metadata.own(TiffRecord), []
     is_float_colour = series.size("S") > 1 and dtype.char != "B"
-    if "imagej" in native and (dtype.char not in "BHhf" or is_float_colour):
-        del native["imagej"]
+    if record.imagej is not None and (dtype.char not in "BHhf" or is_float_colour):
+        record = replace(record, imagej=None)
         losses.append(f"the ImageJ metadata with {dtype.name} samples")
-    if "colormap" in native and ("imagej" not in native or dtype.char != "B"):
-        del native["colormap"], native["photometric"]
+    if record.colormap is not None and (record.imagej is None or dtype.char != "B"):
+        record = replace(record, colormap=None, photometric=None)
         losses.append(f"the lookup table with {dtype.name} samples")
-    first = dataclasses.replace(
-        series, metadata=dataclasses.replace(series.metadata, native=native)
-    )
-    return dataclasses.replace(document, series=(first, *document.series[1:])), losses
+    first = replace(series, metadata=replace(series.metadata, record=record))
+    return replace(document, series=(first, *document.series[1:])), losses
 
 
 def _written(
-    writer: Any, series: Series, settings: dict[str, Any], losses: list[str]
+    writer: tifffile.TiffWriter, series: Series, settings: Settings, losses: list[str]
 ) -> list[tuple[int, Pixels]]:
     """Returns where room was left for pixels that are still to be filled in."""
     settings, pixels = _layout(series) | settings, _stored(series, losses)
@@ -88,17 +124,19 @@ def _written(
         return []
     settings |= {"shape": pixels.shape, "dtype": pixels.dtype}
     if settings["compression"] == COMPRESSION.NONE and not settings["tile"]:
-        return [(writer.write(**settings, returnoffset=True)[0], pixels)]
+        room = writer.write(**settings, returnoffset=True)
+        assert room is not None
+        return [(room[0], pixels)]
     settings["tile"] = settings["tile"] or _TILE
     writer.write(_tiles(pixels, series.axes, settings["tile"]), **settings, buffersize=2**24)
     return []
 
 
 def _stored(series: Series, losses: list[str]) -> Pixels:
-    pixels = series.pixels
-    if series.metadata.native.get("photometric") == PHOTOMETRIC.CIELAB:
+    pixels, record = series.pixels, series.metadata.own(TiffRecord)
+    if record.photometric == PHOTOMETRIC.CIELAB:
         return flip_lab_signs(mapped(pixels), series.axes)
-    if series.bits != 1 and "compression" not in series.metadata.native:
+    if series.bits != 1 and record.compression is None:
         return pixels  # Only a TIFF that came packed goes back so.
     if series.bits and series.bits < 8:
         levels = gather_bits(mapped(pixels), series.bits)
@@ -109,56 +147,52 @@ def _stored(series: Series, losses: list[str]) -> Pixels:
     return pixels
 
 
-def _layout(series: Series) -> dict[str, Any]:
-    native, samples = series.metadata.native, series.size("S")
-    compression = native.get("compression", COMPRESSION.NONE)
+def _layout(series: Series) -> Settings:
+    record, samples = series.metadata.own(TiffRecord), series.size("S")
+    compression = record.compression or COMPRESSION.NONE
     compression = compression if compression in _LOSSLESS else COMPRESSION.ADOBE_DEFLATE
-    packed = series.bits if series.bits != 1 and "compression" in native else None
-    if packed or "imagej" in native:
-        compression = COMPRESSION.NONE  # ImageJ expects its planes raw and end to end.
+    packed = series.bits if series.bits != 1 and record.compression is not None else None
+    is_raw = packed or record.imagej is not None  # ImageJ expects its planes end to end.
     colours = {"rgb": 3, "cmyk": 4}.get(series.colour, 1)
     extras = ["unassalpha" if i == series.alpha else "unspecified" for i in range(colours, samples)]
-    photometric = native.get("photometric", _PHOTOMETRIC.get(series.colour, "minisblack"))
+    usual = _PHOTOMETRIC.get(series.colour, "minisblack")
+    photometric = usual if record.photometric is None else record.photometric
+    arrangement = "contig" if series.axes[-1] == "S" else "separate"
     return {
-        "photometric": None if "colormap" in native else photometric,
-        "planarconfig": None
-        if samples == 1
-        else "contig"
-        if series.axes[-1] == "S"
-        else "separate",
-        "extrasamples": native.get("extrasamples", extras) or None,
-        "colormap": native.get("colormap"),
+        "photometric": photometric if record.colormap is None else None,
+        "planarconfig": arrangement if samples > 1 else None,
+        "extrasamples": (extras if record.extrasamples is None else record.extrasamples) or None,
+        "colormap": record.colormap,
         "bitspersample": packed,
-        "compression": compression,
-        "tile": None if packed or "imagej" in native else native.get("tile"),
-        "subfiletype": native.get("subfiletype", 0),
+        "compression": COMPRESSION.NONE if is_raw else compression,
+        "tile": None if is_raw else record.tile,
+        "subfiletype": record.subfiletype,
     }
 
 
-def _description(document: Document, index: int) -> dict[str, Any]:
-    series = document.series[index]
-    native, first = series.metadata.native, document.series[0].metadata.native
-    if "ome" in first:
-        xml = dialects.ome_relinked(first["ome"], [s.planes for s in document.series])
-        xml = dialects.ome_retyped(xml, [s.pixels.dtype for s in document.series])
+def _description(document: Document, index: int) -> Settings:
+    series, every = document.series[index], document.series
+    record, xml = series.metadata.own(TiffRecord), every[0].metadata.own(TiffRecord).ome
+    if xml:
+        xml = dialects.ome_relinked(xml, [one.planes for one in every])
+        xml = dialects.ome_retyped(xml, [one.pixels.dtype for one in every])
+        xml = dialects.ome_spaced(xml, [one.spacing for one in every])
+    elif all(one.channels and ome.can_describe(one) for one in every):
+        xml = ome.description_of(every)
+    if xml:
         return {"metadata": None, "description": None if index else xml.encode()}
-    if all(one.channels and ome.can_describe(one) for one in document.series):
-        return {
-            "metadata": None,
-            "description": None if index else ome.description_of(document.series),
-        }
-    if "imagej" in native:
-        return {"metadata": native["imagej"] | {"axes": series.axes}}
-    if native.get("plain"):
-        return {"metadata": None, "description": native["description"].encode() or None}
+    if record.imagej is not None:
+        return {"metadata": record.imagej | {"axes": series.axes}}
+    if record.description is not None:
+        return {"metadata": None, "description": record.description.encode() or None}
     named = {"axes": series.axes} if set(series.axes) - set("QYXS") else {}
-    kept = {k: v for k, v in native.get("shaped", {}).items() if k not in ("shape", "truncated")}
+    kept = {k: v for k, v in (record.shaped or {}).items() if k not in ("shape", "truncated")}
     return {"metadata": kept | named}
 
 
-def _tags(series: Series, big: bool) -> dict[str, Any]:
-    metadata, native = series.metadata, series.metadata.native
-    tags = exif.tiff_tags(metadata.exif) | native.get("tags", {})
+def _tags(series: Series, big: bool) -> Settings:
+    metadata, record = series.metadata, series.metadata.own(TiffRecord)
+    tags = exif.tiff_tags(metadata.exif) | record.tags
     if big:
         tags = {code: tag for code, tag in tags.items() if not tag[-1]}
     if metadata.xmp:
@@ -166,9 +200,9 @@ def _tags(series: Series, big: bool) -> dict[str, Any]:
     return {
         "extratags": list(tags.values()),
         "iccprofile": metadata.icc,
-        "resolution": native.get("resolution", metadata.dpi),
-        "resolutionunit": native.get("unit", "inch" if metadata.dpi else None),
-        "software": native.get("software", "").encode() or False,
+        "resolution": record.resolution or metadata.dpi,
+        "resolutionunit": record.resolution_unit or ("inch" if metadata.dpi else None),
+        "software": record.software.encode() or False,
     }
 
 
@@ -187,7 +221,7 @@ def _add_exif(document: Document, path: Path) -> None:
         for series in document.series:
             tags = file.pages[min(first_page, len(file.pages) - 1)].aspage().tags
             entries.append({tag.code: tag.offset for tag in tags})
-            first_page += series.planes + len(series.metadata.native.get("companions", ()))
+            first_page += series.planes + len(series.metadata.own(TiffRecord).companions)
     for series, offsets in zip(document.series, entries, strict=True):
         if series.metadata.exif:
             exif.fill_in_directories(path, series.metadata.exif, offsets)

@@ -6,13 +6,15 @@ from dataclasses import dataclass, replace
 import numpy as np
 import torch
 
-from tvrestore.kernels.optics import FORMS, Optics
+from tvrestore.kernels.optics import FORMS, KINDS, Optics
 from tvrestore.kernels.stored import StoredPsf
 from tvrestore.restoring.blurs import frames
 from tvrestore.restoring.blurs.kernel import GivenKernel
 from tvrestore.restoring.blurs.protocols import Blur, Instrument, Source, Trust
 from tvrestore.restoring.options import Options
 from tvrestore.restoring.survey import Survey
+
+_MEASURE = "measure it from beads, and pass that file with --psf FILE, or use --psf points"
 
 
 @dataclass(frozen=True)
@@ -40,6 +42,8 @@ class Optical(Source):
                 advice += (
                     f"{', and ' * bool(advice)}give the voxel's size in micrometres as the spacing"
                 )
+            if any(optics.kind not in KINDS for optics in channels):
+                advice = _MEASURE
             raise ValueError(f"the PSF cannot be computed without {'; '.join(faults)}: {advice}")
         sizes = tuple(size or 0 for size in voxel)
         names = (
@@ -50,6 +54,7 @@ class Optical(Source):
         where = f"on voxels of {' x '.join(f'{size:.3g}' for size in sizes[::-1])} µm"
         notes = [
             f"{name}left as it is, for want of {'; '.join(optics.faults())}"
+            + f"; {_MEASURE}" * (optics.kind not in KINDS)
             if optics.faults()
             else f"{name}PSF of {optics}, {where}"
             for name, optics in zip(names, channels, strict=True)
