@@ -15,8 +15,8 @@ from simulation import as_jpeg, exposed, trail
 from skimage import data, metrics, restoration
 
 import tvrestore
-from tvrestore.camera.tone import SRGB
-from tvrestore.kernels import specs
+from tvrestore.imaging.tone import SRGB
+from tvrestore.psf import specs
 
 RIM, REACH = 15, 5
 SAMPLES = """astronaut brick camera chelsea coffee coins grass gravel hubble_deep_field

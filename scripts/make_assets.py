@@ -14,9 +14,9 @@ from simulation import filaments, imaged, star_field
 from skimage import data
 
 import tvrestore
-from tvrestore.cli.view.choices import Flags
-from tvrestore.cli.view.server import serving
-from tvrestore.kernels.optics import Optics
+from tvrestore.psf.optics import Optics
+from tvrestore.view.choices import Flags
+from tvrestore.view.server import serving
 
 ASSETS = Path(__file__).resolve().parents[1] / "assets"
 

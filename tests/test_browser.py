@@ -14,9 +14,9 @@ from PIL import Image
 from playwright.sync_api import expect, sync_playwright
 from samples import captured, integers, photo
 
-from tvrestore.cli.view.choices import Flags
-from tvrestore.cli.view.server import serving
-from tvrestore.kernels.specs import disk
+from tvrestore.psf.specs import disk
+from tvrestore.view.choices import Flags
+from tvrestore.view.server import serving
 
 expect.set_options(timeout=30_000)
 

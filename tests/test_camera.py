@@ -11,12 +11,11 @@ from scipy import ndimage
 from simulation import as_jpeg
 from skimage import color, data
 
-from tvrestore.camera import jpeg
-from tvrestore.camera.tone import SRGB, ToneCurve
 from tvrestore.files import formats
+from tvrestore.imaging import chroma, jpeg
+from tvrestore.imaging.tone import SRGB, ToneCurve
 from tvrestore.jobs.planes import Planes
 from tvrestore.operators import neighbourhoods
-from tvrestore.restoring import chroma
 
 VALUES = torch.linspace(0, 1.5, 301, dtype=torch.float64)
 

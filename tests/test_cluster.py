@@ -20,7 +20,7 @@ from samples import BRIEF, captured, integers, photo
 
 import tvrestore
 from tvrestore.jobs import devices, pools, running
-from tvrestore.kernels.specs import disk
+from tvrestore.psf.specs import disk
 
 COUNT = 24
 JOB = ("deblur", "in", "--psf", "disk:2", "--tol", 0, "--max-iter", 60)

@@ -10,7 +10,7 @@ from skimage import data
 from skimage.restoration import richardson_lucy
 
 import tvrestore
-from tvrestore.kernels.specs import disk, from_spec, gaussian
+from tvrestore.psf.specs import disk, from_spec, gaussian
 
 SCENE = photo(220, 220)
 

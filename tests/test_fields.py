@@ -18,12 +18,12 @@ from simulation import rolled
 from skimage import data
 
 import tvrestore
-from tvrestore.estimation import poses
+from tvrestore.blind import poses
 from tvrestore.files.psfs import read_psf
-from tvrestore.kernels.specs import disk, motion
 from tvrestore.model.canvas import Canvas
 from tvrestore.model.forward import ForwardModel
 from tvrestore.operators import VaryingBlur, fourier
+from tvrestore.psf.specs import disk, motion
 
 
 def by_scipy(image, field, mode="wrap"):

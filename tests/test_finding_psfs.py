@@ -13,8 +13,8 @@ from simulation import star_field, star_profile
 
 import tvrestore
 from tvrestore.files.psfs import read_psf
-from tvrestore.kernels.optics import Optics
-from tvrestore.kernels.specs import from_spec, gaussian
+from tvrestore.psf.optics import Optics
+from tvrestore.psf.specs import from_spec, gaussian
 
 STARS = functools.cache(star_field)
 

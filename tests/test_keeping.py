@@ -18,7 +18,7 @@ from scipy import ndimage
 
 from tvrestore.files import formats, storage, writing
 from tvrestore.jobs import running, tasks
-from tvrestore.kernels.specs import from_spec
+from tvrestore.psf.specs import from_spec
 
 pytestmark = pytest.mark.usefixtures("always_encoded")
 

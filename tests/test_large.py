@@ -12,8 +12,8 @@ from samples import BRIEF, captured, integers, noise, photo, psnr, tensor
 from scipy import ndimage
 
 import tvrestore
-from tvrestore.kernels.specs import from_spec
-from tvrestore.restoring import tiling
+from tvrestore.psf.specs import from_spec
+from tvrestore.restore import tiling
 
 BEAD = ndimage.gaussian_filter(np.pad([[[1.0]]], [(4, 4), (3, 3), (3, 3)]), (1.6, 1, 1))
 

@@ -9,7 +9,7 @@ from scipy import signal
 
 from tvrestore import Restorer
 from tvrestore.model.canvas import Canvas
-from tvrestore.restoring.options import CHOICES
+from tvrestore.restore.options import CHOICES
 
 SHAPE, WEIGHT = (7, 6), 0.02
 

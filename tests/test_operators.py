@@ -7,13 +7,13 @@ from samples import noise
 from scipy import ndimage
 from torch.nn import functional
 
-from tvrestore.kernels import specs
 from tvrestore.model.fidelity import Observation
 from tvrestore.model.forward import ForwardModel
 from tvrestore.model.posing import Model, Posed
 from tvrestore.operators import Blur, Gradient, scaling
 from tvrestore.optim.blocks import each, leaves
 from tvrestore.optim.linear import operator_norm
+from tvrestore.psf import specs
 
 sides = st.lists(st.tuples(st.integers(1, 9), st.integers(1, 6)), min_size=2, max_size=3)
 

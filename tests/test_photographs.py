@@ -15,10 +15,10 @@ from simulation import as_jpeg, exposed, trail
 from skimage import data
 
 import tvrestore
-from tvrestore.estimation import blur, ringing
+from tvrestore.blind import blur, ringing
 from tvrestore.files.psfs import read_psf
-from tvrestore.kernels.specs import disk, gaussian, motion
-from tvrestore.restoring import sampling
+from tvrestore.psf.specs import disk, gaussian, motion
+from tvrestore.restore import sampling
 
 
 @functools.cache
@@ -165,7 +165,7 @@ def test_lamps_shrink_and_get_no_halos_or_fringes():
 
 
 def test_one_clear_disk_is_not_taken_for_depth(monkeypatch):
-    monkeypatch.setattr("tvrestore.estimation.depth.DepthMap.changes", lambda *_, **__: True)
+    monkeypatch.setattr("tvrestore.blind.depth.DepthMap.changes", lambda *_, **__: True)
     blurred = ndimage.convolve(data.camera()[40:220, 140:320], disk(3))
     (found,) = tvrestore.estimate_psf(blurred)
     assert found.field is None and found.kind == "disk"

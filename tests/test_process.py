@@ -15,11 +15,12 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
 import tvrestore
-from tvrestore import heap, process
 from tvrestore.cli import warming
 from tvrestore.jobs import devices
-from tvrestore.kernels.specs import disk, gaussian
-from tvrestore.process import one_thread
+from tvrestore.psf.specs import disk, gaussian
+from tvrestore.runtime import heap
+from tvrestore.runtime import threads as process
+from tvrestore.runtime.threads import one_thread
 
 SEEN = np.float32(captured(photo(70, 70), disk(3))[0])
 

@@ -10,7 +10,7 @@ from scipy.io import savemat
 
 import tvrestore
 from tvrestore.files.psfs import read_psf
-from tvrestore.kernels.specs import disk, gaussian, motion
+from tvrestore.psf.specs import disk, gaussian, motion
 
 TABLE = np.array([[0, 0.125, 0], [0.25, 1.5, 0.5]])
 

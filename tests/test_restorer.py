@@ -10,7 +10,7 @@ from scipy import ndimage, sparse
 
 import tvrestore
 from tvrestore import Restorer
-from tvrestore.kernels.specs import disk, gaussian
+from tvrestore.psf.specs import disk, gaussian
 
 PSF = gaussian(1.5)
 BLURRED, SHARP = captured(0.1 + 0.8 * photo(), PSF)

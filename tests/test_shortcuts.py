@@ -12,9 +12,8 @@ from scipy import ndimage, signal
 from simulation import exposed, mosaic, trail
 
 import tvrestore
-from tvrestore import optim, process
-from tvrestore.camera.tone import ToneCurve
-from tvrestore.kernels.specs import disk, gaussian, motion
+from tvrestore import optim
+from tvrestore.imaging.tone import ToneCurve
 from tvrestore.model import margins, solving
 from tvrestore.model.canvas import Canvas
 from tvrestore.model.fidelity import Observation
@@ -22,11 +21,14 @@ from tvrestore.model.forward import ForwardModel
 from tvrestore.model.logbook import Logbook
 from tvrestore.model.posing import Model, Posed
 from tvrestore.operators import fourier
-from tvrestore.restoring import planning, sampling, shortcuts, tiling
-from tvrestore.restoring.blurs import frames
-from tvrestore.restoring.pieces import Piece
-from tvrestore.restoring.restorer import settings_of
-from tvrestore.restoring.survey import Survey
+from tvrestore.psf.specs import disk, gaussian, motion
+from tvrestore.restore import planning, sampling, tiling
+from tvrestore.restore import scheduling as shortcuts
+from tvrestore.restore.blurs import frames
+from tvrestore.restore.pieces import Piece
+from tvrestore.restore.restorer import settings_of
+from tvrestore.restore.survey import Survey
+from tvrestore.runtime import threads as process
 
 
 @pytest.fixture

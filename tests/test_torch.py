@@ -17,8 +17,8 @@ from torchvision.transforms import v2
 
 from tvrestore import Restorer, optim
 from tvrestore.optim import compilation, prebuilt
-from tvrestore.restoring import applying
-from tvrestore.restoring.options import CHOICES
+from tvrestore.restore import applying
+from tvrestore.restore.options import CHOICES
 from tvrestore.transforms import Deblur
 
 IMAGE = tensor(captured(photo(40, 44, colour=True), LOPSIDED)[0])

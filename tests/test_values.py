@@ -15,7 +15,7 @@ from skimage import data
 from torchvision import tv_tensors
 
 import tvrestore
-from tvrestore.kernels.specs import gaussian, motion
+from tvrestore.psf.specs import gaussian, motion
 from tvrestore.transforms import Deblur
 
 PLANE, VOLUME = (96, 96), (20, 48, 48)

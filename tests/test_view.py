@@ -17,11 +17,11 @@ from samples import captured, integers, photo, psnr
 from scipy import ndimage
 from simulation import exposed, mosaic
 
-from tvrestore.cli.view.choices import Flags, Opened
-from tvrestore.cli.view.desk import Desk
-from tvrestore.cli.view.server import application, serving
-from tvrestore.kernels.specs import disk, from_spec
 from tvrestore.model import solving
+from tvrestore.psf.specs import disk, from_spec
+from tvrestore.view.choices import Flags, Opened
+from tvrestore.view.desk import Desk
+from tvrestore.view.server import application, serving
 
 
 @pytest.fixture

@@ -4,23 +4,23 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from tvrestore.estimation import BlurEstimate
+    from tvrestore.blind import BlurEstimate
     from tvrestore.functional import deblur
     from tvrestore.notices import RestorationWarning
-    from tvrestore.restoring.restorer import Restorer, estimate_psf
-    from tvrestore.restoring.result import Result
+    from tvrestore.restore.restorer import Restorer, estimate_psf
+    from tvrestore.restore.result import Result
 
 __version__ = "0.1.0"
 __all__ = ["BlurEstimate", "RestorationWarning", "Restorer", "Result", "deblur", "estimate_psf"]
 
 # Imported on first use, so that the command line can answer --help without loading torch.
 _HOMES = {
-    "BlurEstimate": "estimation",
+    "BlurEstimate": "blind",
     "RestorationWarning": "notices",
-    "Restorer": "restoring.restorer",
-    "Result": "restoring.result",
+    "Restorer": "restore.restorer",
+    "Result": "restore.result",
     "deblur": "functional",
-    "estimate_psf": "restoring.restorer",
+    "estimate_psf": "restore.restorer",
 }
 
 

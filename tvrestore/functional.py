@@ -6,9 +6,9 @@ import numpy as np
 import torch
 
 from tvrestore.jobs.devices import device_for, parse_device
-from tvrestore.restoring.arrays import Layout, deblur_array, like_input
-from tvrestore.restoring.blurs import Instrument
-from tvrestore.restoring.restorer import Restorer, settings_of
+from tvrestore.restore.arrays import Layout, deblur_array, like_input
+from tvrestore.restore.blurs import Instrument
+from tvrestore.restore.restorer import Restorer, settings_of
 
 
 def deblur(

@@ -7,12 +7,12 @@ from PIL import Image
 from torchvision import tv_tensors
 from torchvision.transforms import v2
 
-from tvrestore.process import plain_torch
-from tvrestore.restoring.blurs import Instrument
-from tvrestore.restoring.pieces import Piece
-from tvrestore.restoring.restorer import Restorer, settings_of
-from tvrestore.restoring.series import restore_series
-from tvrestore.restoring.settings import Settings
+from tvrestore.restore.blurs import Instrument
+from tvrestore.restore.pieces import Piece
+from tvrestore.restore.restorer import Restorer, settings_of
+from tvrestore.restore.series import restore_series
+from tvrestore.restore.settings import Settings
+from tvrestore.runtime.threads import plain_torch
 
 
 class Deblur(v2.Transform):

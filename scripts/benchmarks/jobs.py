@@ -18,8 +18,8 @@ import tvrestore
 from benchmarks.commands import measured
 from benchmarks.problem import PSF, WEIGHT, Case
 from benchmarks.solvers import wait_for
-from tvrestore.heap import reused_buffers
-from tvrestore.kernels.specs import from_spec
+from tvrestore.psf.specs import from_spec
+from tvrestore.runtime.heap import reused_buffers
 
 
 def round_trip(samples):
@@ -111,8 +111,8 @@ def busy(options):
 
 def slider(options):
     """The page's answer to a new weight at 512 x 512, over one solve of that crop alone."""
-    from tvrestore.cli.view.choices import Flags, Opened
-    from tvrestore.cli.view.desk import Desk
+    from tvrestore.view.choices import Flags, Opened
+    from tvrestore.view.desk import Desk
 
     (side, top), rows = (32, 32) if options.quick else (512, 512), []
     with tempfile.TemporaryDirectory() as folder, Desk(Flags(device=options.device)) as desk:

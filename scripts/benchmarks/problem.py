@@ -6,7 +6,7 @@ import numpy as np
 from scipy import fft, ndimage
 from skimage import data
 
-from tvrestore.kernels.specs import gaussian
+from tvrestore.psf.specs import gaussian
 
 WEIGHT, NOISE, PSF = 1e-3, 0.01, gaussian(2)
 

@@ -55,8 +55,8 @@ class Transforms(Ours):
     def run(self, count, seen=None):
         import torch
 
-        from tvrestore.heap import reused_buffers
         from tvrestore.model import memory
+        from tvrestore.runtime.heap import reused_buffers
 
         at_once = memory.images_at_once(self.observed[0].nbytes, self.observed.device)
         with reused_buffers():

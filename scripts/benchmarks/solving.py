@@ -198,7 +198,7 @@ def field(options):
 
     import tvrestore
     from tvrestore.operators import VaryingBlur
-    from tvrestore.restoring.blurs.frames import stacked
+    from tvrestore.restore.blurs.frames import stacked
 
     rows = []
     case, nodes = (Case(64), 2) if options.quick else (Case(512), 6)

@@ -13,7 +13,7 @@ from skimage.restoration import richardson_lucy
 
 import tvrestore
 from benchmarks.commands import measured
-from tvrestore.kernels.optics import Optics
+from tvrestore.psf.optics import Optics
 
 SPEC, VOXEL, PHOTONS = "widefield:1.4,520,1.515", (0.25, 0.1, 0.1), 3000
 _COUNTS = (1, 2, 3, 5, 8, 12, 20, 30, 50, 80, 130, 200)

@@ -6,8 +6,8 @@ from skimage import data, transform
 import tvrestore
 from experiments.comparison import Comparison, gallery
 from tvrestore import optim
-from tvrestore.kernels.specs import gaussian
 from tvrestore.operators import Blur, Gradient
+from tvrestore.psf.specs import gaussian
 
 SCALE, TV_WEIGHT, DATA_WEIGHT, NOISE = 20, 1e-2, 2.5e-3, 0.01
 BLUR, ITERATIONS = 1.5, 2000  # The paper states neither.

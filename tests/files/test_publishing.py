@@ -19,7 +19,7 @@ from tvrestore.files.document import Document, Metadata, picture
 from tvrestore.files.psfs import write_psf
 from tvrestore.files.writing import write_image
 from tvrestore.jobs import running
-from tvrestore.kernels.stored import StoredPsf
+from tvrestore.psf.stored import StoredPsf
 
 resource = pytest.importorskip("resource")
 

@@ -7,7 +7,7 @@ from typer import Argument, Context, Exit, Option
 
 from tvrestore.cli import flags
 from tvrestore.cli.messages import BAD_USAGE, FAILED, failing
-from tvrestore.restoring.options import CHOICES, DEFAULT_MAX_ITER, DEFAULT_TOL, Options
+from tvrestore.restore.options import CHOICES, DEFAULT_MAX_ITER, DEFAULT_TOL, Options
 
 
 def _one_of(name: str) -> str:
@@ -154,7 +154,7 @@ def deblur(
     with failing(BAD_USAGE):
         from tvrestore.cli import session
         from tvrestore.jobs import devices, tasks
-        from tvrestore.restoring.settings import Settings
+        from tvrestore.restore.settings import Settings
 
         if device != "auto":
             # The machine that talks to a cluster need not have the workers' GPUs.

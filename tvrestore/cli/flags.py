@@ -140,8 +140,8 @@ def check_suffix(flag: str, path: Path | None, allowed: tuple[str, ...]) -> None
 
 def load_psf(text: str) -> tuple[object, tuple[str, ...]]:
     """What `--psf` stands for, and notes for the user. A bad PSF fails before torch loads."""
-    from tvrestore.kernels.arguments import resolve
-    from tvrestore.kernels.stored import StoredPsf
+    from tvrestore.psf.arguments import resolve
+    from tvrestore.psf.stored import StoredPsf
 
     try:
         psf = resolve(text)

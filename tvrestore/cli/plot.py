@@ -8,8 +8,8 @@ from matplotlib.figure import Figure
 
 from tvrestore.cli.messages import printable
 from tvrestore.files.publishing import created
-from tvrestore.kernels.drawing import picture_of
-from tvrestore.kernels.stored import FIELD_AXES
+from tvrestore.psf.drawing import picture_of
+from tvrestore.psf.stored import FIELD_AXES
 
 _CURVES = {
     "objective": "objective",

@@ -15,8 +15,8 @@ from tvrestore.jobs.records import Records
 from tvrestore.jobs.running import Progress, run_job
 from tvrestore.jobs.tasks import Job
 from tvrestore.jobs.worklist import Worklist
-from tvrestore.kernels.stored import StoredPsf
-from tvrestore.restoring.blurs import saving
+from tvrestore.psf.stored import StoredPsf
+from tvrestore.restore.blurs import saving
 
 
 @dataclass

@@ -8,7 +8,7 @@ from typer import Argument, Option
 
 from tvrestore.cli import flags
 from tvrestore.cli.messages import BAD_USAGE, FAILED, failing, print_json, printable, say
-from tvrestore.restoring.options import Options
+from tvrestore.restore.options import Options
 
 Input = Annotated[Path, Argument(metavar="INPUT")]
 
@@ -37,8 +37,8 @@ def psf(
 ) -> None:
     """Estimate an image's blur, without restoring it."""
     from tvrestore.cli.reporter import ADVICE
-    from tvrestore.kernels import optics
-    from tvrestore.kernels.arguments import FOUND
+    from tvrestore.psf import optics
+    from tvrestore.psf.arguments import FOUND
 
     with failing(BAD_USAGE):
         if family not in FOUND and family.partition(":")[0] not in optics.KINDS:
@@ -59,7 +59,7 @@ def psf(
         from tvrestore.files.publishing import atomically
         from tvrestore.jobs import single_files
         from tvrestore.jobs.tasks import Job
-        from tvrestore.restoring.settings import Settings
+        from tvrestore.restore.settings import Settings
 
         job = Job(Settings.of(kind, "auto", options), axes=file_axes)
         estimates, stored, notes = single_files.psf_of_file(source, job)

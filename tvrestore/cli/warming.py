@@ -4,7 +4,7 @@ import contextlib
 import warnings
 from pathlib import Path
 
-from tvrestore import heap
+from tvrestore.runtime import heap
 
 _PHOTOGRAPHS = (".jpg", ".jpeg", ".png", ".webp")
 _BYTES_PER_SAMPLE, _MOST_BYTES = 150, 1000 * 2**20  # a little under what solving them takes

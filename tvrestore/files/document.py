@@ -11,7 +11,7 @@ from numpy.typing import DTypeLike
 from tvrestore import limits
 from tvrestore.files.colour import Cicp
 from tvrestore.files.storage import Pixels
-from tvrestore.kernels.optics import Channel
+from tvrestore.psf.optics import Channel
 
 Record = TypeVar("Record")
 # An array's shape, the letters of its axes, and its type.

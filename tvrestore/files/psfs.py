@@ -25,8 +25,8 @@ from tvrestore.files.document import (
 from tvrestore.files.publishing import created
 from tvrestore.files.storage import mapped
 from tvrestore.files.writing import write_image
-from tvrestore.kernels.measured import tidied
-from tvrestore.kernels.stored import FIELD_AXES, Camera, StoredPsf
+from tvrestore.psf.measured import tidied
+from tvrestore.psf.stored import FIELD_AXES, Camera, StoredPsf
 
 _STAMP = re.compile(rb"tvrestore-psf (\{[^{}]*\})")
 _VERSION = 2  # which added fields and the camera. A PSF with neither is written as version 1

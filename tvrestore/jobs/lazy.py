@@ -10,13 +10,13 @@ import torch
 from dask.array.utils import meta_from_array
 
 from tvrestore.jobs.devices import device_for
-from tvrestore.process import plain_torch
-from tvrestore.restoring import arrays, series, tiling
-from tvrestore.restoring.applying import apply
-from tvrestore.restoring.planning import Plan, plan, plan_in_series
-from tvrestore.restoring.sampling import Sample
-from tvrestore.restoring.settings import Settings
-from tvrestore.restoring.survey import Survey, extremes_of
+from tvrestore.restore import arrays, series, tiling
+from tvrestore.restore.applying import apply
+from tvrestore.restore.planning import Plan, plan, plan_in_series
+from tvrestore.restore.sampling import Sample
+from tvrestore.restore.settings import Settings
+from tvrestore.restore.survey import Survey, extremes_of
+from tvrestore.runtime.threads import plain_torch
 
 
 def deblur_lazily(

@@ -18,10 +18,10 @@ from tvrestore.jobs.outcome import Outcome, Report, cause_of
 from tvrestore.jobs.planes import Planes
 from tvrestore.jobs.tasks import Image, Job, images_of
 from tvrestore.jobs.worklist import Item
-from tvrestore.restoring.pieces import Piece
-from tvrestore.restoring.planning import Plan
-from tvrestore.restoring.tally import Tally
-from tvrestore.restoring.tiling import Region
+from tvrestore.restore.pieces import Piece
+from tvrestore.restore.planning import Plan
+from tvrestore.restore.tally import Tally
+from tvrestore.restore.tiling import Region
 
 _PREVIEW_SIDE, _PREVIEW_PLANES = 1200, 64
 _NOT_IN_OME = ("the ImageJ metadata", "the mask page", "the overviews")

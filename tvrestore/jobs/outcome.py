@@ -8,11 +8,11 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from tvrestore.jobs.worklist import Item
-from tvrestore.kernels.stored import StoredPsf
+from tvrestore.psf.stored import StoredPsf
 
 if TYPE_CHECKING:
-    from tvrestore.estimation import BlurEstimate
-    from tvrestore.restoring.tally import Tally
+    from tvrestore.blind import BlurEstimate
+    from tvrestore.restore.tally import Tally
 
 
 @dataclass(frozen=True)

@@ -9,15 +9,14 @@ from dataclasses import dataclass
 import numpy as np
 import torch
 
-from tvrestore.camera import jpeg
 from tvrestore.files.document import Series, upright
 from tvrestore.files.storage import Pixels, mapped
-from tvrestore.restoring import units
-from tvrestore.restoring.blurs import Instrument
-from tvrestore.restoring.pieces import Piece, acquired_depth
-from tvrestore.restoring.sampling import Sampling
-from tvrestore.restoring.survey import Survey
-from tvrestore.restoring.tiling import Region
+from tvrestore.imaging import jpeg, units
+from tvrestore.restore.blurs import Instrument
+from tvrestore.restore.pieces import Piece, acquired_depth
+from tvrestore.restore.sampling import Sampling
+from tvrestore.restore.survey import Survey
+from tvrestore.restore.tiling import Region
 
 _UNNAMED = "QI"
 

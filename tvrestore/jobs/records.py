@@ -15,7 +15,7 @@ from pathlib import Path
 
 import platformdirs
 
-from tvrestore.restoring.options import Options
+from tvrestore.restore.options import Options
 
 _VERSION = 1
 

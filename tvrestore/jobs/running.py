@@ -16,7 +16,6 @@ import torch
 from tvrestore.files import publishing
 from tvrestore.files.document import Admission, TooLargeForOneTask
 from tvrestore.files.storage import Scratch
-from tvrestore.heap import release_freed, reused_buffers
 from tvrestore.jobs import tasks
 from tvrestore.jobs.devices import pick_device
 from tvrestore.jobs.open_file import OpenFile
@@ -24,8 +23,9 @@ from tvrestore.jobs.outcome import Outcome, cause_of, killed_workers
 from tvrestore.jobs.pools import Pool
 from tvrestore.jobs.tasks import Image, Job
 from tvrestore.jobs.worklist import Item
-from tvrestore.restoring.execution import in_this_process, run_tiles
-from tvrestore.restoring.tiling import Region
+from tvrestore.restore.execution import in_this_process, run_tiles
+from tvrestore.restore.tiling import Region
+from tvrestore.runtime.heap import release_freed, reused_buffers
 
 # The samples that one task holds at a time; a file with more is large. A GPU wants bigger batches.
 _TASK_SAMPLES = 4_300_000

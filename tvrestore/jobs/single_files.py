@@ -7,19 +7,19 @@ import numpy as np
 import torch
 from skimage.metrics import structural_similarity
 
-from tvrestore.estimation import BlurEstimate
+from tvrestore.blind import BlurEstimate
 from tvrestore.files import formats, publishing
 from tvrestore.files.document import Admission
+from tvrestore.imaging import units
 from tvrestore.jobs.open_file import OpenFile
 from tvrestore.jobs.outcome import cause_of, warning_of
 from tvrestore.jobs.planes import Planes
 from tvrestore.jobs.tasks import Job, images_of
 from tvrestore.jobs.worklist import Item
-from tvrestore.kernels.stored import StoredPsf
-from tvrestore.restoring import units
-from tvrestore.restoring.blurs import saving
-from tvrestore.restoring.options import Options
-from tvrestore.restoring.settings import Settings
+from tvrestore.psf.stored import StoredPsf
+from tvrestore.restore.blurs import saving
+from tvrestore.restore.options import Options
+from tvrestore.restore.settings import Settings
 
 _SSIM_WINDOW = 7
 

@@ -12,20 +12,21 @@ import numpy as np
 import torch
 
 from tvrestore.files.document import Document
+from tvrestore.imaging import units
 from tvrestore.jobs.devices import device_for
 from tvrestore.jobs.outcome import Report
 from tvrestore.jobs.planes import Planes, instrument_of
-from tvrestore.restoring import execution, series, units
-from tvrestore.restoring.applying import Recording, apply
-from tvrestore.restoring.blurs import Source
-from tvrestore.restoring.convergence import Convergence
-from tvrestore.restoring.pieces import Piece
-from tvrestore.restoring.planning import Plan, plan, plan_in_series
-from tvrestore.restoring.sampling import Sampling
-from tvrestore.restoring.settings import Settings
-from tvrestore.restoring.survey import Survey
-from tvrestore.restoring.tally import Tally
-from tvrestore.restoring.tiling import Region, Tile
+from tvrestore.restore import execution, series
+from tvrestore.restore.applying import Recording, apply
+from tvrestore.restore.blurs import Source
+from tvrestore.restore.convergence import Convergence
+from tvrestore.restore.pieces import Piece
+from tvrestore.restore.planning import Plan, plan, plan_in_series
+from tvrestore.restore.sampling import Sampling
+from tvrestore.restore.settings import Settings
+from tvrestore.restore.survey import Survey
+from tvrestore.restore.tally import Tally
+from tvrestore.restore.tiling import Region, Tile
 
 
 @dataclass(frozen=True)

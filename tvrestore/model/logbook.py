@@ -14,7 +14,6 @@ from typing import Any
 import torch
 from torch import Tensor, view_as_real
 
-from tvrestore.caching import cached_property
 from tvrestore.model.functions import DiagonalQuadratic
 from tvrestore.model.posing import Posed
 from tvrestore.model.stack import for_reals
@@ -22,6 +21,7 @@ from tvrestore.operators import fourier
 from tvrestore.optim import Problem, Solution, State
 from tvrestore.optim.blocks import Blocks, squared_distance, squared_norm, total
 from tvrestore.optim.rules import Rule
+from tvrestore.runtime.caching import cached_property
 
 _FAINT = 1e-15  # A smaller gain has no phase that single precision could find.
 

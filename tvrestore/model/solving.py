@@ -10,7 +10,7 @@ from tvrestore.model.logbook import Logbook
 from tvrestore.model.posing import Posed
 from tvrestore.optim.blocks import Blocks, total
 from tvrestore.optim.rules import Annealed, Rule
-from tvrestore.process import checkpoint, is_cancellable
+from tvrestore.runtime.threads import checkpoint, is_cancellable
 
 # `Posed` scales the blocks so that |A| = 1 and sigma = 1 is best, whatever the image and weight.
 # The paper's fixed rules keep their steps 1% inside the limit, as its theorems ask.

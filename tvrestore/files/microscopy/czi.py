@@ -12,7 +12,7 @@ from pylibCZIrw import czi
 from tvrestore.files.document import Admission, Document
 from tvrestore.files.microscopy.stacks import Place, Stack, document_of
 from tvrestore.files.storage import Scratch
-from tvrestore.kernels.optics import Channel, Optics, index_of, kind_of_microscope, positive
+from tvrestore.psf.optics import Channel, Optics, index_of, kind_of_microscope, positive
 
 _TYPES = {
     "Gray8": ("u1", 1), "Gray16": ("u2", 1), "Gray32Float": ("f4", 1),

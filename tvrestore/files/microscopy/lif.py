@@ -11,7 +11,7 @@ import numpy as np
 from tvrestore.files.document import Admission, Document
 from tvrestore.files.microscopy.stacks import Place, Stack, document_of
 from tvrestore.files.storage import Scratch
-from tvrestore.kernels.optics import Channel, Optics, index_of, positive
+from tvrestore.psf.optics import Channel, Optics, index_of, positive
 
 _SWEEP = "λ"  # the axis of a sweep through emission wavelengths
 _CONFOCAL, _CAMERA = "ATLConfocalSettingDefinition", "ATLCameraSettingDefinition"

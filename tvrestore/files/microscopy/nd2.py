@@ -8,7 +8,7 @@ import numpy as np
 from tvrestore.files.document import Admission, Document
 from tvrestore.files.microscopy.stacks import Place, Stack, document_of
 from tvrestore.files.storage import Scratch
-from tvrestore.kernels.optics import Channel, Optics, airy_units, kind_of_microscope, positive
+from tvrestore.psf.optics import Channel, Optics, airy_units, kind_of_microscope, positive
 
 
 def read(path: Path, name: str, admission: Admission, scratch: Scratch | None) -> Document:

@@ -7,7 +7,7 @@ from xml.etree import ElementTree
 from xml.etree.ElementTree import Element, SubElement
 
 from tvrestore.files.document import Series
-from tvrestore.kernels.optics import (
+from tvrestore.psf.optics import (
     OME_MODES,
     Channel,
     Optics,

@@ -9,7 +9,7 @@ import numpy as np
 from tvrestore.files import storage
 from tvrestore.files.document import Admission, Document, Series
 from tvrestore.files.storage import Scratch
-from tvrestore.kernels.optics import Channel
+from tvrestore.psf.optics import Channel
 
 Place = dict[str, int]
 

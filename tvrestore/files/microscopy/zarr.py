@@ -19,7 +19,7 @@ from tvrestore.files.microscopy import ome
 from tvrestore.files.microscopy.zarr_chunks import check_chunks
 from tvrestore.files.storage import Scratch, mapped
 from tvrestore.files.tiff import dialects
-from tvrestore.kernels.optics import Channel
+from tvrestore.psf.optics import Channel
 
 _ARRAY_FILES = (".zarray", ".zattrs", "zarr.json")
 _MICRONS = {"angstrom": 1e-4, "nanometer": 1e-3, "micrometer": 1.0, "millimeter": 1e3, "meter": 1e6}

@@ -18,7 +18,7 @@ from tvrestore.files.storage import DiskArray, Pixels, in_runs, mapped
 from tvrestore.files.tiff import companions, dialects
 from tvrestore.files.tiff.reading import flip_lab_signs
 from tvrestore.files.tiff.record import TiffRecord
-from tvrestore.kernels.optics import Channel
+from tvrestore.psf.optics import Channel
 
 _LOSSLESS = (
     COMPRESSION.NONE,

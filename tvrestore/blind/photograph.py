@@ -1,0 +1,46 @@
+"""One image as the estimator is shown it."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from torch import Tensor
+
+from tvrestore.blind.picture import Picture, luminance
+from tvrestore.blind.regions import EdgeMap
+from tvrestore.imaging.tone import ToneCurve
+from tvrestore.runtime.threads import side_by_side
+
+DETAIL_SIDE = 512
+_GRAIN = 0.004  # of the range of values: about one count in 255
+
+
+@dataclass(frozen=True)
+class Photograph:
+    """On the CPU, and on the [0, 1] scale."""
+
+    overview: Tensor  # (C, h, w), `factor` times smaller than the image
+    factor: int
+    corner: tuple[int, ...]  # where the overview starts in the image
+    frame: tuple[int, ...]  # the image's own size
+    details: Tensor | None  # (count, C, h, w) at full size, if the overview is not
+    white: float  # the value from which a pixel may be clipped
+    jpeg_step: float
+    may_have_curve: bool
+
+    def picture(self, values: Tensor, curve: ToneCurve) -> Picture:
+        grain = _GRAIN * min(float(self.overview.max() - self.overview.min()), 1)
+        return Picture(values, (values >= self.white).any(0), curve, grain)
+
+    def richest(self, windows: Tensor) -> Tensor:
+        def score(values: Tensor) -> float:
+            return EdgeMap(luminance(values), (values >= self.white).any(0)).best(DETAIL_SIDE)[0]
+
+        return windows[int(np.argmax(side_by_side(score, windows)))]
+
+    def nodes(self, spacing: float, most: int) -> list[np.ndarray]:
+        """Where a field's rows and columns of nodes lie. All is in pixels of the overview."""
+        places = []
+        for size, start in zip(self.frame, self.corner, strict=True):
+            count = min(max(round(size / self.factor / spacing) + 1, 3), most)
+            places.append((np.linspace(0, size - 1, count) - start + 0.5) / self.factor - 0.5)
+        return places

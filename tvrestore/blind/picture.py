@@ -1,0 +1,72 @@
+"""A grey picture as the estimator sees it: light, at any scale, with its clipped pixels marked."""
+
+import torch
+from torch import Tensor
+from torch.nn.functional import interpolate
+
+from tvrestore.blind.regions import EdgeMap, Place
+from tvrestore.imaging.jpeg import LUMA
+from tvrestore.imaging.tone import ToneCurve
+from tvrestore.runtime.caching import cached_property
+
+ZOOM = 2**0.5  # from one level of the pyramid to the next; level 0 is the picture itself
+
+
+def resized(image: Tensor, scale: float) -> Tensor:
+    if scale == 1:
+        return image
+    return interpolate(image[None, None], scale_factor=scale, mode="bicubic", antialias=True)[0, 0]
+
+
+class Picture:
+    """`light` has mean 0 and standard deviation 1.
+
+    Args:
+        values: `(C, h, w)` as stored, with white at 1.
+        clipped: `(h, w)`, True where a pixel gives only a lower bound.
+        curve: The tone curve that is taken to have made the values.
+        grain: The standard deviation of the values' noise, with that of their quantisation.
+    """
+
+    def __init__(self, values: Tensor, clipped: Tensor, curve: ToneCurve, grain: float) -> None:
+        self.values, self.clipped, self.curve, self.grain = values, clipped, curve, grain
+        light = luminance(curve.to_light(values))
+        self.contrast = float(light.std().clamp_min(1e-12))
+        self.light = (light - light.mean()) / self.contrast
+        self._levels: dict[float, tuple[Tensor, Tensor]] = {}
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.light.shape[0], self.light.shape[1]
+
+    @cached_property
+    def noise(self) -> Tensor:
+        """The variance of `light` that the grain makes. The curve stretches it in highlights."""
+        return (self.curve.slope(luminance(self.values)) * (self.grain / self.contrast)) ** 2
+
+    @cached_property
+    def edges(self) -> EdgeMap:
+        return EdgeMap(luminance(self.values), self.clipped)
+
+    def part(self, place: Place) -> "Picture":
+        return Picture(self.values[:, *place], self.clipped[place], self.curve, self.grain)
+
+    def at(self, scale: float) -> tuple[Tensor, Tensor]:
+        """Light and clipping at `scale`."""
+        if scale not in self._levels:
+            clipped = resized(self.clipped.to(self.light.dtype), scale) > 0.3
+            self._levels[scale] = resized(self.light, scale), clipped
+        return self._levels[scale]
+
+    def view(self, scale: float, side: int) -> tuple[Tensor, Tensor]:
+        """Light and clipping in the most telling square of `side` pixels, at `scale`."""
+        light, clipped = self.at(scale)
+        place = self.edges.best(round(side / scale))[1]
+        scaled = tuple(slice(int(s.start * scale), int(s.start * scale) + side) for s in place)
+        return light[scaled], clipped[scaled]
+
+
+def luminance(channels: Tensor) -> Tensor:
+    if len(channels) != 3:
+        return channels.mean(0)
+    return torch.tensordot(channels.new_tensor(LUMA), channels, 1)

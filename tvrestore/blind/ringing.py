@@ -1,0 +1,52 @@
+"""A trial restoration, to see whether a kernel makes the picture ring."""
+
+import math
+
+import numpy as np
+import torch
+from scipy import ndimage
+
+from tvrestore.blind import support, trails
+from tvrestore.blind.picture import ZOOM, Picture
+from tvrestore.model.fidelity import Observation
+from tvrestore.model.forward import ForwardModel
+from tvrestore.model.posing import Model, Posed
+from tvrestore.model.solving import Effort, run
+
+# True kernels mostly score under the first, and those of other pictures over the second.
+NOTICEABLE, RUINOUS = 0.15, 0.33
+_SIDE = 360
+_WEIGHT = 0.002  # for a picture of unit contrast
+# The ripples of the start only die down, so a few iterations can show that there are none.
+_ITERATIONS = (6, 30)
+
+
+def ringing(picture: Picture, kernel: np.ndarray) -> float:
+    """How far a restoration overshoots the values nearby, as a share of the picture's contrast.
+
+    Restored detail overshoots too, but it gathers the slopes into edges, where ripples spread them.
+    """
+    scale = ZOOM ** -trails.trial_level(picture.shape)
+    light, clipped = picture.view(scale, _SIDE)
+    reduced = torch.from_numpy(support.shrunk(kernel, 1 / scale)).to(light)
+    blur = ForwardModel.of_kernel(reduced[None, None], Model().canvas(light.shape, reduced.shape))
+    seen = Observation(light[None, None], light.new_ones(1), saturated=clipped[None, None])
+    posed = Posed(seen, blur, light.new_full((1,), _WEIGHT), Model())
+    side = int(4 * max(support.spread(kernel)[1] * scale, 1.5)) | 1
+    for count in _ITERATIONS:
+        restored = posed.image(run(posed, Effort("relaxed", count, 0.0)).x)[0, 0]
+        restored = restored[posed.canvas.frame].clamp_max(light.max())
+        if (ripple := _overshoot(light.numpy(), restored.numpy(), side)) < NOTICEABLE / 2:
+            break
+    return ripple
+
+
+def _overshoot(before: np.ndarray, after: np.ndarray, side: int) -> float:
+    held = after.clip(ndimage.minimum_filter(before, side), ndimage.maximum_filter(before, side))
+    spreading = np.clip(_evenness(after) / _evenness(before) - 0.95, -0.15, 0.08)
+    return float(abs(after - held).mean()) * math.exp(4 * spreading)
+
+
+def _evenness(image: np.ndarray) -> float:
+    slopes = ndimage.gaussian_gradient_magnitude(image, 1) + 1e-9
+    return float(slopes.mean() / np.sqrt((slopes**2).mean()))

@@ -1,0 +1,82 @@
+"""Light streaks: a small lamp draws the kernel on the picture (Hu, Cho, Wang and Yang, 2014)."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import fft, ndimage
+
+from tvrestore.blind import support
+from tvrestore.blind.picture import Picture, luminance
+
+_THICKEST = 9  # pixels
+_FAINTEST = 0.12  # above its surroundings, on the scale of the stored values
+_LAMP_SIGMA = 1.1  # a lamp is no point, and clipping widens it
+_SHORTEST = 7
+_LEAST_ISOLATION = 0.6
+_ALIKE = 0.75
+_MOST_SEEDS, _MOST_STREAKS = 120, 24
+_NEIGHBOURS = np.ones((3, 3))
+
+
+@dataclass(frozen=True)
+class Streak:
+    kernel: np.ndarray
+    copies: int  # how many other streaks in the picture have this shape
+
+
+def light_streaks(picture: Picture, longest: int, most: int) -> list[Streak]:
+    """Thin, bright, lone marks of different shapes. Those that are repeated come first."""
+    marks = _marks(picture, longest)
+    if not marks:
+        return []
+    likeness = _likeness([kernel for kernel, _ in marks])
+    quality = np.array([quality for _, quality in marks])
+    alike = likeness > _ALIKE
+    merit = quality * (alike * (likeness - _ALIKE) * quality).sum(1) ** 0.5
+    streaks: list[Streak] = []
+    while len(streaks) < most and merit.max() > 0:
+        best = merit.argmax()
+        streaks.append(
+            Streak(support.narrowed(marks[best][0], _LAMP_SIGMA), int(alike[best].sum()) - 1)
+        )
+        merit[alike[best]] = 0
+    return streaks
+
+
+def _marks(picture: Picture, longest: int) -> list[tuple[np.ndarray, float]]:
+    """Each mark as a kernel, with a figure for how clear a view it is."""
+    values = ndimage.gaussian_filter(luminance(picture.values).numpy(), 0.5)
+    ridges = ndimage.white_tophat(values, _THICKEST)
+    light = ndimage.white_tophat(picture.light.numpy(), _THICKEST)
+    peaks = np.argwhere((ridges == ndimage.maximum_filter(ridges, 9)) & (ridges > _FAINTEST))
+    taken, marks = np.zeros(ridges.shape, bool), []
+    seeds = (tuple(peak) for peak in peaks[np.argsort(-ridges[*peaks.T], kind="stable")])
+    for _, seed in zip(range(_MOST_SEEDS), (s for s in seeds if not taken[s]), strict=False):
+        near = tuple(slice(max(at - longest, 0), at + longest + 1) for at in seed)
+        labels = ndimage.label(ridges[near] > 0.22 * ridges[seed], _NEIGHBOURS)[0]
+        mark = labels == labels[seed[0] - near[0].start, seed[1] - near[1].start]
+        taken[near] |= mark
+        (box,) = ndimage.find_objects(mark.astype(np.uint8))
+        length = max(span.stop - span.start for span in box)
+        whole = all(s.start > 0 and s.stop < n for s, n in zip(box, mark.shape, strict=True))
+        if not whole or not _SHORTEST <= length <= longest:
+            continue
+        around = tuple(slice(max(span.start - 5, 0), span.stop + 5) for span in box)
+        mark, heights = ndimage.binary_dilation(mark[around]), ridges[near][around]
+        isolation = (heights[mark] ** 2).sum() / (heights**2).sum()
+        kernel = light[near][around] * mark
+        if isolation > _LEAST_ISOLATION and kernel.sum() > 0:
+            kernel = support.tight(support.pruned(kernel.astype(float), 0.05, 0.02))
+            # The longer and thinner a mark, the less of it is the lamp's own shape.
+            slenderness = min(length**2 / mark.sum(), 6)
+            marks.append((kernel, float(isolation**2 * slenderness * ridges[seed] ** 0.5)))
+    return sorted(marks, key=lambda mark: -mark[1])[:_MOST_STREAKS]
+
+
+def _likeness(kernels: list[np.ndarray]) -> np.ndarray:
+    """The correlation of each pair at its best shift. A root evens out clipped and faint marks."""
+    side = fft.next_fast_len(max(max(kernel.shape) for kernel in kernels) + 12)
+    shapes = [ndimage.gaussian_filter(np.pad(kernel, 2) ** 0.5, 0.7) for kernel in kernels]
+    spectra = np.stack([fft.rfft2(s / np.linalg.norm(s), (side, side)) for s in shapes])
+    spectra = spectra.astype(np.complex64)
+    return np.stack([fft.irfft2(spectra * s.conj(), (side, side)).max((1, 2)) for s in spectra])

@@ -1,1 +1,0 @@
-"""What a camera does to light after the blur: clipping, a tone curve and JPEG."""

@@ -1,0 +1,174 @@
+"""`apply`: restore one tile by a plan."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from tvrestore.imaging import units
+from tvrestore.model import memory
+from tvrestore.model.logbook import Logbook
+from tvrestore.model.solving import run
+from tvrestore.optim.blocks import per_row, squared_distance, squared_norm
+from tvrestore.restore.batches import pick
+from tvrestore.restore.convergence import Convergence, over_images
+from tvrestore.restore.luma import LumaWindow
+from tvrestore.restore.pieces import Piece
+from tvrestore.restore.planning import Plan
+from tvrestore.restore.tally import Tally, tally_of
+from tvrestore.restore.tiling import Region, Tile
+from tvrestore.restore.windows import PosedWindow, Window
+from tvrestore.runtime.heap import reused_buffers
+
+
+@dataclass(frozen=True)
+class Recording:
+    """Asks for the history. With a `reference`, on the [0, 1] scale, that has PSNR too."""
+
+    reference: Tensor | None = None
+
+    def part(self, rows: Sequence[int], region: Region = ()) -> "Recording":
+        return (
+            self if self.reference is None else Recording(pick(self.reference, rows)[..., *region])
+        )
+
+
+class Restored(NamedTuple):
+    pixels: Tensor
+    convergence: Convergence
+
+
+def apply(plan: Plan, tile: Tile, piece: Piece, recording: Recording | None = None) -> Restored:
+    """From the `piece` in a tile's window to its restored core, for one of a plan's groups."""
+    if plan.treatment.untouched:
+        return _unchanged(plan, piece.crop(tile.inner).pixels, recording)
+    count, device = len(piece.pixels), piece.pixels.device
+    at_once = memory.images_at_once(plan.canvas_bytes(piece.pixels.shape[2:]), device)
+    at_once = at_once if plan.blur.is_divisible else count
+    solved: list[Restored] = []
+    done = 0
+    with reused_buffers():
+        while done < count:
+            rows = range(done, min(done + at_once, count))
+            try:
+                wanted = recording and recording.part(rows)
+                solved.append(solve(piece.rows(rows), tile, plan.rows(rows), wanted))
+                done = rows.stop
+            except RuntimeError as error:
+                if not memory.is_out_of_memory(error) or not plan.blur.is_divisible:
+                    raise
+                if len(rows) == 1:
+                    advice = f"out of memory on {device}; choose a smaller tile"
+                    raise MemoryError(advice) from error
+                at_once = len(rows) // 2
+    if len(solved) == 1:
+        return solved[0]
+    pixels, convergences = zip(*solved, strict=True)
+    return Restored(torch.cat(pixels), over_images(convergences))
+
+
+def _unchanged(plan: Plan, pixels: Tensor, recording: Recording | None) -> Restored:
+    curves: dict[str, Tensor] | None = None if recording is None else {}
+    if recording is not None and recording.reference is not None:
+        values = (units.to_working(pixels) / per_row(plan.scale, pixels)).detach()
+        curves = {"squared_error": _error(values, recording.reference)[None]}
+    return Restored(
+        units.converted(pixels, plan.dtype).clone(), Convergence.idle(plan.weight.detach(), curves)
+    )
+
+
+def solve(piece: Piece, tile: Tile, plan: Plan, recording: Recording | None) -> Restored:
+    """`apply`, for as many images as fit in memory at once."""
+    visible = piece.mask() if plan.treatment.has_holes else None
+    values = Piece(piece.pixels, visible).filled() / per_row(plan.scale, piece.pixels)
+    values, defects = plan.screen.repair(values) if plan.screen else (values, None)
+    if plan.model.boundary == "periodic":
+        values = _wrapping_smoothly(values, tile)
+    observed, floor = visible, _floor(values, tile, plan)
+    # A periodic solve would lose its two-transform iteration, so there the repair has to do.
+    if defects is not None and plan.model.boundary != "periodic":
+        observed = ~defects if visible is None else visible & ~defects
+    window = Window(
+        values, tile.window, observed, _saturated(values, plan), floor, precision=piece.precision
+    )
+    solving = (LumaWindow if plan.treatment.colour_step > 1 else PosedWindow)(window, plan)
+    logbook = _logbook(solving, tile, recording.reference) if recording else None
+    solution = run(solving.posed, plan.solving(), logbook)
+    image = solving.unclipped(solving.posed.image(solution.x))
+    restored = solving.guarded(image)[..., *tile.inner]
+    tally = _tally(plan, tile, solving.window.values, image, floor, visible, defects)
+    pixels = _in_own_units(restored, Piece(piece.pixels, visible).crop(tile.inner), plan)
+    history = logbook.curves(solution) if logbook else None
+    return Restored(pixels, Convergence(solution.iterations, solution.converged, history, tally))
+
+
+def _logbook(solving: PosedWindow, tile: Tile, reference: Tensor | None) -> Logbook:
+    is_whole = reference is None or reference.is_meta or bool(reference.sum().isfinite())
+
+    def error(light: Tensor) -> Tensor:
+        assert reference is not None
+        image = solving.guarded(solving.unclipped(light))[..., *tile.inner]
+        return squared_distance(image, reference, True) if is_whole else _error(image, reference)
+
+    part = None if tile.core == tile.window else tile.inner
+    return Logbook(solving.posed, part, None if reference is None else error)
+
+
+def _wrapping_smoothly(values: Tensor, tile: Tile) -> Tensor:
+    """A window that was cut from a periodic image has a jump between its ends, which would ring."""
+    for axis, inner in enumerate(tile.inner, start=2):
+        if width := inner.start // 4:
+            places = torch.arange(values.shape[axis], device=values.device).to(values.dtype)
+            way = (places.minimum(places.flip(0)) / width).clamp_max(1)
+            way = (way * way * (3 - 2 * way)).reshape(-1, *[1] * (values.ndim - 1 - axis))
+            middle = (values.narrow(axis, 0, 1) + values.narrow(axis, -1, 1)) / 2
+            values = torch.lerp(middle, values, way)
+    return values
+
+
+def _in_own_units(image: Tensor, original: Piece, plan: Plan) -> Tensor:
+    """With what was missing as it was, and nothing else that reads as missing."""
+    pixels = units.to_dtype(image * per_row(plan.scale, image), plan.dtype)
+    if plan.nodata is not None:
+        pixels = units.apart_from(pixels, plan.nodata)
+    if original.visible is not None:
+        pixels = units.choose(
+            original.visible, pixels, units.converted(original.pixels, plan.dtype)
+        )
+    return pixels.contiguous()
+
+
+def _error(image: Tensor, reference: Tensor) -> Tensor:
+    """The sum of squares for each image, where neither is missing."""
+    return squared_norm((image - reference).nan_to_num_(0, 0, 0), batched=True)
+
+
+def _tally(plan: Plan, tile: Tile, before: Tensor, after: Tensor, *maps: Tensor | None) -> Tensor:
+    least = max(units.value_range(plan.dtype)[0] - 0.5, -1e30) / plan.scale.detach()
+    ends = None if plan.top is None else (per_row(least, before), per_row(plan.top, before))
+    floor, visible, defects = (None if one is None else one[..., *tile.inner] for one in maps)
+    tally = tally_of(
+        before[..., *tile.inner], after[..., *tile.inner], ends, floor, visible, defects
+    )
+    # A luma speaks for all three channels, except of their defects.
+    tally[:, : Tally._fields.index("defects")] *= plan.image_shape[0] // after.shape[1]
+    return tally
+
+
+def _floor(values: Tensor, tile: Tile, plan: Plan) -> Tensor | None:
+    if plan.floor is None or not plan.treatment.has_floor:
+        return None
+    # It looks past the skirt of a point, and no further than a tile's overlap.
+    reach = min(plan.blur.spans[0], 24) // 2 + 8
+    return plan.floor.under(values, tile.window, plan.image_shape[1:], reach)
+
+
+def _saturated(values: Tensor, plan: Plan) -> Tensor | None:
+    if plan.saturation is None:
+        return None
+    saturated = values >= per_row(plan.saturation, values)
+    # Compiled code is for one kind of problem, so all tiles pose that kind.
+    is_kept = values.is_meta or plan.treatment.glare or plan.solving().compile
+    return saturated if is_kept or saturated.any() else None

@@ -1,0 +1,114 @@
+"""A blur that is to be estimated from each image."""
+
+import hashlib
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass, field, replace
+
+import torch
+from torch import Tensor
+
+from tvrestore.blind import BlurEstimate, Photograph, Request, estimate_blur
+from tvrestore.blind.blur import largest_side
+from tvrestore.imaging import units
+from tvrestore.imaging.defects import Screen
+from tvrestore.imaging.tone import SRGB, STRAIGHT
+from tvrestore.restore.blurs import saving
+from tvrestore.restore.blurs.field import FieldBlur
+from tvrestore.restore.blurs.kernel import blur_of_estimates
+from tvrestore.restore.blurs.optical import Optical
+from tvrestore.restore.blurs.points import of_star_field
+from tvrestore.restore.blurs.protocols import Blur, Instrument, Source
+from tvrestore.restore.options import Options
+from tvrestore.restore.sampling import Sampling
+from tvrestore.restore.survey import Survey
+
+_STACK_ADVICE = (
+    "with no optics stated, a stack is restored plane by plane; for 3-D give --psf "
+    "widefield:NA,NM or confocal:NA,NM with --spacing in micrometres, --psf points, or a PSF file"
+)
+
+
+@dataclass(frozen=True)
+class Estimator(Source):
+    family: str  # one of `arguments.FAMILIES`
+    # A caller that will ask about the same pictures again lends somewhere to keep the answers.
+    memory: dict[Hashable, BlurEstimate] | None = field(default=None, compare=False)
+
+    @classmethod
+    def parse(cls, psf: object) -> "Estimator | None":
+        return cls(psf) if isinstance(psf, str) else None
+
+    def for_instrument(self, instrument: Instrument) -> tuple[Source, list[str]]:
+        if self.family != "auto" or not instrument.has_depth:
+            return self, [_STACK_ADVICE] * (self.family == "auto" and instrument.may_have_depth)
+        try:
+            return Optical().for_instrument(instrument)
+        except ValueError:
+            return self, [_STACK_ADVICE]
+
+    def estimates(self, survey: Survey, options: Options) -> tuple[BlurEstimate, ...]:
+        curve = {"auto": None, True: SRGB, False: STRAIGHT}[options.linear_light]
+        # A region is how a user points at one blur.
+        varying = options.varying != "auto" or options.region is None
+        request = Request(self.family, options.psf_size, curve, varying and options.varying)
+        return tuple(
+            (of_star_field(survey, row, options) if self.family == "auto" else None)
+            or self._estimate(_photograph(survey, row, options), request)
+            for row in range(survey.shape[0])
+        )
+
+    def _estimate(self, photograph: Photograph, request: Request) -> BlurEstimate:
+        if self.memory is None:
+            return estimate_blur(photograph, request)
+        pixels = hashlib.sha256(photograph.overview.numpy().tobytes()).digest()
+        if (key := (pixels, photograph.corner, request)) not in self.memory:
+            self.memory[key] = estimate_blur(photograph, request)
+        return self.memory[key]
+
+    def blur_for(self, survey: Survey, options: Options) -> Blur:
+        estimates = self.estimates(survey, options)
+        blur = blur_of_estimates(estimates, survey, options)
+        if any(estimate.field is not None for estimate in estimates):
+            varying = FieldBlur.of([saving.grid_of(e)[None] for e in estimates], survey, blur.trust)
+            blur = replace(varying, reported=blur.typical_kernels(survey.shape, survey.windows))
+        return replace(blur, estimates=estimates)
+
+    def largest_sides(self, shape: Sequence[int], options: Options) -> tuple[int, ...]:
+        return (largest_side(options.psf_size),) * 2
+
+    @property
+    def is_estimate(self) -> bool:
+        return True
+
+    def sampling(self, frame: Sequence[int], options: Options) -> Sampling:
+        return Sampling.of(frame, options.region)
+
+
+def _photograph(survey: Survey, row: int, options: Options) -> Photograph:
+    sample, (scale, low, high) = survey.sample, survey.scale_and_range
+    assert sample is not None
+
+    def prepared(values: Tensor) -> Tensor:
+        values = (values[row] / scale[row].detach()).detach().float().cpu()
+        if options.noise == "impulse":
+            return units.without_outliers(values)
+        if survey.jpeg_steps[row] or (sample.factor > 1 and values.ndim == 3):
+            return values  # Compression or averaging has smeared any hot pixel already.
+        windows = values.reshape(1, -1, *values.shape[-3:])
+        screen = Screen.of(windows, None, survey.quantum[row : row + 1].to(values))
+        return screen.repair(windows.transpose(1, 2))[0].transpose(1, 2).reshape(values.shape)
+
+    # Photon counts, and one channel of wide integers, come from an instrument with no tone curve.
+    channels, dtype = survey.shape[1], survey.dtype
+    is_grey = channels == 1 and (dtype == torch.uint8 or dtype.is_floating_point)
+    is_picture = (is_grey or channels == 3) and options.noise != "poisson"
+    return Photograph(
+        overview=prepared(sample.overview),
+        factor=sample.factor,
+        corner=sample.corner,
+        frame=survey.shape[2:],
+        details=None if sample.details is None else prepared(sample.details),
+        white=float(survey.photograph_white[row]),
+        jpeg_step=survey.jpeg_steps[row],
+        may_have_curve=is_picture and bool(low[row] == 0 and high[row] == 1),
+    )

@@ -1,0 +1,187 @@
+"""One kernel for the whole frame."""
+
+import functools
+import math
+from collections.abc import Sequence
+from dataclasses import KW_ONLY, dataclass, replace
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from tvrestore import operators
+from tvrestore.blind import BlurEstimate
+from tvrestore.model.canvas import Canvas
+from tvrestore.model.forward import ForwardModel
+from tvrestore.notices import notify
+from tvrestore.psf import placement
+from tvrestore.psf.resampling import resampled
+from tvrestore.psf.stored import FIELD_AXES, StoredPsf
+from tvrestore.restore.blurs import frames, saving
+from tvrestore.restore.blurs.protocols import Blur, Instrument, Source, Trust
+from tvrestore.restore.options import Options
+from tvrestore.restore.survey import Survey
+from tvrestore.restore.tiling import Region
+
+
+@dataclass(frozen=True, kw_only=True)
+class KernelBlur(Blur):
+    kernels: Tensor  # (B or 1, C or 1, ...), normalised
+
+    @property
+    def psf(self) -> Tensor:
+        return self.kernels
+
+    def typical_kernels(self, shape: Sequence[int], like: Tensor) -> Tensor:
+        return self.kernels
+
+    def for_solver(self, canvas: Canvas, window: Region, image: Tensor) -> ForwardModel:
+        kernels = frames.trimmed(self.kernels, self.sides[0])
+        return ForwardModel.of_kernel(kernels, canvas, self.spans[0])
+
+    def reduced(self, step: int) -> "KernelBlur":
+        return replace(
+            self, kernels=frames.reduced(self.kernels, step), **self._reduced_sizes(step)
+        )
+
+    def is_identity(self, row: int) -> bool:
+        return math.prod(self.sides[row]) == 1
+
+
+@dataclass(frozen=True)
+class GivenKernel(Source):
+    kernel: Tensor  # not yet normalised, in one of the shapes that `Restorer` takes
+    trust: tuple[Trust, ...] = ()
+    _: KW_ONLY
+    voxel: tuple[float | None, ...] = ()  # in micrometres
+    fft_axes: tuple[int, ...] = ()  # along which it is stored with its centre first
+
+    @classmethod
+    def parse(cls, psf: object) -> "GivenKernel | None":
+        if isinstance(psf, BlurEstimate):
+            return cls(checked(psf.kernel), (Trust.of(psf),))
+        if isinstance(psf, StoredPsf):
+            return cls(checked(psf.kernel), saving.trust_in(psf), voxel=psf.voxel)
+        kernel = checked(psf)
+        return cls(kernel, fft_axes=_look_over(kernel))
+
+    @property
+    def _centred(self) -> Tensor:
+        return torch.fft.fftshift(self.kernel, self.fft_axes) if self.fft_axes else self.kernel
+
+    def blur_for(self, survey: Survey, options: Options) -> Blur:
+        count = survey.shape[0]
+        kernels = frames.normalised(self._centred, survey.windows.dtype, self.rank)
+        kernels = frames.for_batch(kernels, survey.shape)
+        spans = [max(sides) for sides in frames.used_sides(kernels, frames.FAINT)]
+        return KernelBlur(
+            kernels=kernels.to(survey.windows.device),
+            sides=frames.for_each(frames.used_sides(kernels), count),
+            spans=frames.for_each(spans, count),
+            trust=frames.for_each(self.trust, count),
+        )
+
+    def largest_sides(self, shape: Sequence[int], options: Options) -> tuple[int, ...]:
+        return frames.used_sides(frames.for_batch(self._centred, shape))[0]
+
+    @property
+    def value(self) -> Tensor:
+        return self.kernel
+
+    def holding(self, value: object) -> "GivenKernel | None":
+        return replace(self, kernel=value) if isinstance(value, Tensor) else None
+
+    @property
+    def rank(self) -> int:
+        return frames.rank_of(self.kernel)
+
+    @property
+    def is_estimate(self) -> bool:
+        return bool(self.trust)
+
+    @property
+    def counts(self) -> tuple[int, int]:
+        return (len(self.kernel), self.kernel.shape[1]) if self.kernel.ndim > 3 else (1, 1)
+
+    def part(self, image: int, channel: int | None) -> "GivenKernel":
+        if self.kernel.ndim < 4:
+            return self
+        kernel = self.kernel[image][None] if channel is None else self.kernel[image, channel]
+        return replace(self, kernel=kernel, trust=frames.for_each(self.trust, image + 1)[image:])
+
+    def first_alike(self, image: int) -> int:
+        return self._firsts[image] if self.counts[0] > 1 else 0
+
+    @functools.cached_property
+    def _firsts(self) -> list[int]:
+        seen: dict[bytes, int] = {}
+        return [seen.setdefault(one.numpy().tobytes(), i) for i, one in enumerate(self.kernel)]
+
+    def for_instrument(self, instrument: Instrument) -> tuple["GivenKernel", list[str]]:
+        voxel = () if instrument.is_overruled else instrument.microns
+        pairs = list(zip(voxel[-self.rank :], self.voxel, strict=False))
+        ratios = [a / b if a and b and abs(a / b - 1) > 0.01 else 1.0 for a, b in pairs]
+        if all(ratio == 1 for ratio in ratios):
+            return self, []
+        new, old = (
+            " x ".join(f"{n:.4g}" if n else "?" for n in sizes)
+            for sizes in zip(*pairs, strict=True)
+        )
+        # A writer that knows no size often puts 1.
+        if any(1 in pair and not 0.25 <= r <= 4 for pair, r in zip(pairs, ratios, strict=True)):
+            return self, [
+                f"the PSF's voxels of {old} µm are far from the image's {new}; it is used as it is"
+            ]
+        kernel = torch.from_numpy(resampled(self._centred.numpy(), ratios))
+        return GivenKernel(kernel), [f"resampled the PSF from voxels of {old} µm to {new}"]
+
+    def blurred(self, images: Tensor) -> Tensor:
+        kernels = frames.normalised(self._centred, images.dtype, self.rank)
+        kernels = frames.for_batch(kernels, images.shape)
+        canvas = frames.mirrored(images, kernels.shape[2:])
+        return operators.Blur(kernels, canvas.shape[2:])(canvas)[*map(slice, images.shape)]
+
+    def stored(self, frame: Sequence[int]) -> StoredPsf:
+        return saving.to_store(self._centred, self.trust)
+
+
+def blur_of_estimates(estimates: Sequence[BlurEstimate], survey: Survey, options: Options) -> Blur:
+    """By their kernels, one for each image."""
+    kernels = frames.stacked([estimate.kernel for estimate in estimates])
+    blur = GivenKernel(kernels, tuple(map(Trust.of, estimates))).blur_for(survey, options)
+    return replace(blur, estimates=tuple(estimates))
+
+
+def _look_over(kernel: Tensor) -> tuple[int, ...]:
+    """The axes that are in FFT order. Anything else that is odd about an array is only said."""
+    if kernel.is_meta:
+        return ()
+    sides = kernel.shape[-frames.rank_of(kernel) :]
+    total = kernel.detach().cpu().double().reshape(-1, *sides).sum(0).numpy()
+    if axes := placement.fft_order_axes(total):
+        notify(placement.FFT_ORDER)
+    elif total.size == kernel.numel() and total.min() >= -0.1 * total.max():
+        if (count := placement.count_beads(total)) > 1:
+            notify(f"psf: {placement.several_beads(count)}")
+        elif (offset := placement.offset_in_wide_frame(total - np.median(total))).any():
+            notify(placement.off_centre(offset))
+    return tuple(axes)
+
+
+def checked(psf: object) -> Tensor:
+    """A kernel or a field as a tensor, or an error that says what is wrong with it."""
+    if not isinstance(psf, Tensor):
+        array = np.asarray(psf)
+        if array.dtype.kind not in "biuf":
+            raise TypeError(f"psf must be a spec, a path, an array or an operator; got {psf!r:.60}")
+        psf = torch.from_numpy(np.array(array, dtype=np.float64, order="C"))
+    if psf.is_complex():
+        raise TypeError("psf must be real; got a complex tensor")
+    if not 2 <= psf.ndim <= FIELD_AXES or psf.numel() == 0:
+        raise ValueError(
+            "psf must be (h, w), (d, h, w), or either with (B or 1, C or 1) in front, "
+            "or a field (B or 1, C or 1, rows, columns, h, w); "
+            f"got shape {tuple(psf.shape)}"
+        )
+    frames.check_values(psf, frames.rank_of(psf))
+    return psf

@@ -1,0 +1,117 @@
+"""A blur that is computed from a microscope's optics, on the image's own voxels."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+import torch
+
+from tvrestore.psf.optics import FORMS, KINDS, Optics
+from tvrestore.psf.stored import StoredPsf
+from tvrestore.restore.blurs import frames
+from tvrestore.restore.blurs.kernel import GivenKernel
+from tvrestore.restore.blurs.protocols import Blur, Instrument, Source, Trust
+from tvrestore.restore.options import Options
+from tvrestore.restore.survey import Survey
+
+_MEASURE = "measure it from beads, and pass that file with --psf FILE, or use --psf points"
+
+
+@dataclass(frozen=True)
+class Optical(Source):
+    channels: tuple[Optics, ...] = ()  # one for all, or none until a file has given its own
+    voxel: tuple[float, ...] = ()  # in micrometres
+
+    @classmethod
+    def parse(cls, psf: object) -> "Optical | None":
+        if isinstance(psf, Optics):
+            return cls((psf,))
+        return cls() if isinstance(psf, str) and psf == "optics" else None
+
+    def for_instrument(self, instrument: Instrument) -> tuple["Optical", list[str]]:
+        stated = [channel.optics for channel in instrument.channels] or [Optics()]
+        channels, voxel = (
+            self.channels or tuple(stated),
+            instrument.microns[-2 - instrument.has_depth :],
+        )
+        usable = [optics for optics in channels if not optics.faults()]
+        # A channel of transmitted light has no such PSF, which is no reason to fail the others.
+        if faults := _faults(usable or channels, voxel, instrument):
+            advice = "" if self.channels else f"name the optics as {FORMS}"
+            if None in voxel:
+                advice += (
+                    f"{', and ' * bool(advice)}give the voxel's size in micrometres as the spacing"
+                )
+            if any(optics.kind not in KINDS for optics in channels):
+                advice = _MEASURE
+            raise ValueError(f"the PSF cannot be computed without {'; '.join(faults)}: {advice}")
+        sizes = tuple(size or 0 for size in voxel)
+        names = (
+            [""]
+            if self.channels or len(channels) == 1
+            else [f"{name}: " for name in instrument.names]
+        )
+        where = f"on voxels of {' x '.join(f'{size:.3g}' for size in sizes[::-1])} µm"
+        notes = [
+            f"{name}left as it is, for want of {'; '.join(optics.faults())}"
+            + f"; {_MEASURE}" * (optics.kind not in KINDS)
+            if optics.faults()
+            else f"{name}PSF of {optics}, {where}"
+            for name, optics in zip(names, channels, strict=True)
+        ]
+        finest = min((optics.completed() for optics in usable), key=lambda lens: lens.emission)
+        return Optical(channels, sizes), [*notes, *filter(None, [finest.undersampled(sizes)])]
+
+    def _given(self, frame: Sequence[int]) -> GivenKernel:
+        point = np.ones([1] * self.rank)
+        kernels = [
+            point if o.faults() else o.completed().psf(self.voxel, frame) for o in self.channels
+        ]
+        # As with an image that was found to be sharp, an automatic weight then leaves it alone.
+        trust = (Trust(0),) if all(kernel is point for kernel in kernels) else ()
+        return GivenKernel(
+            frames.stacked(list(map(torch.from_numpy, kernels))).transpose(0, 1), trust
+        )
+
+    def blur_for(self, survey: Survey, options: Options) -> Blur:
+        return self._given(survey.shape[2:]).blur_for(survey, options)
+
+    def largest_sides(self, shape: Sequence[int], options: Options) -> tuple[int, ...]:
+        return self._given(shape[2:]).largest_sides(shape, options)
+
+    @property
+    def rank(self) -> int:
+        return len(self.voxel) or 3
+
+    @property
+    def counts(self) -> tuple[int, int]:
+        return 1, len(self.channels)
+
+    def part(self, image: int, channel: int | None) -> "Optical":
+        return self if channel is None else replace(self, channels=(self.channels[channel],))
+
+    def blurred(self, images: torch.Tensor) -> torch.Tensor:
+        return self._given(images.shape[2:]).blurred(images)
+
+    def stored(self, frame: Sequence[int]) -> StoredPsf:
+        kernels = self._given(frame).kernel
+        return StoredPsf((kernels[0, 0] if kernels.shape[1] == 1 else kernels).numpy())
+
+    @property
+    def description(self) -> str:
+        return "none" if self.channels[0].faults() else str(self.channels[0])
+
+
+def _faults(
+    channels: Sequence[Optics], voxel: Sequence[float | None], instrument: Instrument
+) -> list[str]:
+    by_fault: dict[str, list[str]] = {}
+    for optics, name in zip(channels, instrument.names or [""], strict=False):
+        for fault in optics.faults():
+            by_fault.setdefault(fault, []).append(name)
+    faults = [
+        fault if len(names) == len(channels) else f"{fault} of {', '.join(names)}"
+        for fault, names in by_fault.items()
+    ]
+    unknown = [axis for axis, size in zip("ZYX"[-len(voxel) :], voxel, strict=True) if not size]
+    return faults + [f"the voxel size along {', '.join(unknown)}"] * bool(unknown)

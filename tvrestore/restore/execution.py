@@ -1,0 +1,100 @@
+"""An image's tiles as tasks, and the one loop that has an executor run them."""
+
+import functools
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any, TypeVar
+
+import torch
+from torch import Tensor
+
+from tvrestore.model import memory
+from tvrestore.restore.applying import Recording, Restored, apply
+from tvrestore.restore.convergence import Convergence, over_images, over_tiles
+from tvrestore.restore.pieces import Piece, Reader
+from tvrestore.restore.planning import Plan
+from tvrestore.restore.tiling import Region, Tile
+from tvrestore.runtime.heap import reused_buffers
+from tvrestore.runtime.threads import in_threads
+
+Core = TypeVar("Core")
+Task = Callable[[Tile], tuple[Core, Convergence]]
+# Runs a task on each tile, here or elsewhere and in any order, and yields each with its result.
+Executor = Callable[[Task[Core], Sequence[Tile]], Iterable[tuple[Tile, tuple[Core, Convergence]]]]
+
+
+def in_this_process(plan: Plan, device: torch.device, images: int = 1) -> Executor:
+    """The executor that uses this process's own cores."""
+
+    def execute(task: Task[Core], tiles: Sequence[Tile]) -> Iterable[tuple[Tile, Any]]:
+        largest = max(plan.canvas_bytes([s.stop - s.start for s in t.window]) for t in tiles)
+        count = memory.tiles_at_once(images * largest, device)
+        # Autograd's state, and that of the compiler, belong to the calling thread.
+        count = 1 if torch.is_grad_enabled() or plan.solving().compile else min(count, len(tiles))
+        with reused_buffers():
+            yield from in_threads(task, tiles, count)
+
+    return execute
+
+
+def run_tiles(
+    tiles: Sequence[Tile],
+    task: Task[Core],
+    execute: Executor[Core],
+    put: Callable[[Region, Core], None],
+) -> Convergence:
+    """Hand each restored core to `put` as it comes, and add up how the tiles converged."""
+    convergences = {}
+    for tile, (core, convergence) in execute(task, tiles):
+        put(tile.core, core)
+        convergences[tuple(span.start for span in tile.core)] = convergence
+    return over_tiles([convergences[corner] for corner in sorted(convergences)])
+
+
+def read_window(read: Reader, window: Region, frame: Sequence[int]) -> Piece:
+    """Read a window that may pass the edges of a periodic image."""
+    for axis, (span, size) in enumerate(zip(window, frame, strict=True)):
+        if span.start < 0 or span.stop > size:
+            parts = []
+            for origin in range(span.start // size * size, span.stop, size):
+                inside = slice(max(span.start - origin, 0), min(span.stop - origin, size))
+                parts.append(
+                    read_window(read, (*window[:axis], inside, *window[axis + 1 :]), frame)
+                )
+            return Piece.joined(parts, axis + 2)
+    return read(window)
+
+
+def restore(piece: Piece, plan: Plan, recording: Recording | None = None) -> Restored:
+    """Restore a batch that is in memory."""
+    groups = plan.groups()
+    restored = [
+        _restore_group(piece.rows(rows), plan.rows(rows), recording and recording.part(rows))
+        for rows in groups
+    ]
+    if len(restored) == 1:
+        return restored[0]
+    order = [row for rows in groups for row in rows]
+    places = sorted(range(len(order)), key=order.__getitem__)
+    singles = [image for group in restored for image in group.pixels]
+    convergence = over_images([group.convergence for group in restored], places)
+    return Restored(torch.stack([singles[place] for place in places]), convergence)
+
+
+def _restore_group(piece: Piece, plan: Plan, recording: Recording | None) -> Restored:
+    def task(tile: Tile) -> Restored:
+        window = read_window(piece.crop, tile.window, plan.image_shape[1:])
+        rows = range(len(piece.pixels))
+        return apply(plan, tile, window, recording and recording.part(rows, tile.core))
+
+    tiles = plan.tiles()
+    if len(tiles) == 1:
+        return task(tiles[0])
+    image = piece.pixels.new_empty(piece.pixels.shape, dtype=plan.dtype)
+    execute = in_this_process(plan, image.device, len(image))
+    tracked = piece.pixels.requires_grad or plan.requires_grad
+    with torch.set_grad_enabled(tracked and torch.is_grad_enabled()):
+        return Restored(image, run_tiles(tiles, task, execute, functools.partial(_put, image)))
+
+
+def _put(image: Tensor, region: Region, core: Tensor) -> None:
+    image[..., *region] = core

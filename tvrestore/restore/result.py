@@ -1,0 +1,60 @@
+"""What a restorer returns."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+from torch import Tensor
+
+from tvrestore.blind import BlurEstimate
+from tvrestore.restore.tally import Tally
+
+History = dict[str, Tensor]
+
+
+@dataclass
+class Result:
+    """The restored images, and how they were arrived at.
+
+    Attributes:
+        image: In the input's shape, dtype, device and units.
+        psf: The normalised kernel: `(B, 1, h, w)` when estimated, None for an operator. An
+            estimated field is in `estimates`, and here by its typical kernel.
+        weight, iterations, converged: One value per image, shape `(B,)`.
+        estimates: What was found out about each image's blur; None when a PSF was given.
+    """
+
+    image: Tensor
+    psf: Tensor | None
+    weight: Tensor
+    iterations: Tensor
+    converged: Tensor
+    estimates: tuple[BlurEstimate, ...] | None
+    _history: History | Callable[[], History] = field(repr=False)
+    _tally: Tensor | None = field(default=None, repr=False)
+
+    @property
+    def clipped(self) -> Tensor:
+        """For each image, how many samples were cut to the range of the result's dtype."""
+        return self._counted("clipped")
+
+    @property
+    def defects(self) -> Tensor:
+        """For each image, how many hot and dead pixels were left out of the fit."""
+        return self._counted("defects")
+
+    def _counted(self, name: str) -> Tensor:
+        if self._tally is None:
+            return self.iterations * 0
+        return self._tally[:, Tally._fields.index(name)].long()
+
+    @property
+    def history(self) -> History:
+        """Curves of shape `(iterations, B)`, with NaN after an image has stopped.
+
+        The keys are `objective`, `feasibility`, `kkt`, `step` and, given a reference, `psnr`.
+        Recording costs more than solving, so without a reference nothing is recorded at first,
+        and the first look at this property runs the same iterations again.
+        """
+        if callable(self._history):
+            self._history = self._history()
+        return self._history

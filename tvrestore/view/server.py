@@ -1,0 +1,174 @@
+"""The page's server. It is for one user: on loopback, behind a token, and with no other files."""
+
+import contextlib
+import json
+import re
+import secrets
+import socket
+import threading
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from flask import Blueprint, Flask, Response, abort, jsonify, request, send_from_directory
+from werkzeug.exceptions import HTTPException
+from werkzeug.serving import WSGIRequestHandler, make_server
+from xstatic.pkg import leaflet
+
+from tvrestore.cli.messages import printable
+from tvrestore.jobs.outcome import cause_of
+from tvrestore.view.choices import Flags
+from tvrestore.view.desk import Desk
+
+_PAGE = Path(__file__).parent / "page"
+_LOCAL_HOST = re.compile(r"(127\.0\.0\.1|localhost)(:\d+)?", re.IGNORECASE)
+_HEADERS = {
+    "Content-Security-Policy": "default-src 'self'; img-src 'self' blob: data:; "
+    "base-uri 'none'; form-action 'none'; frame-ancestors 'none'",
+    "Referrer-Policy": "same-origin",  # The token is in the address.
+    "X-Content-Type-Options": "nosniff",
+    "Cache-Control": "no-store",
+}
+# Some systems' tables call JavaScript plain text, which a browser will not run as a module.
+_TYPES = {".html": "text/html", ".css": "text/css", ".js": "text/javascript"}
+
+
+@dataclass(frozen=True)
+class Server:
+    url: str
+    thread: threading.Thread
+
+    def wait(self) -> None:
+        """Until an interrupt, which is how it is meant to end."""
+        with contextlib.suppress(KeyboardInterrupt):
+            while self.thread.is_alive():
+                self.thread.join(1)
+
+
+class _Unlogged(WSGIRequestHandler):
+    def log(self, type: str, message: str, *args: Any) -> None:
+        pass
+
+
+@contextlib.contextmanager
+def serving(source: Path | None, given: Flags, port: int = 0) -> Iterator[Server]:
+    try:
+        listener = socket.create_server(("127.0.0.1", port))
+    except OSError as error:
+        cause = cause_of(error).partition(" (")[0]
+        raise ValueError(f"--port {port}: {cause}") from None
+    with listener, Desk(given) as desk:
+        token, port = secrets.token_urlsafe(24), listener.getsockname()[1]
+        app = application(desk, token)
+        server = make_server(
+            "127.0.0.1", port, app, threaded=True, request_handler=_Unlogged, fd=listener.fileno()
+        )
+        if source is not None:
+            desk.open_soon(source)
+        thread = threading.Thread(target=server.serve_forever, args=(0.05,), daemon=True)
+        thread.start()
+        try:
+            yield Server(f"http://127.0.0.1:{port}/{token}/", thread)
+        finally:
+            server.shutdown()
+            thread.join()
+
+
+def application(desk: Desk, token: str) -> Flask:
+    app = Flask(__name__, static_folder=None)
+    app.register_blueprint(_routes(desk), url_prefix=f"/{token}")
+
+    @app.before_request
+    def admit() -> None:
+        """A name that merely resolves to this machine is another site's, and so is an Origin."""
+        host, sent = request.headers.get("Host", ""), request.path.split("/")[1]
+        is_own = request.headers.get("Origin", f"http://{host}") == f"http://{host}"
+        has_token = secrets.compare_digest(sent.encode(errors="replace"), token.encode())
+        if not (_LOCAL_HOST.fullmatch(host) and is_own and has_token):
+            abort(403, "open the address that tvrestore view printed")
+
+    @app.after_request
+    def secure(response: Response) -> Response:
+        response.headers.update(_HEADERS)
+        return response
+
+    @app.errorhandler(Exception)
+    def refuse(error: Exception) -> tuple[Response, int]:
+        if isinstance(error, HTTPException):
+            return jsonify(error=error.description), error.code or 500
+        exists = isinstance(error, FileExistsError)
+        return jsonify(error=printable(cause_of(error)), exists=exists), 400
+
+    return app
+
+
+def _routes(desk: Desk) -> Blueprint:
+    routes = Blueprint("page", __name__)
+
+    @routes.get("/", defaults={"name": "index.html"})
+    @routes.get("/page/<name>")
+    def page(name: str) -> Response:
+        return send_from_directory(_PAGE, name, mimetype=_TYPES.get(Path(name).suffix))
+
+    @routes.get("/leaflet/<any('leaflet.js', 'leaflet.css'):name>")
+    def library(name: str) -> Response:
+        return send_from_directory(leaflet.BASE_DIR, name, mimetype=_TYPES[Path(name).suffix])
+
+    @routes.get("/state")
+    def state() -> Response:
+        return jsonify(desk.described())
+
+    @routes.put("/<any(picture, psf):role>")
+    def upload(role: str) -> Response:
+        copy = desk.copy(request.args["name"], request.stream)
+        (desk.open if role == "picture" else desk.open_psf)(copy)
+        return state()
+
+    @routes.get("/tile")
+    def tile() -> Response:
+        return _picture(*desk.bench.tile(json.loads(request.args["look"])))
+
+    @routes.post("/range")
+    def display_range() -> Response:
+        return jsonify(desk.bench.display_range(request.get_json()))
+
+    @routes.post("/plan")
+    def plan() -> Response:
+        with _superseded():
+            return jsonify(desk.bench.plan(request.get_json(), desk.psf_file))
+
+    @routes.post("/preview")
+    def preview() -> Response:
+        with _superseded():
+            return _picture(*desk.bench.preview(request.get_json(), desk.psf_file))
+
+    @routes.post("/command")
+    def command() -> Response:
+        return jsonify(desk.bench.command(request.get_json(), desk.psf_file))
+
+    @routes.route("/save", methods=["GET", "POST", "DELETE"])
+    def save() -> Response:
+        if request.method == "POST":
+            with _superseded():
+                desk.bench.save(request.get_json(), desk.psf_file)
+        saving = desk.bench.saving
+        if saving and request.method == "DELETE":
+            saving.cancel()
+        return jsonify(saving and saving.described())
+
+    return routes
+
+
+def _picture(data: bytes, media_type: str) -> Response:
+    return Response(data, mimetype=media_type)
+
+
+@contextlib.contextmanager
+def _superseded() -> Iterator[None]:
+    from tvrestore.runtime.threads import Cancelled
+
+    try:
+        yield
+    except Cancelled:
+        abort(409, "a newer request took its place")
