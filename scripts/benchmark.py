@@ -13,6 +13,7 @@ PARTS = {
     **dict.fromkeys(("photograph", "busy", "slider", "log"), "jobs"),
     **dict.fromkeys(("command", "large", "files"), "commands"),
     **dict.fromkeys(("peers", "model", "field", "blind"), "solving"),
+    "rules": "rules",
     **dict.fromkeys(("volume", "stack"), "volumes"),
 }
 

@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 import torch
+from numpy.typing import ArrayLike
 
 from tvrestore.jobs.devices import device_for, parse_device
 from tvrestore.restore.arrays import Layout, deblur_array, like_input
@@ -13,10 +14,10 @@ from tvrestore.restore.restorer import Restorer, settings_of
 
 def deblur(
     array: Any,
-    psf: Any = "auto",
+    psf: object = "auto",
     *,
     channel_axis: int | None = None,
-    mask: Any = None,
+    mask: ArrayLike | None = None,
     per_plane: bool = False,
     device: str | torch.device | None = None,
     **options: Any,

@@ -21,14 +21,14 @@ class Deblur(v2.Transform):
     Takes the arguments of `Restorer`.
     """
 
-    def __init__(self, psf: Any = "auto", **options: Any) -> None:
+    def __init__(self, psf: object = "auto", **options: Any) -> None:
         super().__init__()
         self.restorer = Restorer(psf, **options)
 
-    def transform(self, inpt: Any, params: dict[str, Any]) -> Any:
+    def transform(self, inpt: object, params: dict[str, object]) -> object:
         if isinstance(inpt, Image.Image):
             return self._picture(inpt)
-        if not isinstance(inpt, tv_tensors.TVTensor):
+        if isinstance(inpt, torch.Tensor) and not isinstance(inpt, tv_tensors.TVTensor):
             return self._tensor(inpt)
         if isinstance(inpt, tv_tensors.Video):
             return tv_tensors.wrap(self._video(inpt.as_subclass(torch.Tensor)), like=inpt)

@@ -112,19 +112,24 @@ def busy(options):
 def slider(options):
     """The page's answer to a new weight at 512 x 512, over one solve of that crop alone."""
     from tvrestore.view.choices import Flags, Opened
-    from tvrestore.view.desk import Desk
+    from tvrestore.view.open_files import OpenFiles
 
     (side, top), rows = (32, 32) if options.quick else (512, 512), []
-    with tempfile.TemporaryDirectory() as folder, Desk(Flags(device=options.device)) as desk:
+    with (
+        tempfile.TemporaryDirectory() as folder,
+        OpenFiles(Flags(device=options.device)) as opened_files,
+    ):
         _shaken(path := Path(folder, "photo.jpg"), 3 * side, 3 * side)
-        desk.open(Opened(path))
+        opened_files.open(Opened(path))
         crop = np.array(Image.open(path))[top : top + side, top : top + side]
         for psf in ("motion:15,30",) if options.quick else ("motion:15,30", "auto"):
             sent, pairs = {"psf": psf, "box": [top, top, side, side]}, []
-            automatic = desk.bench.plan(sent, None)["weight"]
+            automatic = opened_files.bench.plan(sent, None)["weight"]
             blur = tvrestore.estimate_psf(np.moveaxis(crop, -1, 0))[0] if psf == "auto" else psf
             for weight in automatic * np.geomspace(0.5, 2, 4):
-                page = functools.partial(desk.bench.preview, sent | {"weight": weight}, None)
+                page = functools.partial(
+                    opened_files.bench.preview, sent | {"weight": weight}, None
+                )
                 alone = functools.partial(
                     tvrestore.deblur,
                     crop,

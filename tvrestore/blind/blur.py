@@ -32,9 +32,9 @@ _SEEN_IN_OVERVIEW = 2.0  # the length from which a reduced copy shows a blur wel
 _UNSEEN_SIDE = 15  # and the side of a kernel that it may miss
 _ROUGH = 0.9 * _SEEN_IN_OVERVIEW  # A trail that is shorter there is left to a window.
 _GUARDING = 2.0
-_FULL_CARE = trails.Care()
+_FULL_BUDGET = trails.SearchBudget()
 # A short trail, in the richest window of a large picture, is found as well with less.
-_DETAIL_CARE = trails.Care(
+_DETAIL_BUDGET = trails.SearchBudget(
     dataclasses.replace(trails.POLISH, rounds=3, stiffest=8, sides=(DETAIL_SIDE, DETAIL_SIDE)),
     enough=2 * trails.CLEAR_LEAD,
 )
@@ -103,14 +103,14 @@ class _Search:
         values: Tensor,
         factor: int,
         most: int = MAX_ESTIMATED_SIDE,
-        care: trails.Care = _FULL_CARE,
+        budget: trails.SearchBudget = _FULL_BUDGET,
     ) -> Selection:
         """For values that are `factor` times smaller than the image."""
         side, limit = min(values.shape[1:]), min(self.longest or most, most) // factor
         limit = min(limit, side // 2) if self.longest else min(limit, _LONGEST, side // 3)
         pictures = [self.photograph.picture(values, curve) for curve in self.curves]
         step = self.photograph.jpeg_step / factor**2
-        return Selection(pictures, max(limit, 3), step, care)
+        return Selection(pictures, max(limit, 3), step, budget)
 
     def at_two_sizes(self, details: Tensor) -> tuple[Finding, BlurEstimate]:
         """A long blur shows in the overview, and a short one only in a full-size window.
@@ -121,7 +121,7 @@ class _Search:
         detail, family = self.photograph.richest(details), self.family
         far = functools.cache(lambda: self.selection(overview, factor))
         near = functools.cache(
-            lambda: self.selection(detail, 1, _UNSEEN_SIDE * factor, _DETAIL_CARE)
+            lambda: self.selection(detail, 1, _UNSEEN_SIDE * factor, _DETAIL_BUDGET)
         )
 
         def from_afar() -> None:
@@ -172,7 +172,7 @@ class _Search:
             return without_kernel("not_found" if finding.softness >= SOFT else "sharp")
         picture = self.photograph.picture(values, finding.curve)
         ripple = ringing.ringing(picture, finding.candidate.kernel)
-        if finding.glare:  # The ripples of the lamps will be held down.
+        if finding.glare:  # The ripples of the lights will be held down.
             ripple /= _GUARDING
         _log.debug("ringing %.3f", ripple)
         if ripple > ringing.RUINOUS and self.family == "auto":

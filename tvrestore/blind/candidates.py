@@ -53,11 +53,15 @@ class Examination:
     """One picture, under each of the tone curves that it may have."""
 
     def __init__(
-        self, pictures: Sequence[Picture], longest: int, jpeg_step: float, care: trails.Care
+        self,
+        pictures: Sequence[Picture],
+        longest: int,
+        jpeg_step: float,
+        budget: trails.SearchBudget,
     ) -> None:
         """The likeliest curve comes last."""
         self.pictures, self.longest, self.jpeg_step = pictures, longest, jpeg_step
-        self.level, self.care = trails.trial_level(pictures[0].shape), care
+        self.level, self.budget = trails.trial_level(pictures[0].shape), budget
         self.scale = ZOOM**-self.level
         place = pictures[0].edges.best(_JUDGED_SIDE)[1]
         self.parts = [picture.part(place) for picture in pictures]
@@ -69,7 +73,7 @@ class Examination:
 
     @cached_property
     def finder(self) -> trails.Finder:
-        return trails.Finder(self.pictures, self.judges, self.longest, self.care)
+        return trails.Finder(self.pictures, self.judges, self.longest, self.budget)
 
     @cached_property
     def round_fit(self) -> shapes.RoundFit:
@@ -148,7 +152,7 @@ class Examination:
     def _refine(self, trail: Candidate) -> np.ndarray:
         """Level by level. Fine detail that the reduced copy disowns is left out."""
         index, lead = self._suited(trail.kernel, trail.scale)
-        picture, judge, polish = self.pictures[index], self.judges[index], self.care.polish
+        picture, judge, polish = self.pictures[index], self.judges[index], self.budget.polish
         kernel, *finer = trails.refinements(picture, trail.kernel, self.level, self.longest, polish)
         return next((k for k in finer[::-1] if judge.lead(k) > 0.7 * lead - 0.001), kernel)
 
@@ -173,7 +177,7 @@ class Examination:
             return curves[0]
         leads = self._leads(kernel)
         between = ToneCurve.power(round((curves[0].gamma + curves[1].gamma) / 2, 1))
-        if glare and max(leads) < -_TIE:  # Lamps have spoilt the comparison.
+        if glare and max(leads) < -_TIE:  # Lights have spoilt the comparison.
             return curves[-1] if self.jpeg_step else between
         part = self.parts[0]
         third = Picture(part.values, part.clipped, between, part.grain)

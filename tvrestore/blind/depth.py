@@ -112,7 +112,7 @@ def _misfits(power: Tensor, noise: Tensor) -> Tensor:
     gains = np.exp(-squares / 3.6) + _TAIL * squares / (squares + 4) ** 2
     frequency = power.new_tensor(np.log(_RINGS / 6))
     base = power.new_tensor(np.log(gains)) + _SLOPE * frequency
-    observed, floor, trust = (
+    observed, floor, confidence = (
         power.log()[:, None],
         noise.log()[:, None],
         (-frequency).exp().clamp_max(1),
@@ -122,8 +122,8 @@ def _misfits(power: Tensor, noise: Tensor) -> Tensor:
     for _ in range(4):
         scene = level + slope * frequency + base
         error, share = observed - torch.logaddexp(scene, floor), torch.sigmoid(scene - floor)
-        misfit = (trust * error**2).sum(2) + _SLOPE_PULL * slope[..., 0] ** 2
-        powers = torch.stack([trust, trust * frequency, trust * frequency**2], 1)
+        misfit = (confidence * error**2).sum(2) + _SLOPE_PULL * slope[..., 0] ** 2
+        powers = torch.stack([confidence, confidence * frequency, confidence * frequency**2], 1)
         a, b, c = (share**2 @ powers + powers.new_tensor([0.01, 0, _SLOPE_PULL])).split(1, 2)
         first, second = (share * error @ powers[:, :2]).split(1, 2)
         second, determinant = second - _SLOPE_PULL * slope, a * c - b * b

@@ -12,7 +12,7 @@ from tvrestore.imaging.tone import STRAIGHT, ToneCurve
 
 RESTRAINT = 10.0  # which doubles the weight
 _TRUSTED_LENGTH = 5.0
-_LINE_CAUTION, _DOUBTFUL_CAUTION = 2.0, 3.0
+_LINE_ERROR, _DOUBTFUL_ERROR = 2.0, 3.0
 
 
 @dataclass(frozen=True)
@@ -28,9 +28,9 @@ class BlurEstimate:
         verdict: `"found"`, or why the kind is `"none"`: the image looks `"sharp"`; it looks
             blurred but the blur was `"not_found"`; or the best kernel `"rings"` too much to use.
         curve: The tone curve under which the blur acts; `curve.gamma` is 1 if there is none.
-        glare: The kernel is not exact enough for the lamps, so they are restored gently.
+        glare: The kernel is not exact enough for the lights, so they are restored gently.
         rang: A trial restoration rang, so an automatic weight restores more gently.
-        restraint: What `caution` is raised by, for that or for an estimate from a reduced copy.
+        restraint: What `psf_error` is raised by, for that or for an estimate from a reduced copy.
         field: `(rows, columns, h, w)` as for `operators.VaryingBlur`, if the blur changes across
             the frame. `kernel` is then a typical one of these.
         runners_up: The best kernels of the other kinds that were tried, best first.
@@ -50,13 +50,18 @@ class BlurEstimate:
 
     @property
     def caution(self) -> float:
+        """The earlier name of `psf_error`."""
+        return self.psf_error
+
+    @property
+    def psf_error(self) -> float:
         """How much error the automatic weight should expect in this kernel."""
         if self.kind == "points":  # It is as good as a PSF that was given.
             return 0.0
         # The longer a real blur, the more it differs from one part of the frame to another.
         length = float(support.spread(self.kernel.numpy())[1]) / _TRUSTED_LENGTH
-        idealised = _LINE_CAUTION if self.kind == "motion" else 1
-        doubt = _DOUBTFUL_CAUTION if self.doubtful or self.glare else 1
+        idealised = _LINE_ERROR if self.kind == "motion" else 1
+        doubt = _DOUBTFUL_ERROR if self.doubtful or self.glare else 1
         return round(max(length * idealised, 1) * doubt * self.restraint, 2)
 
 

@@ -61,8 +61,8 @@ class Judge:
         self.sectors = _Bins((torch.atan2(*angles) / torch.pi * _SECTORS).round().long() % _SECTORS)
         place = torch.linspace(0, 1, len(self.rings.sizes), dtype=image.dtype)
         basis = torch.cos(torch.pi * place[:, None] * torch.arange(_RADIAL_TERMS))
-        trust = self.rings.sizes.to(image.dtype).sqrt()
-        self.smoother = basis @ torch.linalg.pinv(basis * trust[:, None]) * trust
+        confidence = self.rings.sizes.to(image.dtype).sqrt()
+        self.smoother = basis @ torch.linalg.pinv(basis * confidence[:, None]) * confidence
         self._known: dict[tuple, float] = {}
         # A small blob can only stand in for the fit of scene and noise, so it sets the baseline.
         self.unblurred = min(self._cost(specs.gaussian(sigma)) for sigma in (0.1, 0.5, 0.8))

@@ -20,8 +20,8 @@ _STEPS = 40
 class Strategy:
     """How one level is searched."""
 
-    dear: float = 0.02  # the price of an edge in the first round
-    fair: float = 0.0015  # and in the last
+    first_cost: float = 0.02  # the cost of an edge in the first round
+    last_cost: float = 0.0015  # and in the last
     rounds: int = 5
     stiffest: float = 8.0  # the latent image's last penalty
     capped: bool = False  # the latent image may not exceed the brightest pixel, as on paper
@@ -30,8 +30,8 @@ class Strategy:
     balance: float = 0.5  # how far rare directions are raised to the weight of common ones
     emphasis: float = 0.0  # the power of the gradient's symbol by which fine detail counts more
     ridge: float = 2.0
-    sparsity: float = 0.01  # the price of the kernel's mass, as a share of the strongest pull
-    thinning: float = 0.03  # a further price away from the present trail
+    sparsity: float = 0.01  # the cost of the kernel's mass, as a share of the strongest pull
+    thinning: float = 0.03  # a further cost away from the present trail
     momentum: float = 0.0
     faintest: float = 0.04  # see `support.pruned`
     lightest: float = 0.02
@@ -48,10 +48,12 @@ def alternate(
     noise: float,
     reach: int,
 ) -> np.ndarray:
-    """The rounds of one level. `fit` takes the kernel so far and the price of an edge."""
-    for index, price in enumerate(np.geomspace(strategy.dear, strategy.fair, strategy.rounds)):
+    """The rounds of one level. `fit` takes the kernel so far and the cost of an edge."""
+    for index, cost in enumerate(
+        np.geomspace(strategy.first_cost, strategy.last_cost, strategy.rounds)
+    ):
         checkpoint()
-        fitted = fit(kernel, max(price, 2 * noise))  # A cheaper edge would be fitted to the noise.
+        fitted = fit(kernel, max(cost, 2 * noise))  # A cheaper edge would be fitted to the noise.
         if fitted.sum() > 0:
             fitted = fitted / fitted.sum()
             if 0 < index < strategy.rounds - 1:
@@ -83,7 +85,7 @@ class FrequencyWeights:
 
 def thin_fit(gram: Tensor, cross: Tensor, kernel: np.ndarray, strategy: Strategy) -> np.ndarray:
     """Solve `gram * kernel = cross` from `kernel`, by accelerated projected gradient."""
-    # A price that falls where the trail already is, as in reweighted L1, keeps the trail thin.
+    # A cost that falls where the trail already is, as in reweighted L1, keeps the trail thin.
     near = ndimage.gaussian_filter(kernel, 0.8, mode="constant")
     away = torch.from_numpy(0.1 / (0.1 + near / support.typical(near))).to(cross)
     cross = cross - cross.max() * (strategy.sparsity + strategy.thinning * away)
@@ -102,7 +104,7 @@ def thin_fit(gram: Tensor, cross: Tensor, kernel: np.ndarray, strategy: Strategy
 
 
 def _no_heavier(values: Tensor, most: float) -> Tensor:
-    """Lower all values alike until their sum is about `most`, as a price on mass would."""
+    """Lower all values alike until their sum is about `most`, as a cost on mass would."""
     for _ in range(3):
         excess = float(values.sum()) - most
         if excess < 1e-3:

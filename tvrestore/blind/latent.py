@@ -1,6 +1,6 @@
 """The latent image: the sharp picture with the fewest edges that explains a blurred one.
 
-It minimises `|kernel * x - blurred|^2 + price * (pixels with a gradient)`, as in Xu, Zheng and Jia
+It minimises `|kernel * x - blurred|^2 + cost * (pixels with a gradient)`, as in Xu, Zheng and Jia
 (2013). A count is not convex, so this is half-quadratic splitting with a penalty that doubles:
 strong edges enter first, and weak ones as it settles.
 """
@@ -43,7 +43,7 @@ class Blurred:
         self.roughness = fourier.gradient_power(canvas.shape, EVEN, image)
         self.settled = False
 
-    def latent(self, kernel: Tensor, price: float, stiffest: float) -> Tensor:
+    def latent(self, kernel: Tensor, cost: float, stiffest: float) -> Tensor:
         """The latent image under `kernel`. The predicted `values` follow it."""
         symbol = fourier.kernel_symbol(kernel, self.canvas.shape)
         gain = fourier.power(symbol)
@@ -51,7 +51,7 @@ class Blurred:
         for _ in range(1 if self.settled else 3):
             self._predict(torch.fft.rfft2(self.values) * passed)
         self.settled = True
-        latent = latent_image(self.values, symbol, self.roughness, price, self.bounds, stiffest)
+        latent = latent_image(self.values, symbol, self.roughness, cost, self.bounds, stiffest)
         self._predict(torch.fft.rfft2(latent) * symbol)
         return latent
 
@@ -64,7 +64,7 @@ def latent_image(
     blurred: Tensor,
     symbol: Tensor,
     roughness: Tensor,
-    price: float,
+    cost: float,
     bounds: tuple[float, float | None],
     stiffest: float = _STIFFEST,
 ) -> Tensor:
@@ -73,10 +73,10 @@ def latent_image(
     size = math.prod(shape)  # It joins the divisor, which saves the inverse FFT a pass.
     matched = torch.view_as_real(torch.fft.rfft2(blurred) * symbol.conj())
     gain, roughness = for_reals(fourier.power(symbol) * size), for_reals(roughness * size)
-    latent, penalty = blurred, 2 * price
+    latent, penalty = blurred, 2 * cost
     while penalty < stiffest:
         down, right = differences.gradient(latent, EVEN)
-        kept = (down * down).addcmul_(right, right).gt_(price / penalty)
+        kept = (down * down).addcmul_(right, right).gt_(cost / penalty)
         pull = differences.gradient_adjoint((down.mul_(kept), right.mul_(kept)), EVEN)
         spectrum = torch.add(matched, torch.view_as_real(torch.fft.rfft2(pull)), alpha=penalty)
         spectrum = torch.view_as_complex(spectrum.div_(gain.add(roughness, alpha=penalty)))

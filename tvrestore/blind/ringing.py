@@ -8,10 +8,13 @@ from scipy import ndimage
 
 from tvrestore.blind import support, trails
 from tvrestore.blind.picture import ZOOM, Picture
-from tvrestore.model.fidelity import Observation
+from tvrestore.model.canvas import Canvas
 from tvrestore.model.forward import ForwardModel
-from tvrestore.model.posing import Model, Posed
-from tvrestore.model.solving import Effort, run
+from tvrestore.model.objective import Objective, Observation
+from tvrestore.model.posing import Posed
+from tvrestore.model.priors import priors_of
+from tvrestore.model.schedules import SCHEDULES, Effort
+from tvrestore.model.solving import run
 
 # True kernels mostly score under the first, and those of other pictures over the second.
 NOTICEABLE, RUINOUS = 0.15, 0.33
@@ -29,12 +32,15 @@ def ringing(picture: Picture, kernel: np.ndarray) -> float:
     scale = ZOOM ** -trails.trial_level(picture.shape)
     light, clipped = picture.view(scale, _SIDE)
     reduced = torch.from_numpy(support.shrunk(kernel, 1 / scale)).to(light)
-    blur = ForwardModel.of_kernel(reduced[None, None], Model().canvas(light.shape, reduced.shape))
-    seen = Observation(light[None, None], light.new_ones(1), saturated=clipped[None, None])
-    posed = Posed(seen, blur, light.new_full((1,), _WEIGHT), Model())
+    blur = ForwardModel.of_kernel(reduced[None, None], Canvas.around(light.shape, reduced.shape))
+    seen = Observation(light[None, None], blur, saturated=clipped[None, None])
+    objective = Objective(
+        (seen,), priors_of("tv2"), light.new_full((1,), _WEIGHT), light.new_ones(1)
+    )
+    posed = Posed(objective, SCHEDULES["standard"])
     side = int(4 * max(support.spread(kernel)[1] * scale, 1.5)) | 1
     for count in _ITERATIONS:
-        restored = posed.image(run(posed, Effort("relaxed", count, 0.0)).x)[0, 0]
+        restored = posed.image(run(posed, Effort("standard", "relaxed", count, 0.0)).x)[0, 0]
         restored = restored[posed.canvas.frame].clamp_max(light.max())
         if (ripple := _overshoot(light.numpy(), restored.numpy(), side)) < NOTICEABLE / 2:
             break

@@ -90,11 +90,11 @@ class _Stage:
         )
         self.rolling = _Rolling(self.canvas, self.arm, image)
 
-    def fit(self, poses: np.ndarray, price: float) -> np.ndarray:
+    def fit(self, poses: np.ndarray, cost: float) -> np.ndarray:
         strategy, patches, shape = self.strategy, self.patches, self.canvas.shape
         rows, columns = (middles / self.arm for middles in patches.middles)
         kernels = geometry.local_kernels(poses, rows, columns)
-        latent = self.blurred.latent(torch.from_numpy(kernels).float(), price, strategy.stiffest)
+        latent = self.blurred.latent(torch.from_numpy(kernels).float(), cost, strategy.stiffest)
         edges, slopes = (
             patches.joined(torch.stack(differences.gradient(one, EVEN)))
             for one in (latent, self.blurred.values)

@@ -58,9 +58,9 @@ class _Stage:
         self.blurred = Blurred(image, clipped, torch.ones_like(clipped), canvas, strategy.capped)
         self.weights = FrequencyWeights(canvas.shape, strategy, image)
 
-    def fit(self, kernel: np.ndarray, price: float) -> np.ndarray:
+    def fit(self, kernel: np.ndarray, cost: float) -> np.ndarray:
         blurred, strategy, shape = self.blurred, self.strategy, self.blurred.canvas.shape
-        latent = blurred.latent(torch.from_numpy(kernel).float(), price, strategy.stiffest)
+        latent = blurred.latent(torch.from_numpy(kernel).float(), cost, strategy.stiffest)
         down, right = differences.gradient(latent, EVEN)
         salient = (down * down + right * right > strategy.least_edge**2) * blurred.seen
         edges = torch.fft.rfft2(torch.stack([down, right]) * salient)

@@ -24,7 +24,7 @@ class EdgeWidths:
 
 def edge_widths(grey: np.ndarray, clipped: np.ndarray) -> EdgeWidths:
     """A sharp step loses more of its slope to a further blur than a soft one does."""
-    # Clipping steepens the edge of a lamp. So much of it as in print is paper, and has to count.
+    # Clipping steepens the edge of a light. So much of it as in print is paper, and has to count.
     counted = ~ndimage.maximum_filter(clipped, 7) | (clipped.mean() > _PAPER)
     fine, coarse = (
         [counted * ndimage.gaussian_filter(grey, sigma, order) for order in ((1, 0), (0, 1))]

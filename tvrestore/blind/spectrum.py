@@ -124,13 +124,13 @@ def fit_cells(cells: Sequence[Tensor], white: bool) -> Parts:
     share, power, gain, radius = cells
     usable = (share > 0) & (radius > _LOWEST_RADIUS / 2)
     # The cells at high frequencies are many times fuller, but the model's errors are no smaller.
-    trust = torch.where(usable, share**0.25, 0)
-    trust = trust / trust.sum(1, keepdim=True).clamp_min(1e-12)
+    confidence = torch.where(usable, share**0.25, 0)
+    confidence = confidence / confidence.sum(1, keepdim=True).clamp_min(1e-12)
     observed = power.clamp_min(1e-14).log()
     features, offsets, owners = _design(radius, gain, white)
 
     def mean_where(values: Tensor, emphasis: Tensor) -> Tensor:
-        weights = trust * emphasis + 1e-12
+        weights = confidence * emphasis + 1e-12
         return (values * weights).sum(1) / weights.sum(1)
 
     level = mean_where(observed - offsets[:, 0], gain / radius)
@@ -153,14 +153,16 @@ def fit_cells(cells: Sequence[Tensor], white: bool) -> Parts:
             break
         # Gauss-Newton, with less say for cells far off, such as the peaks of a regular texture.
         jacobian = owners.T @ (sizes / whole) * features
-        weighted = jacobian * (trust * (1 + error * error).rsqrt())[:, None]
+        weighted = jacobian * (confidence * (1 + error * error).rsqrt())[:, None]
         slope = (weighted * error[:, None]).sum(2) + stiffness * (expected - parameters)
         move = torch.linalg.solve_ex(torch.baddbmm(damping, weighted, jacobian.mT), slope).result
         parameters = parameters + move.clamp(-1.5, 1.5)
         # Only the estimator fits white noise alone. It runs on the CPU, where looking is free.
         is_settled = white and float(move.abs().max()) < _SETTLED
     scene, noise = terms[:, 0].exp() / gain, terms[:, 1:].exp().sum(1)
-    return Parts(share * usable, radius, gain, scene, noise, parameters, (trust * error**2).sum(1))
+    return Parts(
+        share * usable, radius, gain, scene, noise, parameters, (confidence * error**2).sum(1)
+    )
 
 
 def predicted(parameters: Tensor, radius: Tensor) -> Tensor:

@@ -1,4 +1,4 @@
-"""Light streaks: a small lamp draws the kernel on the picture (Hu, Cho, Wang and Yang, 2014)."""
+"""Light streaks: a small light draws the kernel on the picture (Hu, Cho, Wang and Yang, 2014)."""
 
 from dataclasses import dataclass
 
@@ -10,7 +10,7 @@ from tvrestore.blind.picture import Picture, luminance
 
 _THICKEST = 9  # pixels
 _FAINTEST = 0.12  # above its surroundings, on the scale of the stored values
-_LAMP_SIGMA = 1.1  # a lamp is no point, and clipping widens it
+_LIGHT_SIGMA = 1.1  # a light is no point, and clipping widens it
 _SHORTEST = 7
 _LEAST_ISOLATION = 0.6
 _ALIKE = 0.75
@@ -37,7 +37,7 @@ def light_streaks(picture: Picture, longest: int, most: int) -> list[Streak]:
     while len(streaks) < most and merit.max() > 0:
         best = merit.argmax()
         streaks.append(
-            Streak(support.narrowed(marks[best][0], _LAMP_SIGMA), int(alike[best].sum()) - 1)
+            Streak(support.narrowed(marks[best][0], _LIGHT_SIGMA), int(alike[best].sum()) - 1)
         )
         merit[alike[best]] = 0
     return streaks
@@ -67,7 +67,7 @@ def _marks(picture: Picture, longest: int) -> list[tuple[np.ndarray, float]]:
         kernel = light[near][around] * mark
         if isolation > _LEAST_ISOLATION and kernel.sum() > 0:
             kernel = support.tight(support.pruned(kernel.astype(float), 0.05, 0.02))
-            # The longer and thinner a mark, the less of it is the lamp's own shape.
+            # The longer and thinner a mark, the less of it is the light's own shape.
             slenderness = min(length**2 / mark.sum(), 6)
             marks.append((kernel, float(isolation**2 * slenderness * ridges[seed] ** 0.5)))
     return sorted(marks, key=lambda mark: -mark[1])[:_MOST_STREAKS]

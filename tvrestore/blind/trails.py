@@ -17,7 +17,9 @@ from tvrestore.runtime.threads import side_by_side
 # A free kernel can grow a faint tail, and a thin one keeps clear of print and brickwork.
 _FREE = Strategy(0.01, levelling=1, ridge=0.05, sparsity=0, thinning=0, momentum=0.8, margin=5)
 _THIN = Strategy(0.01, capped=True, balance=1, emphasis=0.6, momentum=0.5, lightest=0.1)
-_SLOW = replace(_FREE, dear=0.04, fair=0.006, rounds=8, stiffest=30, least_edge=0.04, ridge=2)
+_SLOW = replace(
+    _FREE, first_cost=0.04, last_cost=0.006, rounds=8, stiffest=30, least_edge=0.04, ridge=2
+)
 # Of about ninety strategies, each of these in turn found the most that those before it missed.
 STARTS = (
     replace(_FREE, capped=True, balance=1, lightest=0.1, first_side=19),
@@ -30,7 +32,13 @@ STARTS = (
 _FINE = Strategy(0.004, 0.0007, stiffest=30, least_edge=0.04, ridge=0.5, momentum=0.5)
 _CLIMBS = (replace(_FINE, sparsity=0.003, thinning=0.005, faintest=0.03), *STARTS[:2])
 POLISH = replace(
-    _FINE, fair=3e-4, levelling=0.85, sparsity=0, thinning=0.003, faintest=0.035, sides=(800, 800)
+    _FINE,
+    last_cost=3e-4,
+    levelling=0.85,
+    sparsity=0,
+    thinning=0.003,
+    faintest=0.035,
+    sides=(800, 800),
 )
 _SAME = 0.9  # the correlation of two kernels that are one trail
 CLEAR_LEAD = 0.012
@@ -39,7 +47,7 @@ _PRICE = 1.0
 
 
 @dataclass(frozen=True)
-class Care:
+class SearchBudget:
     """How far a trail is improved, once the starts have found it."""
 
     polish: Strategy = POLISH
@@ -77,9 +85,13 @@ class Finder:
     """
 
     def __init__(
-        self, pictures: Sequence[Picture], judges: Sequence[Judge], longest: int, care: Care
+        self,
+        pictures: Sequence[Picture],
+        judges: Sequence[Judge],
+        longest: int,
+        budget: SearchBudget,
     ) -> None:
-        self.pictures, self.judges, self.longest, self.care = pictures, judges, longest, care
+        self.pictures, self.judges, self.longest, self.budget = pictures, judges, longest, budget
         self.level = trial_level(pictures[0].shape)
         self._started, self._climbed = functools.cache(self._start), functools.cache(self._climb)
 
@@ -109,7 +121,7 @@ class Finder:
 
     def _climb(self, best: Trail) -> Trail:
         picture = self.pictures[best.curve]
-        for strategy in _CLIMBS if best.merit < self.care.enough else ():
+        for strategy in _CLIMBS if best.merit < self.budget.enough else ():
             for _ in range(3):
                 kernel = refine(picture, best.kernel, 1, strategy, self.longest, self.level)
                 moved = scored(kernel, self.judges)

@@ -29,7 +29,7 @@ _WARY = Strategy(
     0.01, levelling=0.6, ridge=0.05, sparsity=0, thinning=0, momentum=0.8, balance=1,
     capped=True, faintest=0.07, lightest=0.05, margin=2, heaviest=1.15,
 )  # fmt: skip
-_BOLD = dataclasses.replace(_WARY, dear=0.015, rounds=4, faintest=0.1, ridge=1, heaviest=None)
+_BOLD = dataclasses.replace(_WARY, first_cost=0.015, rounds=4, faintest=0.1, ridge=1, heaviest=None)
 _FINE = dataclasses.replace(
     trails.POLISH, margin=2, rounds=4, levelling=0.6, faintest=0.05, heaviest=1.25
 )
@@ -171,7 +171,7 @@ class FieldSearch:
             f"defocus that changes with depth, radius {radii.min():.2g} to {radii.max():.2g} px"
         )
         estimate = _estimate(depth.disks(radii), "disk", description, False, picture.curve, False)
-        # The map is too coarse for the rim of a bright thing, as a rough kernel is for a lamp.
+        # The map is too coarse for the rim of a bright thing, as a rough kernel is for a light.
         return dataclasses.replace(estimate, glare=True)
 
 
@@ -221,7 +221,7 @@ class _Jury:
         return self._mean([kernel] * len(self.judges), scale)
 
     def _mean(self, kernels: Sequence[np.ndarray], scale: float) -> float:
-        """One patch of print or of lamps may lead or trail by ten times what the rest do."""
+        """One patch of print or of lights may lead or trail by ten times what the rest do."""
         pairs = zip(self.judges, kernels, strict=True)
         leads = [judge.lead(kernel, scale) for judge, kernel in pairs if judge] or [0.0]
         return float(np.mean(np.clip(leads, *np.quantile(leads, [0.1, 0.9]))))

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from tvrestore.blind import lamps, support, trails
+from tvrestore.blind import levelling, support, trails
 from tvrestore.blind.candidates import Candidate, Examination
 from tvrestore.blind.picture import Picture, luminance
 from tvrestore.blind.sharpness import edge_widths
@@ -25,12 +25,12 @@ _SOFT_AT_NIGHT = 0.75  # Light streaks are sharp, and bring the median down.
 _LEAST_SIGMA, _LEAST_RADIUS, _LEAST_LENGTH = 0.85, 1.5, 1.35
 _COMPACT = 3.0  # a shorter trail is much like a Gaussian, which the judge cannot see
 # Leads, in nats per pixel.
-_FAINT, _FAIR, _CLEAR = 0.002, 0.005, trails.CLEAR_LEAD
+_FAINT, _MODERATE, _CLEAR = 0.002, 0.005, trails.CLEAR_LEAD
 _SURE_MISFIT, _GOOD_MISFIT, _MOST_MISFIT = 0.35, 0.5, 0.8
 _WORST_DISK = -0.02
 _LEAST_COPIES, _WORST_STREAK = 7, -0.008
 _LEAST_COHESION, _ALIKE = 0.85, 0.8
-_LAMPS = 2e-4  # the share of clipped pixels from which a picture has lamps
+_SATURATED_SHARE = 2e-4  # the share of clipped pixels from which a picture has lights
 _NIGHT = 0.25  # the highest median value of a night scene
 
 
@@ -51,23 +51,29 @@ class Selection:
     """Weighs the kinds of blur against one another."""
 
     def __init__(
-        self, pictures: Sequence[Picture], longest: int, jpeg_step: float, care: trails.Care
+        self,
+        pictures: Sequence[Picture],
+        longest: int,
+        jpeg_step: float,
+        budget: trails.SearchBudget,
     ) -> None:
         self._shortest_refined = 0.0
-        self.plain = Examination(pictures, longest, jpeg_step, care)
+        self.plain = Examination(pictures, longest, jpeg_step, budget)
         self.picture = picture = pictures[0]
         self.widths = edge_widths(luminance(picture.values).numpy(), picture.clipped.numpy())
         self.is_soft = self.widths.usual >= SOFT
         self.is_all_soft = self.widths.narrow > 0.6  # not a sharp subject on a soft ground
         # A straight trail leaves the edges along it sharp.
         self.softness = max(self.widths.usual, (self.widths.usual + self.widths.widest_way) / 2)
-        self.has_lamps = float(picture.clipped.float().mean()) > _LAMPS
-        self.is_night = self.has_lamps and float(luminance(picture.values).median()) < _NIGHT
+        self.is_saturated = float(picture.clipped.float().mean()) > _SATURATED_SHARE
+        self.is_night = self.is_saturated and float(luminance(picture.values).median()) < _NIGHT
         _log.debug("%s", self.widths)
 
     @functools.cached_property
     def levelled(self) -> Examination:
-        return Examination([lamps.levelled(self.picture)], self.plain.longest, 0, self.plain.care)
+        return Examination(
+            [levelling.levelled(self.picture)], self.plain.longest, 0, self.plain.budget
+        )
 
     def work_on_shapes(self, family: str) -> None:
         """Do steps of `finding` ahead of it, which then has their results at hand."""
@@ -120,7 +126,7 @@ class Selection:
         if fits and disk.numbers[0] >= _LEAST_RADIUS and self.widths.usual > _CRISP:
             if misfit < _SURE_MISFIT and disk.lead > _FAINT:
                 return self._found(disk)
-            rival, least = disk, max(2 * disk.lead + _FAIR, _CLEAR)
+            rival, least = disk, max(2 * disk.lead + _MODERATE, _CLEAR)
             if disk.lead < -_FAINT and misfit > _GOOD_MISFIT:
                 least = _FAINT  # It has the size, but the lens has another shape.
         elif is_gaussian:
@@ -137,7 +143,7 @@ class Selection:
 
     def _defocus(self) -> Finding:
         disk, misfit = self.plain.disk
-        if misfit < _MOST_MISFIT or disk.lead > _FAIR:
+        if misfit < _MOST_MISFIT or disk.lead > _MODERATE:
             return self._found(disk)
         sigma = self.plain.round_fit.sigma
         # Noise and clipping can hide a blur from the spectrum, but not from the edges.
@@ -152,14 +158,14 @@ class Selection:
         line = self.plain.line
         # Levelling raises faint textures too, which in a sharp picture could pass for a blur.
         is_soft = self.softness > (_SOFT_AT_NIGHT if self.is_night else SOFT)
-        may_level = insist or (is_soft and (self.has_lamps or not rival))
+        may_level = insist or (is_soft and (self.is_saturated or not rival))
         trail, source = self._trail(patience, may_level, line)
         self._tried += [line, trail]
         least = rival or self._least_lead(trail)
         # In a soft picture any long line gains a little, so the free search has to second it.
         seconded = 0.7 < line.length / max(trail.length, 1) < 1.4
         # A free-form kernel has hundreds of values to fit with, so a line wins ties.
-        to_beat = max(least, _FAIR if seconded else 2 * _CLEAR, 0.85 * trail.lead)
+        to_beat = max(least, _MODERATE if seconded else 2 * _CLEAR, 0.85 * trail.lead)
         if line.lead > to_beat and line.length > _LEAST_LENGTH:
             return self._found(line)
         is_safe = trail.lead > _CLEAR or self._is_safe(trail, source)
@@ -184,7 +190,7 @@ class Selection:
         _log.debug("levelled: %s", other)
         if support.are_alike(trail.kernel, other.kernel, _ALIKE):
             trail, other = (replace(one, confirmed=True) for one in (trail, other))
-        # Lamps mislead the plain judge, so it decides only when it has a clear case.
+        # Lights mislead the plain judge, so it decides only when it has a clear case.
         if trail.lead > _CLEAR:
             better = trails.scored(other.kernel, self.plain.judges).merit > trail.lead
         else:
@@ -194,18 +200,18 @@ class Selection:
 
     def _is_safe(self, trail: Candidate, source: Examination) -> bool:
         """Whether to use a trail on weak evidence. The longer it is, the more harm it could do."""
-        # At night the lamps spoil most starts, so a second one can hardly be asked for.
+        # At night the lights spoil most starts, so a second one can hardly be asked for.
         excused = trail.length < 2 * _COMPACT or (self.is_night and source is not self.plain)
         return support.cohesion(trail.kernel) > _LEAST_COHESION and (trail.confirmed or excused)
 
     def _least_lead(self, trail: Candidate) -> float:
         """The softer the edges, the less it takes to believe in a blur."""
-        leads = [_CLEAR, _FAIR, 1.5 * _FAINT, 0 if trail.length < _COMPACT else _FAINT]
+        leads = [_CLEAR, _MODERATE, 1.5 * _FAINT, 0 if trail.length < _COMPACT else _FAINT]
         leads = leads if self.is_all_soft else [max(lead, 1.5 * _FAINT) for lead in leads]
         return float(np.interp(self.softness, [_CRISP, 0.8, 1.0, 1.3], leads))
 
     def _streak(self) -> Candidate | None:
-        """A mark that many lamps have drawn alike, and that the rest of the picture allows."""
+        """A mark that many lights have drawn alike, and that the rest of the picture allows."""
         marks = [
             Candidate("shake", streak.kernel, self.levelled.lead(streak.kernel))
             for streak in light_streaks(self.plain.pictures[-1], self.plain.longest, 2)
@@ -221,7 +227,7 @@ class Selection:
         if trail.length < self._shortest_refined:
             return Finding(trail, self.softness, is_rough=True)
         full = source.at_full_size(trail)
-        if full.lead < _FAIR and full.length < _COMPACT:
+        if full.lead < _MODERATE and full.length < _COMPACT:
             # The judge has not vouched for the round part of a blob, and some of it is the lens.
             kernel = support.narrowed(full.kernel, 0.9 * full.width)
             return self._found(replace(full, kernel=kernel), doubtful=True)
@@ -232,7 +238,7 @@ class Selection:
 
     def _found(self, candidate: Candidate, doubtful: bool = False) -> Finding:
         # Only a trail's lead says how exact it is, since the judge cannot see a round blur well.
-        at_risk = self.is_night or (self.has_lamps and not candidate.numbers)
+        at_risk = self.is_night or (self.is_saturated and not candidate.numbers)
         glare = at_risk and (doubtful or self.plain.lead(candidate.kernel) < 0.6 * _CLEAR)
         return Finding(
             candidate, self.softness, self.plain.curve_for(candidate.kernel, glare), doubtful, glare

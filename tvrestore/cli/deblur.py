@@ -7,7 +7,7 @@ from typer import Argument, Context, Exit, Option
 
 from tvrestore.cli import flags
 from tvrestore.cli.messages import BAD_USAGE, FAILED, failing
-from tvrestore.restore.options import CHOICES, DEFAULT_MAX_ITER, DEFAULT_TOL, Options
+from tvrestore.restore.options import CHOICES, DEFAULT_MAX_ITER, Options
 
 
 def _one_of(name: str) -> str:
@@ -44,7 +44,9 @@ def deblur(
     ] = "auto",
     method: Annotated[str, Option(metavar="NAME", help=", ".join(CHOICES["method"]))] = "auto",
     max_iter: Annotated[int, Option(metavar="N", help="The most iterations.")] = DEFAULT_MAX_ITER,
-    tol: Annotated[float, Option(metavar="T", help="0 runs all the iterations.")] = DEFAULT_TOL,
+    tol: Annotated[
+        str, Option(metavar="T", help="auto or a number; 0 runs all the iterations.")
+    ] = "auto",
     compile: Annotated[str, Option(metavar="auto|true|false", help="Use torch.compile.")] = "auto",
     psf_size: flags.PsfSize = None,
     region: flags.Region = None,
@@ -97,7 +99,7 @@ def deblur(
             bounds=flags.bounds(bounds),
             method=method,
             max_iter=max_iter,
-            tol=tol,
+            tol=flags.auto_or_number("--tol", tol),
             compile=flags.compile_mode(compile),
             psf_size=psf_size,
             spacing=flags.spacing(spacing),

@@ -95,7 +95,7 @@ def auto_or_number(flag: str, text: str) -> float | str:
         raise ValueError(f"{flag} must be auto or a number; got {text!r}") from None
 
 
-def bounds(text: str) -> Any:
+def bounds(text: str) -> str | tuple[float | None, ...]:
     if text in ("auto", "none"):
         return "auto" if text == "auto" else (None, None)
     return tuple(numbers("--bounds", text, "auto, none or LOW,HIGH", may_omit=True))

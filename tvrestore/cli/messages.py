@@ -4,8 +4,8 @@ import contextlib
 import json
 import math
 import sys
-from collections.abc import Callable, Iterator
-from typing import Any, NoReturn
+from collections.abc import Callable, Iterator, Mapping
+from typing import NoReturn
 
 import typer
 
@@ -42,7 +42,7 @@ def failing(status: int, subject: object = None) -> Iterator[None]:
         fail("interrupted", INTERRUPTED)
 
 
-def print_json(record: dict[str, Any]) -> None:
+def print_json(record: Mapping[str, object]) -> None:
     """One line of strict JSON, which has no word for infinity."""
     finite = {
         k: None if isinstance(v, float) and not math.isfinite(v) else v for k, v in record.items()

@@ -48,8 +48,10 @@ class Reporter:
         records = [self._record(report) for report in reports]
         notes = list(outcome.notes)
         notes += dict.fromkeys(note for report in reports for note in _remarks(report))
-        if not all(report.converged for report in reports):
+        if any(report.stop_reason == "max_iter" for report in reports):
             notes.append("stopped at --max-iter before converging")
+        if any(report.stop_reason == "diverged" for report in reports):
+            notes.append("the solver diverged, so the result is not to be trusted")
         self.tell(f"{item.source} -> {item.output}: {_summary(records)}")
         for note in notes:
             self.tell(f"{item.source}: {note}")
@@ -76,9 +78,11 @@ class Reporter:
             "weight": report.weight,
             "iterations": report.iterations,
             "converged": report.converged,
+            "stop_reason": report.stop_reason,
             "tiles": report.tiles,
             "clipped": round(report.tally.clipped),
             "defects": round(report.tally.defects),
+            "plan": report.plan | {"blur": self.blur_of(report)},
         }
         if "psnr" in report.history:
             record["psnr"] = float(report.history["psnr"][-1])

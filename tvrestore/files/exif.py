@@ -5,7 +5,6 @@ import struct
 import warnings
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
 
 from PIL import ExifTags, Image, TiffImagePlugin
 
@@ -76,9 +75,10 @@ def from_tiff(path: Path, page_offset: int | None) -> bytes | None:
     return None
 
 
-def tiff_tags(block: bytes | None) -> dict[int, tuple[Any, ...]]:
+def tiff_tags(block: bytes | None) -> dict[int, tuple[int, int, int, object, bool]]:
     """Tags for tifffile. It will not write a directory, so each gets a stand-in one code lower."""
-    source, tags = parsed(block), {}
+    source = parsed(block)
+    tags: dict[int, tuple[int, int, int, object, bool]] = {}
     with _forgiving():
         for code in _TEXT_TAGS:
             if isinstance(source.get(code), str):
@@ -109,5 +109,5 @@ def fill_in_directories(path: Path, block: bytes, entries: dict[int, int]) -> No
             file.write(struct.pack("<HHII" if header[:2] == b"II" else ">HHII", code, 4, 1, start))
 
 
-def _without_pointers(directory: dict[int, Any]) -> dict[int, Any]:
+def _without_pointers(directory: dict[int, object]) -> dict[int, object]:
     return {tag: value for tag, value in directory.items() if tag not in _POINTERS_WITHIN}

@@ -1,8 +1,9 @@
 """PSF files: any image, .mat, or a table of text.
 
 A PSF that tvrestore saved carries a stamp, `tvrestore-psf {"version": 2, ...}`, in a place that
-other programs pass over. It holds the array's shape and an estimate's caution and camera, and
-it marks the values as final, so that the file gives the very result that it came from.
+other programs pass over. It holds the array's shape, and an estimate's error (under the key
+`caution`) and camera. It marks the values as final, so that the file gives the very result that
+it came from.
 """
 
 import json
@@ -161,7 +162,7 @@ def _from_mat(path: Path) -> tuple[np.ndarray, list[str]]:
 def write_psf(psf: StoredPsf, suffix: str, path: Path) -> list[str]:
     """Write in the format of `suffix`, or as TIFF. Returns what was lost, for the user."""
     kernel, suffix = psf.kernel.astype(np.float32), suffix.lower()
-    facts = {"version": 1, "shape": kernel.shape, "caution": psf.caution}
+    facts = {"version": 1, "shape": kernel.shape, "caution": psf.errors}
     if kernel.ndim == FIELD_AXES or any(gamma != 1 or glare for gamma, _, glare in psf.cameras):
         facts |= {"version": _VERSION, "camera": psf.cameras}
     stamp = f"tvrestore-psf {json.dumps(facts, separators=(',', ':'))}"

@@ -16,9 +16,8 @@ from torch.linalg import vecdot
 
 from tvrestore.imaging.units import FAR
 from tvrestore.operators.neighbourhoods import least_within, mean_within
+from tvrestore.operators.regions import Region
 from tvrestore.optim.blocks import is_positive
-
-Region = tuple[slice, ...]
 
 _BLOCK, _MOST_PLANES, _MOST_BLOCKS = 8, 16, 20_000
 _LEAST_BLOCKS = 49
@@ -78,12 +77,12 @@ class Background:
         is_sky = (self.flat_share >= SPARSE) & (self.noise > _NOISELESS * self.height)
         return torch.where(is_sky, _SHOT * self.noise, torch.inf)
 
-    def is_found(self, is_picture: Tensor) -> Tensor:
-        """By channel. A picture's dark parts may look flat by chance, so more is asked of it."""
+    def is_found(self, is_strict: Tensor) -> Tensor:
+        """By image and channel. `is_strict` marks the images that need clear proof."""
         in_picture = (self.flat_share >= SPARSE) | (self.bare_share >= _AMPLE)
         if self.noise.shape[1] == 3:
             in_picture = (self.flat_share >= SPARSE).all(1, keepdim=True)
-        return torch.where(is_picture[:, None], in_picture, self.flat_share >= _SOME)
+        return torch.where(is_strict[:, None], in_picture, self.flat_share >= _SOME)
 
 
 @dataclass(frozen=True)

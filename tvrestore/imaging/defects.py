@@ -24,7 +24,7 @@ _OUTER = ((0, 2), (2, 0), (2, 2), (2, -2), (1, 2), (2, 1), (1, -2), (2, -1))
 
 
 @dataclass(frozen=True)
-class Screen:
+class DefectDetector:
     """What marks a pixel as a defect. Tensors have a row for each image."""
 
     least: Tensor  # (B, C): the least rise
@@ -32,7 +32,7 @@ class Screen:
 
     @classmethod
     @torch.no_grad()
-    def of(cls, windows: Tensor, kernels: Tensor | None, quantum: Tensor) -> "Screen":
+    def of(cls, windows: Tensor, kernels: Tensor | None, quantum: Tensor) -> "DefectDetector":
         """For a survey's windows, whose values come in steps of `quantum`, and for its PSF.
 
         Without a PSF, it takes only what no lens could make.
@@ -52,12 +52,12 @@ class Screen:
         ratios = (
             least.new_tensor([_LEAST_RATIOS[1]] * 2) if kernels is None else _ratios_of(kernels)
         )
-        screen = cls(least, ratios.expand(len(least), 2))
-        found = screen.repair(planes)[1]
+        detector = cls(least, ratios.expand(len(least), 2))
+        found = detector.repair(planes)[1]
         if found is None:
-            return screen
+            return detector
         crowded = found.flatten(1).sum(1, keepdim=True) > max(_MOST_SHARE * found[0].numel(), 4)
-        return cls(torch.where(crowded, torch.inf, least), screen.ratios)
+        return cls(torch.where(crowded, torch.inf, least), detector.ratios)
 
     def repair(self, values: Tensor) -> tuple[Tensor, Tensor | None]:
         """`(B, C, ..., h, w)` with each defect set from its neighbours, and where they were."""

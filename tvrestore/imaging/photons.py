@@ -75,19 +75,19 @@ def _line(levels: Tensor, variances: Tensor, counted: Tensor) -> tuple[Tensor, T
         return values.sum(2, keepdim=True)
 
     tiny = 1e-12
-    expected, trust = (
+    expected, confidence = (
         (variances + total(variances * counted) / total(counted).clamp_min(1) / 30),
         counted,
     )
     for _ in range(8):
-        weights = trust / expected.clamp_min(tiny) ** 2
+        weights = confidence / expected.clamp_min(tiny) ** 2
         norm = total(weights).clamp_min(tiny)
         level, variance = total(weights * levels) / norm, total(weights * variances) / norm
         leverage = total(weights * (levels - level) ** 2).clamp_min(tiny)
         slope = total(weights * (levels - level) * variances) / leverage
         expected = (variance + slope * (levels - level)).maximum(0.1 * variance)
         # Detail that is left in a block only ever raises its variance.
-        trust = counted * (variances < 3.5 * expected)
-    scatter = total(weights * (variances - expected) ** 2) / total(trust).clamp_min(1)
+        confidence = counted * (variances < 3.5 * expected)
+    scatter = total(weights * (variances - expected) ** 2) / total(confidence).clamp_min(1)
     errors = torch.stack([scatter / leverage, scatter * (1 / norm + level**2 / leverage)]).sqrt()
     return slope[..., 0], (variance - slope * level)[..., 0], errors[..., 0]

@@ -1,18 +1,23 @@
 """A Dask array in, and a lazy Dask array out, with the same tiles as in one process."""
 
 import dataclasses
-from typing import Any
+from collections.abc import Callable
 
 import dask
 import dask.array
 import numpy as np
 import torch
+from dask.array import Array
 from dask.array.utils import meta_from_array
+from dask.delayed import Delayed
+from numpy.typing import ArrayLike
 
 from tvrestore.jobs.devices import device_for
 from tvrestore.restore import arrays, series, tiling
 from tvrestore.restore.applying import apply
-from tvrestore.restore.planning import Plan, plan, plan_in_series
+from tvrestore.restore.pieces import Piece
+from tvrestore.restore.plan import Plan
+from tvrestore.restore.planning import plan, plan_in_series
 from tvrestore.restore.sampling import Sample
 from tvrestore.restore.settings import Settings
 from tvrestore.restore.survey import Survey, extremes_of
@@ -20,13 +25,13 @@ from tvrestore.runtime.threads import plain_torch
 
 
 def deblur_lazily(
-    array: Any,
+    array: Array,
     settings: Settings,
     channel_axis: int | None,
-    mask: Any,
+    mask: ArrayLike | None,
     per_plane: bool,
     device: str,
-) -> Any:
+) -> Array:
     """Nothing is computed here: even the blur and the weight are tasks of the graph."""
     if any(np.isnan(size) for size in array.shape):
         raise ValueError("array has chunks of unknown size; call compute_chunk_sizes() first")
@@ -34,9 +39,9 @@ def deblur_lazily(
     if mask is not None:
         missing = layout.missing(dask.array.asarray(mask)) | dask.array.ma.getmaskarray(array)
         hidden = dask.array.ma.masked_array(dask.array.ma.getdata(array), missing)
-        restored = deblur_lazily(hidden, settings, channel_axis, None, per_plane, device)
+        whole = deblur_lazily(hidden, settings, channel_axis, None, per_plane, device)
         is_masked = isinstance(meta_from_array(array), np.ma.MaskedArray)
-        return restored if is_masked else dask.array.ma.getdata(restored)
+        return whole if is_masked else dask.array.ma.getdata(whole)
 
     planes = layout.to_planes(array)
     images = [planes[place][None] for place in np.ndindex(layout.leading)]
@@ -64,10 +69,10 @@ class _Graph:
         # Dask would take a dataclass apart to look for lazy values.
         self.whole = dask.delayed(settings, traverse=False)
 
-    def plan(self, image: Any) -> Any:
+    def plan(self, image: Array) -> Delayed:
         return _task(plan, self._survey(image, self._ends(image), sampled=True), self.whole)
 
-    def plans_in_series(self, images: list[Any]) -> list[Any]:
+    def plans_in_series(self, images: list[Array]) -> list[Delayed]:
         ends = [self._ends(image) for image in images]
         # Which planes are blank is not known yet, so any of them may have to be surveyed.
         chosen = _task(series.surveyed_planes, ends)
@@ -81,14 +86,14 @@ class _Graph:
             for image, own in zip(images, ends, strict=True)
         ]
 
-    def _piece(self, pixels: Any) -> Any:
+    def _piece(self, pixels: Array) -> Delayed:
         return _task(arrays.piece_of, pixels, self.whole)
 
-    def _ends(self, image: Any) -> Any:
+    def _ends(self, image: Array) -> Delayed:
         blocks = image.to_delayed().ravel()
         return _task(torch.stack, [_task(_extremes, block, self.whole) for block in blocks])
 
-    def _survey(self, image: Any, ends: Any, sampled: bool) -> Any:
+    def _survey(self, image: Array, ends: Delayed, sampled: bool) -> Delayed:
         places, sample = tiling.survey_windows(image.shape[2:]), None
         if sampled and (sampling := self.settings.sampling(image.shape[2:])):
             strips, details = (
@@ -99,7 +104,7 @@ class _Graph:
         windows = [self._piece(image[:, :, *place]) for place in places]
         return _task(_survey, image.shape, windows, ends, sample)
 
-    def restored(self, image: Any, planned: Any) -> Any:
+    def restored(self, image: Array, planned: Delayed) -> Array:
         tiles, dtype = self._widest_tiles(image.shape), self.settings.options.dtype or image.dtype
         counts = [len({tile.core[axis].start for tile in tiles}) for axis in range(image.ndim - 2)]
         grid, meta = np.empty(counts, dtype=object), meta_from_array(image, dtype=dtype)
@@ -115,14 +120,14 @@ class _Graph:
         source, options = self.settings.source, self.settings.options
         sides, periodic = source.largest_sides(shape, options), options.boundary == "periodic"
         tile, sides = (options.tile, sides) if sides else (None, (1,) * (len(shape) - 2))
-        return tiling.cut(shape[1:], sides, tile, periodic, source.is_estimate)
+        return tiling.cut(shape[1:], sides, tile, periodic, source.is_estimate).tiles()
 
 
-def _task(function: Any, *arguments: Any) -> Any:
+def _task(function: Callable[..., object], *arguments: object) -> Delayed:
     return dask.delayed(_run)(function, *arguments)
 
 
-def _run(function: Any, *arguments: Any) -> Any:
+def _run(function: Callable[..., object], *arguments: object) -> object:
     with torch.no_grad(), plain_torch(torch.device("cpu")):
         return function(*arguments)
 
@@ -135,7 +140,7 @@ def _joined(surveys: list[Survey | None]) -> list[Survey]:
     return [survey for survey in surveys if survey is not None]
 
 
-def _window(batch: Any, window: tiling.Region) -> Any:
+def _window(batch: Array, window: tiling.Region) -> Array:
     for axis, span in enumerate(window, start=2):
         inside = span.start >= 0 and span.stop <= batch.shape[axis]
         places = span if inside else np.arange(span.start, span.stop) % batch.shape[axis]
@@ -147,7 +152,9 @@ def _extremes(block: np.ndarray, settings: Settings) -> torch.Tensor:
     return extremes_of(arrays.piece_of(block, settings))
 
 
-def _survey(shape: tuple[int, ...], windows: Any, ends: Any, sample: Sample | None) -> Survey:
+def _survey(
+    shape: tuple[int, ...], windows: list[Piece], ends: torch.Tensor, sample: Sample | None
+) -> Survey:
     survey = Survey.from_parts(shape, tiling.survey_windows(shape[2:]), windows, ends)
     return dataclasses.replace(survey, sample=sample)
 
@@ -160,7 +167,7 @@ def _restore(
     settings: Settings,
     device_name: str,
 ) -> np.ndarray:
-    tile = planned.tile_around(core)
+    tile = planned.decided.tiling.around(core)
     device = device_for(device_name, pixels.dtype, settings.options.dtype)
     pixels = pixels[..., *tiling.counted_from(place, tile.window)]
     piece = arrays.piece_of(pixels, settings).to(device)

@@ -19,7 +19,7 @@ from tvrestore.jobs.planes import Planes
 from tvrestore.jobs.tasks import Image, Job, images_of
 from tvrestore.jobs.worklist import Item
 from tvrestore.restore.pieces import Piece
-from tvrestore.restore.planning import Plan
+from tvrestore.restore.plan import Plan
 from tvrestore.restore.tally import Tally
 from tvrestore.restore.tiling import Region
 

@@ -27,6 +27,8 @@ class Report:
     weight: float
     iterations: int
     converged: bool
+    stop_reason: str
+    plan: dict[str, object]
     tiles: int
     untouched: bool
     tally: "Tally"

@@ -154,9 +154,15 @@ class Planes:
         table = self.series.metadata.jpeg_table
         return jpeg.step_from_table(table) if table else 0.0
 
+    @property
+    def states_optics(self) -> bool:
+        return any(channel.optics.aperture for channel in self.series.channels)
+
     def survey(self, index: int, sampling: Sampling | None = None) -> Survey:
         survey = Survey.of(functools.partial(self.read, index), (1, *self.shape), sampling)
-        return dataclasses.replace(survey, table_steps=(self.table_step,))
+        return dataclasses.replace(
+            survey, table_steps=(self.table_step,), states_optics=self.states_optics
+        )
 
     def _samples(self, index: int, region: Region) -> np.ndarray:
         return np.asarray(self._image(mapped(self.series.pixels), index)[:, *region])

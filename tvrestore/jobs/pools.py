@@ -7,9 +7,14 @@ import os
 import sys
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator
-from typing import Any, Protocol, TypeVar
+from types import ModuleType
+from typing import TYPE_CHECKING, Protocol, TypeVar
+
+if TYPE_CHECKING:
+    from distributed import Client, Future, Worker
 
 Task = TypeVar("Task")
+Value = TypeVar("Value")
 
 MOST_WORKERS = 256
 _FORKS = sys.platform == "linux"
@@ -26,8 +31,8 @@ class Pool(Protocol):
     def workers(self) -> int: ...
 
     def run(
-        self, function: Callable[[Task], Any], tasks: Iterable[Task]
-    ) -> Iterator[tuple[Task, Any]]:
+        self, function: Callable[[Task], Value], tasks: Iterable[Task]
+    ) -> Iterator[tuple[Task, Value | Exception]]:
         """Each task with its result, or with the exception that it raised, in any order."""
 
 
@@ -35,9 +40,10 @@ class ThisProcess:
     workers, remote = 1, False
 
     def run(
-        self, function: Callable[[Task], Any], tasks: Iterable[Task]
-    ) -> Iterator[tuple[Task, Any]]:
+        self, function: Callable[[Task], Value], tasks: Iterable[Task]
+    ) -> Iterator[tuple[Task, Value | Exception]]:
         for task in tasks:
+            result: Value | Exception
             try:
                 result = function(task)
             except Exception as error:
@@ -48,7 +54,7 @@ class ThisProcess:
 class Cluster:
     remote = True
 
-    def __init__(self, client: Any) -> None:
+    def __init__(self, client: "Client") -> None:
         self.client = client
 
     @property
@@ -58,13 +64,13 @@ class Cluster:
         return max(sum(self.client.nthreads().values()), 1)
 
     def run(
-        self, function: Callable[[Task], Any], tasks: Iterable[Task]
-    ) -> Iterator[tuple[Task, Any]]:
+        self, function: Callable[[Task], Value], tasks: Iterable[Task]
+    ) -> Iterator[tuple[Task, Value | Exception]]:
         """Only a few tasks are out at once, so that results cannot pile up on the workers."""
         from distributed import wait
 
         waiting = iter(tasks)
-        out: dict[Any, Task] = {}
+        out: dict[Future, Task] = {}
         try:
             while True:
                 # It is asked each time round, so that a worker who joins gets work at once.
@@ -94,7 +100,7 @@ class Cluster:
             raise ConnectionError("lost the scheduler; rerun with --resume")
 
 
-def require_dask() -> Any:
+def require_dask() -> ModuleType:
     try:
         import distributed
     except ImportError:
@@ -112,7 +118,7 @@ def start_importing() -> None:
 
 
 @contextlib.contextmanager
-def open_pool(workers: int | None, scheduler: str | None) -> Iterator[Any]:
+def open_pool(workers: int | None, scheduler: str | None) -> Iterator[Pool]:
     if not workers and not scheduler:
         yield ThisProcess()
         return
@@ -142,7 +148,7 @@ def open_pool(workers: int | None, scheduler: str | None) -> Iterator[Any]:
         yield Cluster(client)
 
 
-def _connected(distributed: Any, address: str) -> Any:
+def _connected(distributed: ModuleType, address: str) -> "Client":
     try:
         client = distributed.Client(address, timeout=_CONNECT_SECONDS)
     except (OSError, ValueError) as error:
@@ -156,7 +162,7 @@ def _connected(distributed: Any, address: str) -> Any:
 
 
 @contextlib.contextmanager
-def _shared_out(client: Any) -> Iterator[None]:
+def _shared_out(client: "Client") -> Iterator[None]:
     """Divide each machine's cores and GPUs among its workers, or their threads would clash."""
     from distributed import WorkerPlugin
 
@@ -167,7 +173,7 @@ def _shared_out(client: Any) -> Iterator[None]:
     class Share(WorkerPlugin):
         name = f"tvrestore-share-{client.id}"
 
-        def setup(self, worker: Any) -> None:
+        def setup(self, worker: "Worker") -> None:
             from tvrestore.jobs.devices import take_turn
 
             # A worker that joins later takes the share of one that was here at the start.
@@ -179,7 +185,7 @@ def _shared_out(client: Any) -> Iterator[None]:
             turn = worker.name if isinstance(worker.name, int) else turn
             self.before = take_turn(turn, max((cores or 1) // sum(peers.values()), 1))
 
-        def teardown(self, worker: Any) -> None:
+        def teardown(self, worker: "Worker") -> None:
             from tvrestore.jobs.devices import take_turn
 
             take_turn(*self.before)

@@ -8,7 +8,6 @@ import math
 from collections import defaultdict
 from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import torch
@@ -20,7 +19,7 @@ from tvrestore.jobs import tasks
 from tvrestore.jobs.devices import pick_device
 from tvrestore.jobs.open_file import OpenFile
 from tvrestore.jobs.outcome import Outcome, cause_of, killed_workers
-from tvrestore.jobs.pools import Pool
+from tvrestore.jobs.pools import Pool, Task, Value
 from tvrestore.jobs.tasks import Image, Job
 from tvrestore.jobs.worklist import Item
 from tvrestore.restore.execution import in_this_process, run_tiles
@@ -99,8 +98,8 @@ class _Claims:
 
 
 def _isolating(
-    pool: Pool, task: Callable[[list[Item]], Any], groups: Iterator[list[Item]]
-) -> Iterator[tuple[list[Item], Any]]:
+    pool: Pool, task: Callable[[list[Item]], list[Outcome]], groups: Iterator[list[Item]]
+) -> Iterator[tuple[list[Item], list[Outcome] | Exception]]:
     """Dask blames whatever a dying worker had in hand, so each suspect is tried again alone."""
     suspects: list[Item] = []
     for group, outcomes in pool.run(task, groups):
@@ -121,10 +120,10 @@ def _groups(
     size = 0
     for item in items:
         if not group:  # Workers may have joined meanwhile.
-            fair = math.ceil(count / (2 * pool.workers)) if pool.remote else most
+            share = math.ceil(count / (2 * pool.workers)) if pool.remote else most
         group.append(item)
         size += item.source.stat().st_size if item.source.is_file() else 0
-        if len(group) >= min(most, fair) or size >= _GROUP_BYTES * scale:
+        if len(group) >= min(most, share) or size >= _GROUP_BYTES * scale:
             yield group
             group, size = [], 0
     if group:
@@ -245,7 +244,7 @@ def _restore_in_tiles(
     file.reports[image.number] = tasks.report(image, planned, 0, convergence)
 
 
-def _checked(results: Iterator[tuple[Any, Any]]) -> Iterator[tuple[Any, Any]]:
+def _checked(results: Iterator[tuple[Task, Value | Exception]]) -> Iterator[tuple[Task, Value]]:
     for task, result in results:
         if isinstance(result, Exception):
             raise result

@@ -16,12 +16,14 @@ from tvrestore.imaging import units
 from tvrestore.jobs.devices import device_for
 from tvrestore.jobs.outcome import Report
 from tvrestore.jobs.planes import Planes, instrument_of
+from tvrestore.model.solving import StopReason
 from tvrestore.restore import execution, series
 from tvrestore.restore.applying import Recording, apply
 from tvrestore.restore.blurs import Source
 from tvrestore.restore.convergence import Convergence
 from tvrestore.restore.pieces import Piece
-from tvrestore.restore.planning import Plan, plan, plan_in_series
+from tvrestore.restore.plan import Plan
+from tvrestore.restore.planning import plan, plan_in_series
 from tvrestore.restore.sampling import Sampling
 from tvrestore.restore.settings import Settings
 from tvrestore.restore.survey import Survey
@@ -142,8 +144,8 @@ def series_among(job: Job, images: Sequence[Image]) -> list[list[Image]]:
 @torch.no_grad()
 def plan_series(job: Job, images: Sequence[Image]) -> Plan:
     readers = [functools.partial(image.planes.read, image.index) for image in images]
-    first = images[0]
-    return series.plan_series(readers, (1, *first.planes.shape), first.settings(job.settings))
+    planes, settings = images[0].planes, images[0].settings(job.settings)
+    return series.plan_series(readers, (1, *planes.shape), settings, planes.states_optics)
 
 
 def _plan(survey: Survey, image: Image, settings: Settings) -> Plan:
@@ -162,7 +164,11 @@ def restore_batch(job: Job, images: Sequence[Image]) -> list[tuple[np.ndarray | 
     piece = Piece.joined([image.planes.read(image.index) for image in images])
     piece, settings = piece.to(images[0].device(job)), images[0].settings(job.settings)
     survey = Survey.of(piece.crop, piece.pixels.shape, _sampling(images[0], settings))
-    survey = dataclasses.replace(survey, table_steps=tuple(i.planes.table_step for i in images))
+    survey = dataclasses.replace(
+        survey,
+        table_steps=tuple(i.planes.table_step for i in images),
+        states_optics=images[0].planes.states_optics,
+    )
     planned = _plan(survey, images[0], settings)
     pixels, convergence = execution.restore(piece, planned, _recording(job, images, (), planned))
     return [
@@ -196,7 +202,7 @@ def restore_tile(
 
 
 def _is_copy(job: Job, planned: Plan, row: int) -> bool:
-    return planned.treatments[row].untouched and job.settings.options.dtype is None
+    return planned.decisions[row].untouched and job.settings.options.dtype is None
 
 
 def _recording(
@@ -217,12 +223,14 @@ def report(image: Image, planned: Plan, row: int, convergence: Convergence) -> R
         description=image.source.part(*image.part_of_psf).description,
         sensor=own.sensor.described(float(own.scale)) if own.sensor else None,
         varying=own.blur.varies,
-        gamma=own.treatment.curve.gamma,
+        gamma=own.decided.curve.gamma,
         weight=float(f"{float(own.weight):.6g}"),
         iterations=iterations,
         converged=bool(convergence.converged[row]),
+        stop_reason=StopReason(int(convergence.stop_reasons[row])).name.lower(),
+        plan=planned.described(row),
         tiles=len(own.tiles()),
-        untouched=own.treatment.untouched,
+        untouched=own.decided.untouched,
         tally=Tally(*convergence.tally[row].tolist()),
         history={
             name: curve[: max(iterations, 1), row].cpu().numpy() for name, curve in history.items()

@@ -2,13 +2,13 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
 from tvrestore.operators.fourier import fast_size, last_axes
+from tvrestore.operators.regions import Region
 
 # Room for the seam when the kernel is small.
 _LEAST_MARGIN = 8
@@ -25,7 +25,9 @@ class Canvas:
     @classmethod
     def around(cls, frame_shape: Sequence[int], kernel_shape: Sequence[int]) -> "Canvas":
         sizes = list(zip(frame_shape, kernel_shape, strict=True))
-        shape = [fast_size(n + _margin(k)) for n, k in sizes]
+        shape = [
+            fast_size(n + m) for n, m in zip(frame_shape, least_margins(kernel_shape), strict=True)
+        ]
         # The far edge sees k // 2 places beyond itself, and the near edge (k - 1) // 2.
         seams = (
             n - 1 + k // 2 + (whole - n - k + 1) // 2
@@ -33,14 +35,22 @@ class Canvas:
         )
         return cls(tuple(frame_shape), tuple(shape), tuple(seams))
 
-    @staticmethod
-    def spare(frame_shape: Sequence[int], kernel_shape: Sequence[int]) -> list[int]:
-        """How much longer each axis of the frame could be, on the canvas that is `around` it."""
-        least = (n + _margin(k) for n, k in zip(frame_shape, kernel_shape, strict=True))
-        return [fast_size(size) - size for size in least]
+    @classmethod
+    def of(
+        cls, frame: Sequence[int], kernel: Sequence[int], boundary: str, extra_margin: int = 0
+    ) -> "Canvas":
+        """For either boundary. The margin grows by a kernel's side, up to `extra_margin`."""
+        if boundary == "periodic":
+            return cls.bare(frame)
+        return cls.around(frame, [side + min(side, extra_margin) for side in kernel])
+
+    @classmethod
+    def bare(cls, frame: Sequence[int]) -> "Canvas":
+        """With no margin."""
+        return cls(tuple(frame), tuple(frame))
 
     @property
-    def frame(self) -> tuple[Any, ...]:
+    def frame(self) -> Region:
         return tuple(slice(size) for size in self.frame_shape)
 
     @property
@@ -51,7 +61,7 @@ class Canvas:
 
     def embed(self, image: Tensor) -> Tensor:
         """Fill the margin with zeros."""
-        return pad(image, self.margins)
+        return pad(image, self.margins) if any(self.margins) else image
 
     def off_seams(self, width: int, like: Tensor) -> Tensor:
         """0 where a difference over `width` steps would span a seam, and 1 elsewhere."""
@@ -72,5 +82,6 @@ class Canvas:
         return image
 
 
-def _margin(kernel_side: int) -> int:
-    return max(kernel_side - 1, _LEAST_MARGIN)
+def least_margins(kernel: Sequence[int], extra_margin: int = 0) -> tuple[int, ...]:
+    """Along each axis, before the canvas is rounded up to a size that transforms quickly."""
+    return tuple(max(side + min(side, extra_margin) - 1, _LEAST_MARGIN) for side in kernel)

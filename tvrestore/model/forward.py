@@ -1,4 +1,4 @@
-"""The blur as the solver sees it: a linear map on one canvas."""
+"""A data term's operator as the solver sees it: a linear map from the canvas."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -10,12 +10,15 @@ from torch import Tensor, view_as_complex, view_as_real
 from tvrestore.model.canvas import Canvas
 from tvrestore.model.stack import Block, Metric, Sums, Views
 from tvrestore.operators import fields, fourier
+from tvrestore.operators.regions import Region
+from tvrestore.optim.linear import FunctionPair
 
 _FIELD_MARGIN = 1.05  # for what blending moves from one frequency to another
+_PROBES = ((0.5, 0), (0.5, 1), (0.3, 0), (0.7, 0))  # a share of each side, and pixels past that
 
 
 class CanvasMap(Protocol):
-    """A linear map from a canvas `(B, C, *shape)` to its frame."""
+    """A linear map from a canvas `(B, C, *shape)` to what was observed."""
 
     def forward(self, x: Tensor) -> Tensor: ...
 
@@ -24,25 +27,25 @@ class CanvasMap(Protocol):
 
 @dataclass(frozen=True)
 class ForwardModel:
-    """A blur of gain about 1, with what the metric needs to know of it."""
+    """An operator, with what the metric needs to know of it."""
 
     canvas: Canvas
+    output: Canvas  # the grid of what it gives. A convolution's has a margin, which nobody saw
     block: "ConvolutionBlock | MapBlock"
-    gain: Tensor | float  # `|H|^2` on the half spectrum, or a stand-in for it
-    span: int = 0  # the length of the PSF without its faint tails
+    gain: Tensor  # `|H|^2` on the half spectrum, or a stand-in for it
     symbol: Tensor | None = None  # H itself, if it is a convolution
     is_bounded: bool = True  # by `gain`, so that the solver need not estimate a norm
 
     @classmethod
-    def of_kernel(cls, kernel: Tensor, canvas: Canvas, span: int = 0) -> "ForwardModel":
+    def of_kernel(cls, kernel: Tensor, canvas: Canvas) -> "ForwardModel":
         """For a normalised PSF `(B or 1, C or 1, ...)`."""
         symbol = fourier.kernel_symbol(kernel, canvas.shape)
         block = ConvolutionBlock(canvas.shape, symbol, symbol.conj())
-        return cls(canvas, block, fourier.power(symbol), span, symbol)
+        return cls(canvas, canvas, block, fourier.power(symbol), symbol)
 
     @classmethod
     def of_field(
-        cls, field: Tensor, frame: Sequence[int], window: Sequence[slice], canvas: Canvas, span: int
+        cls, field: Tensor, frame: Sequence[int], window: Sequence[slice], canvas: Canvas
     ) -> "ForwardModel":
         """For normalised kernels `(B or 1, C or 1, rows, columns, h, w)` spread over `frame`."""
         operator = fields.FieldFilter(field, frame, window, canvas.shape)
@@ -55,7 +58,31 @@ class ForwardModel:
             )
             given_out = operator.adjoint(field.new_ones(canvas.frame_shape))
             gain = gain * _FIELD_MARGIN * given_out.amax((-2, -1), keepdim=True).clamp_min(1)
-        return cls(canvas, MapBlock(operator, canvas), gain, span)
+        return cls(canvas, Canvas.bare(canvas.frame_shape), MapBlock(operator), gain)
+
+    @classmethod
+    def of_map(cls, operator: CanvasMap, canvas: Canvas, like: Tensor) -> "ForwardModel":
+        """For any linear map of batches `like` this one. It knows the frame alone.
+
+        Its gain is measured from what it does to a few points. That makes the metric as good as a
+        kernel's if it is a blur, but it is no bound.
+        """
+        outer = FunctionPair(
+            lambda x: operator.forward(x[..., *canvas.frame]),
+            lambda y: canvas.embed(operator.adjoint(y)),
+        )
+        gains = []
+        with torch.no_grad():
+            for share, shift in _PROBES:
+                point = like.new_zeros(*like.shape[:2], *canvas.shape)
+                place: Region = tuple(
+                    min(int(share * n) + shift, n - 1) for n in canvas.frame_shape
+                )
+                point[..., *place] = 1
+                seen = outer.forward(point)
+                gains.append(fourier.to_spectrum(outer.adjoint(seen), len(canvas.shape)).abs())
+        gain = torch.stack(gains).amax(0)
+        return cls(canvas, Canvas.bare(seen.shape[2:]), MapBlock(outer), gain, is_bounded=False)
 
 
 def _greatest_gain(field: Tensor, shape: Sequence[int]) -> Tensor:
@@ -92,25 +119,25 @@ class ConvolutionBlock(Block):
         return fourier.from_spectrum(blurred, self.shape, scaled=False)
 
     def add_adjoint(self, dual: Tensor, sums: Sums) -> None:
-        sums.variable = view_as_real(fourier.to_spectrum(dual, len(self.shape)) * self.analysis)
+        own = view_as_real(fourier.to_spectrum(dual, len(self.shape)) * self.analysis)
+        sums.variable = own if sums.variable is None else sums.variable + own
 
 
 @dataclass(frozen=True)
 class MapBlock(Block):
-    """Any other blur. It gives zero in the margin, where nothing was observed."""
+    """Any other operator."""
 
     operator: CanvasMap
-    canvas: Canvas
     scale: Tensor | float = 1.0
 
     def blurred(self, image: Tensor) -> Tensor:
-        return self.canvas.embed(self.scale * self.operator.forward(image))
+        return self.operator.forward(image)
 
     def times(self, scale: Tensor) -> "MapBlock":
-        return MapBlock(self.operator, self.canvas, self.scale * scale)
+        return MapBlock(self.operator, self.scale * scale)
 
     def forward(self, views: Views) -> Tensor:
-        return self.blurred(views.image)
+        return self.scale * self.blurred(views.image)
 
     def add_adjoint(self, dual: Tensor, sums: Sums) -> None:
-        sums.add_image(self.operator.adjoint(self.scale * dual[..., *self.canvas.frame]))
+        sums.add_image(self.operator.adjoint(self.scale * dual))

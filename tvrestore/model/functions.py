@@ -40,7 +40,7 @@ class OpenNorm(GroupNorm):
 
 
 @dataclass(frozen=True)
-class DataTerm(Function):
+class Misfit(Function):
     """A penalty on the residual `Hx - c`, known by the conjugate prox that the solver uses.
 
     `under` is 1 where a negative residual costs and `over` is 1 where a positive one does. Both
@@ -77,7 +77,7 @@ class DataTerm(Function):
 
 
 @dataclass(frozen=True)
-class GaussianTerm(DataTerm):
+class GaussianMisfit(Misfit):
     def _penalty(self, residual: Tensor) -> Tensor:
         return 0.5 * residual * residual
 
@@ -86,7 +86,7 @@ class GaussianTerm(DataTerm):
 
 
 @dataclass(frozen=True)
-class ImpulseTerm(DataTerm):
+class ImpulseMisfit(Misfit):
     def _penalty(self, residual: Tensor) -> Tensor:
         return residual.abs()
 
@@ -95,7 +95,7 @@ class ImpulseTerm(DataTerm):
 
 
 @dataclass(frozen=True)
-class PoissonTerm(DataTerm):
+class PoissonMisfit(Misfit):
     """The Kullback-Leibler divergence of `counts + residual` from `counts`."""
 
     counts: Tensor
@@ -113,4 +113,4 @@ class PoissonTerm(DataTerm):
         return 2 * self.weight * v / (shifted + self.weight + root)
 
 
-DATA_TERMS = {"gaussian": GaussianTerm, "poisson": PoissonTerm, "impulse": ImpulseTerm}
+MISFITS = {"gaussian": GaussianMisfit, "poisson": PoissonMisfit, "impulse": ImpulseMisfit}

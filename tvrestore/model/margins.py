@@ -19,30 +19,30 @@ _RIDGE = 1e-5  # keeps the systems definite in single precision
 _FEWEST_TURNS, _MOST_TURNS, _PIXELS_PER_TURN = 3, 15, 12
 
 
-def settled(spectrum: Tensor, surprise: Tensor, canvas: Canvas) -> Tensor:
-    """The `spectrum` of a canvas, with the margin that minimises `sum(surprise * |spectrum|^2)`.
+def settled(spectrum: Tensor, penalty: Tensor, canvas: Canvas) -> Tensor:
+    """The `spectrum` of a canvas, with the margin that minimises `sum(penalty * |spectrum|^2)`.
 
-    `surprise` is on the half spectrum, and runs from 0 where the blur passes all to 1 at its zeros.
+    `penalty` is on the half spectrum, and runs from 0 where the blur passes all to 1 at its zeros.
     """
     widths = [whole - seen for whole, seen in zip(canvas.shape, canvas.frame_shape, strict=True)]
     if len(widths) != 2 or not 0 < max(widths) <= _WIDEST or spectrum.is_mps:  # It has no Cholesky.
         return spectrum
-    surprise = surprise.to(spectrum.dtype)
-    bands = [_Band(canvas, axis, surprise) for axis in (-1, -2)]
+    penalty = penalty.to(spectrum.dtype)
+    bands = [_Band(canvas, axis, penalty) for axis in (-1, -2)]
     turns = 1 + 2 * (max(widths) // (2 * _PIXELS_PER_TURN))
     for turn in range(min(max(turns, _FEWEST_TURNS), _MOST_TURNS)):
-        spectrum = spectrum - bands[turn % 2].excess(spectrum * surprise)
+        spectrum = spectrum - bands[turn % 2].excess(spectrum * penalty)
     return spectrum
 
 
 class _Band:
     """The margin across one axis. It has so few lines that a matrix product beats a whole FFT."""
 
-    def __init__(self, canvas: Canvas, axis: int, surprise: Tensor) -> None:
+    def __init__(self, canvas: Canvas, axis: int, penalty: Tensor) -> None:
         self.shape, self.axis = canvas.shape, axis
         size, seen = canvas.shape[axis], canvas.frame_shape[axis]
-        self.waves = self._waves(seen, size, surprise)
-        lags = self._lines(surprise, self._waves(0, size - seen, surprise))
+        self.waves = self._waves(seen, size, penalty)
+        lags = self._lines(penalty, self._waves(0, size - seen, penalty))
         lags = torch.cat([lags[..., 1:].flip(-1).conj(), lags[..., :1] + _RIDGE, lags[..., 1:]], -1)
         # One matrix for each frequency. All at once, their copies would outweigh the solver.
         entries = _ENTRIES_AT_ONCE * (1 if lags.is_cpu else _GPU_FACTOR)

@@ -1,125 +1,123 @@
-"""From an observation, a blur and a weight to `min g(x) + f(w)` subject to `Ax - w = b`.
+"""From an objective to the solver's `min g(x) + f(w)` subject to `Ax - w = b`.
 
-The model is a list of terms: those of the prior, the bounds and the data. Each gives one function
-of f, one block of A and a share of the metric.
-
-The image is divided by its contrast and the objective by the gradient block's penalty. The
-solver then sees the same scales for every image and weight, and one set of steps serves all.
+Each prior, the bounds and each data term give one function of f, one block of A and a share of
+the metric S. The image is divided by its contrast, and the objective by the gradient block's
+penalty. The solver then sees the same scales for every image and weight, so one set of steps
+serves all.
 """
-
-import pkgutil
-from collections.abc import Sequence
-from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
-from tvrestore.model.canvas import Canvas
-from tvrestore.model.catalogue import PRIORS
-from tvrestore.model.fidelity import Fidelity, Observation
-from tvrestore.model.forward import ForwardModel
+from tvrestore.model import starts
+from tvrestore.model.fidelity import Fidelity, degree_of
+from tvrestore.model.objective import Objective
+from tvrestore.model.priors import TV, Hessian
+from tvrestore.model.schedules import Schedule
 from tvrestore.model.stack import Metric, Stack
-from tvrestore.model.terms import Scaling, Term, box
+from tvrestore.model.terms import Scaling, box
 from tvrestore.operators import fourier
 from tvrestore.optim import Problem, Zero
 from tvrestore.optim.blocks import Blocks, each, per_row
 
 _GRADIENT_PENALTY = 5.0  # times the weight; measured to need the fewest iterations
 _EXACT_STEP = 100.0  # A conjugate prox with so long a step is the slope of a smooth term.
-_SEAM_ROOM = 64  # the most that the margin of a roomy image gains
 _LEAST_PENALTY = 1e-6  # keeps the metric invertible at weight 0, and without bounds
-
-
-@dataclass(frozen=True)
-class Model:
-    """What is minimised, apart from the data, the blur and the weight."""
-
-    regularizer: str = "tv2"
-    noise: str = "gaussian"
-    boundary: str = "unknown"
-    slopes: tuple[float, ...] = (1.0, 1.0)  # for each axis, the finest spacing over its own
-    is_roomy: bool = False  # the whole image is so much wider than the blur that its rim is little
-
-    def spare(self, frame: Sequence[int], kernel_sides: Sequence[int]) -> list[int]:
-        return Canvas.spare(frame, self._reaches(kernel_sides))
-
-    def canvas(self, frame: Sequence[int], kernel_sides: Sequence[int]) -> Canvas:
-        if self.boundary == "periodic":
-            return Canvas(tuple(frame), tuple(frame))
-        return Canvas.around(frame, self._reaches(kernel_sides))
-
-    def _reaches(self, kernel_sides: Sequence[int]) -> list[int]:
-        """Opposite edges meet in the margin, and ring for many iterations if they have no room."""
-        room = _SEAM_ROOM if self.is_roomy else 0
-        return [side + min(side, room) for side in kernel_sides]
 
 
 class Posed:
     """The problem for the solver, with the way back from its variable to an image."""
 
-    def __init__(self, seen: Observation, blur: ForwardModel, weight: Tensor, model: Model) -> None:
-        self.fidelity = fidelity = _fidelity(seen, blur, weight, model)
-        self.canvas, scaling = blur.canvas, fidelity.scaling
-        self.low, self.high = (
-            None if end is None else self._on_canvas(end, seen.image)
-            for end in (seen.low, seen.high)
-        )
-        bounded = self.low is not None or self.high is not None
+    def __init__(self, objective: Objective, schedule: Schedule) -> None:
+        self.objective, self.schedule, self.canvas = objective, schedule, objective.canvas
+        self.scaling = scaling = _scaling(objective)
+        self.fidelities = [Fidelity.of(seen, scaling) for seen in objective.observations]
+        first, *others = self.fidelities
+        self.diagonal = first if first.is_diagonal and not others else None
+        self.low, self.high = map(self._on_canvas, (objective.low, objective.high))
+        is_bounded = self.low is not None or self.high is not None
 
-        self.terms: list[Term] = pkgutil.resolve_name(PRIORS[model.regularizer].terms)(scaling)
-        if bounded:
-            self.terms.append(box(self.low, self.high, scaling, seen.has_floor))
-        if not fidelity.is_diagonal:
-            self.terms.append(fidelity.as_term())
+        self.terms = [prior.term(scaling) for prior in objective.priors]
+        if is_bounded:
+            self.terms.append(
+                box(self.low, self.high, scaling, schedule.box_scale, objective.has_floor)
+            )
+        if self.diagonal is None:
+            self.terms += [one.as_term(schedule.data_penalty) for one in self.fidelities]
 
-        symbol = scaling.roughness.new_full([1] * seen.image.ndim, 0 if bounded else _LEAST_PENALTY)
-        metric = Metric.of(sum((term.power for term in self.terms), symbol), self.canvas.shape)
-        self.stack = Stack.of(
-            self.canvas.shape, model.slopes, [t.block for t in self.terms], metric
+        least = scaling.roughness.new_full(
+            [1] * first.data.ndim, 0 if is_bounded else _LEAST_PENALTY
         )
-        self._spectrum = self._transformed(fidelity.data) if fidelity.is_diagonal else None
+        metric = Metric.of(least + sum(term.power for term in self.terms), self.canvas.shape)
+        blocks = [term.block for term in self.terms]
+        self.stack = Stack.of(self.canvas.shape, objective.slopes, blocks, metric)
+        self._spectrum = self._transformed(first.data) if self.diagonal else None
+        self.is_convolution = first.seen.operator.symbol is not None and not others
         self.problem = Problem(
-            g=Zero() if self._spectrum is None else fidelity.as_diagonal(metric, self._spectrum),
+            g=Zero() if self._spectrum is None else first.as_diagonal(metric, self._spectrum),
             f=tuple(term.function for term in self.terms),
             A=self.stack,
             b=tuple(term.target for term in self.terms),
             batched=True,
-            shrinkable=blur.symbol is not None,
+            shrinkable=self.is_convolution
+            and all(isinstance(p, TV | Hessian) for p in objective.priors),
         )
 
-    def cold_start(self) -> tuple[Tensor, Blocks]:
-        """The observation itself, and multipliers of zero."""
-        seen, guess = self.fidelity.seen, self.fidelity.data
-        if seen.guess is not None:
-            guess = self.canvas.extend(seen.guess / self.fidelity.scaling.contrast)
-        spectrum = self._transformed(guess) if self._spectrum is None else self._spectrum
-        self._spectrum = None  # It is not worth its memory during the solve.
-        return self.stack.variable(spectrum), self.stack.zeros(guess)
+    @property
+    def has_unit_norm(self) -> bool:
+        """Whether the metric is known to bound A, so that its norm need not be estimated."""
+        return all(seen.operator.is_bounded for seen in self.objective.observations)
 
-    def warm_start(self, rounding: float) -> tuple[Tensor, Blocks]:
-        """The Wiener solution, and each term's slope there as its multiplier.
+    def start(self, sigma: float) -> tuple[Tensor, Blocks]:
+        """The first variable and multipliers, for a rule whose first penalty is `sigma`.
 
-        The slope of a term with corners is its conjugate prox with the step `rounding`.
+        Under Gaussian noise that is the Wiener solution, with each term's slope there as its
+        multiplier. Over a floor that would dig moats, and a diagonal term's first iteration gives
+        it anyway. Those, and other noise, start from the guess, with multipliers of zero.
         """
-        fidelity = self.fidelity
-        if not fidelity.has_wiener:
-            return self.cold_start()
-        x = self.stack.variable(fidelity.wiener())
+        first, objective = self.fidelities[0], self.objective
+        is_linear = all(seen.noise == "gaussian" for seen in objective.observations)
+        if self.diagonal or objective.has_floor or not is_linear:
+            return self._cold_start()
+        prior = starts.quadratic_prior(first, self.schedule.damping)
+        if self.is_convolution:
+            x = self.stack.variable(starts.wiener(first, prior))
+        else:
+            x = self.stack.variable(
+                starts.by_conjugate_gradients(self.fidelities, prior, self._guess())
+            )
         duals = []
         for term, product in zip(self.terms, self.stack.forward(x), strict=True):
-            step = _EXACT_STEP if term is self.terms[-1] else rounding
+            # A term with corners has no one slope, so its conjugate prox rounds them off.
+            step = sigma * self.schedule.rounding if term.target is None else _EXACT_STEP
             residual = product if term.target is None else product - term.target
             scaled = each(torch.mul, residual, step)
             duals.append(term.function.conjugate_prox(scaled, x.new_full((), step)))
         return x, tuple(duals)
 
+    def _cold_start(self) -> tuple[Tensor, Blocks]:
+        guess = self._guess()
+        spectrum = self._transformed(guess) if self._spectrum is None else self._spectrum
+        self._spectrum = None  # It is not worth its memory during the solve.
+        duals = (
+            term.block.zeros(guess) if term.target is None else torch.zeros_like(term.target)
+            for term in self.terms
+        )
+        return self.stack.variable(spectrum), tuple(duals)
+
+    def _guess(self) -> Tensor:
+        guess = self.objective.guess
+        return self.canvas.extend(
+            self.fidelities[0].data if guess is None else guess / self.scaling.contrast
+        )
+
     def _transformed(self, canvas: Tensor) -> Tensor:
         return fourier.to_spectrum(canvas, len(self.canvas.shape))
 
-    def _on_canvas(self, bound: Tensor, image: Tensor) -> Tensor:
-        if bound.ndim <= 1:
-            return per_row(bound, image)
-        return self.canvas.extend(bound) if bound.shape[2:] == image.shape[2:] else bound
+    def _on_canvas(self, bound: Tensor | None) -> Tensor | None:
+        if bound is None or bound.ndim <= 1:
+            return bound if bound is None else per_row(bound, self.scaling.contrast)
+        return self.canvas.extend(bound) if bound.shape[2:] == self.canvas.frame_shape else bound
 
     def image(self, variable: Tensor) -> Tensor:
         """The whole canvas, inside the bounds and on the observation's scale."""
@@ -127,34 +125,33 @@ class Posed:
 
     def bounded(self, canvas: Tensor) -> Tensor:
         """The same, from the canvas as the solver has it."""
-        image = canvas * self.fidelity.scaling.contrast
+        image = canvas * self.scaling.contrast
         image = image if self.low is None else image.clamp_min_(self.low)
         return image if self.high is None else image.clamp_max_(self.high)
 
-    def objective_terms(self, image: Tensor) -> Tensor:
-        """The objective at a canvas from `image`, pixel by pixel and in the user's units."""
-        costs = (term.cost(image) for term in self.terms if term.cost)
-        return sum(costs, self.fidelity.cost(image))
+    def costs(self, image: Tensor) -> list[Tensor]:
+        """Each term of the objective at a canvas from `image`, by pixel and in the user's units."""
+        costs = [term.cost(image) for term in self.terms if term.cost]
+        return [*costs, self.diagonal.cost(image)] if self.diagonal else costs
 
 
-def _fidelity(seen: Observation, blur: ForwardModel, weight: Tensor, model: Model) -> Fidelity:
-    """The data term, with the scales that its noise model calls for."""
-    image, canvas = seen.image, blur.canvas
-    contrast, weight = per_row(seen.contrast, image), per_row(weight, image)
-    data, unit = canvas.extend(image / contrast), torch.ones_like(contrast)
-    if model.noise == "poisson":
-        unit = data.mean(tuple(range(1, image.ndim)), keepdim=True).clamp_min(0.05)
-    strength = weight / contrast if model.noise == "gaussian" else weight * unit
+def _scaling(objective: Objective) -> Scaling:
+    """The scales that the first data term's noise calls for."""
+    first, canvas = objective.observations[0], objective.canvas
+    image, degree = first.image, degree_of(first.noise)
+    contrast, weight = per_row(objective.contrast, image), per_row(objective.weight, image)
+    unit = torch.ones_like(contrast)  # makes the data term's curvature about 1
+    if first.noise == "poisson":
+        unit = (image.mean(tuple(range(1, image.ndim)), keepdim=True) / contrast).clamp_min(0.05)
+    strength = weight / contrast if degree == 2 else weight * unit
     penalty = (_GRADIENT_PENALTY * strength).clamp_min(_LEAST_PENALTY)
-    roughness = fourier.gradient_power(canvas.shape, model.slopes, image)
-    scaling = Scaling(
-        canvas,
-        model.slopes,
-        roughness,
-        contrast,
-        penalty,
-        weight,
-        strength / penalty,
-        model.is_roomy,
+    return Scaling(
+        canvas=canvas,
+        slopes=objective.slopes,
+        roughness=fourier.gradient_power(canvas.shape, objective.slopes, image),
+        contrast=contrast,
+        penalty=penalty,
+        weight=weight,
+        strength=strength / penalty,
+        user_unit=penalty * contrast**degree / unit,
     )
-    return Fidelity(seen, blur, model.noise, data, unit, scaling)

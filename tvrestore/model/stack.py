@@ -9,7 +9,7 @@ complex arithmetic.
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import torch
 from torch import Tensor, view_as_complex, view_as_real
@@ -68,6 +68,8 @@ class Sums:
 class Block:
     """The linear operator of one term. Subclasses are frozen dataclasses."""
 
+    uses_gradient: ClassVar[bool] = False
+
     def forward(self, views: Views) -> Blocks:
         raise NotImplementedError
 
@@ -85,7 +87,7 @@ class Block:
 
 @dataclass(frozen=True)
 class Stack:
-    """The first block is the gradient, which every prior has."""
+    """The blocks of A, which share one inverse transform and one gradient."""
 
     shape: tuple[int, ...]
     slopes: tuple[float, ...]
@@ -116,24 +118,28 @@ class Stack:
         """The variable whose image has this spectrum."""
         return view_as_real(spectrum) / (self.synthesis * math.prod(self.shape))
 
-    def zeros(self, canvas: Tensor) -> Blocks:
-        return tuple(block.zeros(canvas) for block in self.blocks)
-
     def forward(self, variable: Tensor) -> Blocks:
         return self.products(variable, self.image(variable))
 
     def products(self, variable: Tensor, image: Tensor) -> Blocks:
         """`forward`, for a variable whose image is at hand."""
-        views = Views(variable, image, differences.gradient(image, self.slopes))
+        uses_gradient = any(block.uses_gradient for block in self.blocks)
+        views = Views(
+            variable, image, differences.gradient(image, self.slopes) if uses_gradient else ()
+        )
         return tuple(block.forward(views) for block in self.blocks)
 
     def adjoint(self, duals: Blocks) -> Tensor:
         sums = Sums()
         for block, dual in zip(self.blocks, duals, strict=True):
             block.add_adjoint(dual, sums)
-        image = differences.gradient_adjoint(
-            sums.gradient, self.slopes, sums.image, sums.image_scale
-        )
+        if sums.gradient:
+            image = differences.gradient_adjoint(
+                sums.gradient, self.slopes, sums.image, sums.image_scale
+            )
+        else:
+            assert sums.image is not None  # Every prior starts from the gradient or the image.
+            image = sums.image * sums.image_scale
         spectrum = view_as_real(fourier.to_spectrum(image, len(self.shape)))
         # Once fused, a product costs less than reading one more array.
         analysis = self.synthesis * self.doubled if torch.compiler.is_compiling() else self.analysis

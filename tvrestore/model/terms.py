@@ -9,7 +9,7 @@ from tvrestore.model.canvas import Canvas
 from tvrestore.model.stack import Block, Sums, Views
 from tvrestore.optim import Box, Function
 
-_BOX_SCALE, _ROOMY_BOX_SCALE, _FLOOR_SCALE = 0.45, 0.72, 0.05  # measured to need fewest iterations
+_FLOOR_SCALE = 0.05  # measured to need fewest iterations
 
 
 @dataclass(frozen=True)
@@ -37,7 +37,7 @@ class Scaling:
     penalty: Tensor
     weight: Tensor  # the user's
     strength: Tensor  # and what it becomes in the solver
-    is_roomy: bool  # as in `Model`
+    user_unit: Tensor  # what 1 of the solver's objective is in the user's
 
 
 @dataclass(frozen=True)
@@ -54,13 +54,14 @@ class Identity(Block):
             sums.add_image(dual, self.scale)
 
 
-def box(low: Tensor | None, high: Tensor | None, scaling: Scaling, is_floor: bool) -> Term:
-    """The bounds on the image, given on the [0, 1] scale.
+def box(
+    low: Tensor | None, high: Tensor | None, scaling: Scaling, least: float, is_floor: bool
+) -> Term:
+    """The bounds on the image, given on the [0, 1] scale, as a block of at `least` this size.
 
     A floor is met at many pixels, and has to be as firm as the data are strong. Otherwise the
     iterates hang under it, and lifting them onto it at the end adds light.
     """
-    least = _ROOMY_BOX_SCALE if scaling.is_roomy else _BOX_SCALE
     scale = (_FLOOR_SCALE * scaling.penalty.rsqrt()).clamp_min(least) if is_floor else least
     low, high = (None if end is None else end * scale / scaling.contrast for end in (low, high))
     return Term(Box(low, high), Identity(scale), scale**2)

@@ -7,7 +7,7 @@ Step-Sizes for Separable Convex Optimization". Nothing in this package knows abo
 from tvrestore.optim.functions import Box, Function, GroupNorm, L1Norm, SquaredDistance, Zero
 from tvrestore.optim.iteration import State
 from tvrestore.optim.problem import Problem
-from tvrestore.optim.rules import PADMM, Decreasing, Extended, Fixed, NonDecreasing, Relaxed
+from tvrestore.optim.rules import PADMM, Decreasing, Extended, Fixed, NonDecreasing, Relaxed, Rule
 from tvrestore.optim.solver import Solution, Status, solve
 
 __all__ = [
@@ -22,6 +22,7 @@ __all__ = [
     "NonDecreasing",
     "Problem",
     "Relaxed",
+    "Rule",
     "Solution",
     "SquaredDistance",
     "State",

@@ -11,7 +11,7 @@ from torch import Tensor
 Blocks: TypeAlias = Any
 
 
-def each(function: Callable[..., Any], first: Blocks, *rest: Blocks) -> Blocks:
+def each(function: Callable[..., Blocks], first: Blocks, *rest: Blocks) -> Blocks:
     """Apply `function` block by block. In `rest`, what is not a tuple serves every block."""
     if not isinstance(first, tuple):
         return function(first, *rest)
@@ -74,7 +74,7 @@ def safe_sqrt(squares: Tensor) -> Tensor:
     return squares.clamp_min(torch.finfo(squares.dtype).tiny).sqrt()
 
 
-def take_rows(value: Any, rows: Tensor) -> Any:
+def take_rows(value: Blocks, rows: Tensor) -> Blocks:
     """Keep some problems of a batch, looking inside tuples and dataclasses.
 
     A tensor whose first axis has length one is shared by the batch and stays as it is.

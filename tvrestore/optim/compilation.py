@@ -1,31 +1,28 @@
 """Runs of iterations, eager or under `torch.compile`, with a way back to eager mode."""
 
-import contextlib
 import dataclasses
-import functools
-import logging
+import types
 import warnings
-from collections.abc import Callable, Iterator
-from typing import Any
+from collections.abc import Callable
 
 import torch
 from torch import Tensor
 
-from tvrestore.optim import prebuilt
 from tvrestore.optim.blocks import each
 from tvrestore.optim.diagnostics import movement
 from tvrestore.optim.iteration import Splitting, State, advance
 from tvrestore.optim.rules import Rule
 
-# Several iterations in one graph share its call overhead and its buffers.
-UNROLLED = 5
-_OPTIONS: dict[str, Any] = {"size_asserts": False}
+UNROLLED = 5  # Several iterations in one graph share its call overhead and its buffers.
+
+Stepped = tuple[State, Tensor | None]
+Stride = Callable[[Splitting, Rule, State, int, bool, Tensor | None], Stepped]
 
 
 def stride(
     problem: Splitting, rule: Rule, state: State, count: int, measured: bool, scale: Tensor | None
-) -> tuple[State, Tensor | None]:
-    """Take `count` steps. If `measured`, also say how far the last one moved."""
+) -> Stepped:
+    """Take `count` steps. Returns the new state and, if `measured`, how far the last step moved."""
     for _ in range(count - 1):
         state = _stored(advance(problem, rule, state))
     after = advance(problem, rule, state)
@@ -36,85 +33,62 @@ def stride(
 
 
 def _stored(state: State) -> State:
-    """Inductor would keep the two ends of each relaxed step, and mix them again at every use."""
+    """The compiler would keep the two ends of each relaxed step, and mix them at every use."""
     if not torch.compiler.is_compiling():
         return state
     y, u = each(lambda t: t.as_strided(t.shape, t.stride()), (state.y, state.u))
     return dataclasses.replace(state, y=y, u=u)
 
 
-@contextlib.contextmanager
-def _quiet(name: str) -> Iterator[None]:
-    def is_error(record: logging.LogRecord) -> bool:
-        return record.levelno >= logging.ERROR
-
-    logging.getLogger(name).addFilter(is_error)
-    try:
-        yield
-    finally:
-        logging.getLogger(name).removeFilter(is_error)
-
-
 class CompiledStride:
-    """`stride`, compiled on first use for any size. If compiling fails it warns and runs eager."""
+    """`stride`, compiled on first use. If compiling fails, it warns once and runs eager.
+
+    Torch compiles a function for at most eight kinds of argument. So each kind of problem gets a
+    copy of the function, and the eight are left for its sizes.
+    """
 
     def __init__(self) -> None:
-        self.broken, self.may_keep = False, True
+        self._by_kind: dict[object, Stride] = {}
 
-    @functools.cached_property
-    def _compiled(self) -> Callable[..., tuple[State, Tensor | None]]:
-        return torch.compile(stride, dynamic=True, fullgraph=True, options=dict(_OPTIONS))
-
-    def __call__(self, *arguments: Any) -> tuple[State, Tensor | None]:
-        if self.broken:
+    def __call__(
+        self,
+        problem: Splitting,
+        rule: Rule,
+        state: State,
+        count: int,
+        measured: bool,
+        scale: Tensor | None,
+    ) -> Stepped:
+        arguments = problem, rule, state, count, measured, scale
+        kind = _kind_of(arguments)
+        if self._by_kind.get(kind) is stride:
             return stride(*arguments)
-        return self._kept(arguments) or self._traced(*arguments)
-
-    def _kept(self, arguments: tuple) -> tuple[State, Tensor | None] | None:
-        """From the user's cache, for one problem on the CPU. A batch shrinks as it is solved."""
-        _, _, state, _, measured, _ = arguments
-        if not self.may_keep or state.tau.numel() > 1:
-            return None
-        with (
-            warnings.catch_warnings(),
-            _quiet("torch.utils.cpp_extension"),
-            _quiet("torch._inductor.ir"),
-        ):
-            warnings.simplefilter("ignore")
-            try:
-                moved = state.tau if measured else None
-                return prebuilt.call(stride, arguments, (state, moved), _OPTIONS)
-            except prebuilt.Unsuitable:
-                return None
-            except Exception:  # Tracing needs no cache, and will say so if there is no compiler.
-                logging.getLogger(__name__).debug("no package was built", exc_info=True)
-                self.may_keep = False
-                return None
-
-    def _traced(self, *arguments: Any) -> tuple[State, Tensor | None]:
-        import torch._dynamo
-        import torch.fx.experimental._config as shapes
-
-        # Without duck shapes a square image does not tie height to width for later calls.
-        with (
-            warnings.catch_warnings(),
-            _quiet("torch.utils.cpp_extension"),  # It remarks on CUDA even in a build for the CPU.
-            shapes.patch(use_duck_shape=False),  # type: ignore[attr-defined]
-            torch._dynamo.config.patch(recompile_limit=64, specialize_float=True),
-        ):
-            # Inductor remarks that it leaves the complex FFTs alone, which is what we want.
-            warnings.simplefilter("ignore")
-            try:
-                return self._compiled(*arguments)
-            except (
-                torch._dynamo.exc.TorchDynamoException,
-                torch._dynamo.exc.FailOnRecompileLimitHit,
-            ) as error:
-                failure = str(error).strip().partition("\n")[0]
-        stepped = stride(*arguments)  # A fault in the problem surfaces here.
-        self.broken = True
+        try:
+            with warnings.catch_warnings(action="ignore"):  # It remarks that it leaves FFTs alone.
+                if kind not in self._by_kind:
+                    copy = types.FunctionType(stride.__code__.replace(), stride.__globals__)
+                    self._by_kind[kind] = torch.compile(copy, fullgraph=True, dynamic=True)
+                return self._by_kind[kind](*arguments)
+        except torch.OutOfMemoryError:
+            raise
+        except Exception as error:
+            failure = str(error).strip().partition("\n")[0]
+        stepped = stride(*arguments)  # A fault in the problem itself surfaces here.
+        self._by_kind[kind] = stride
         warnings.warn(f"torch.compile failed, so the solver runs eager: {failure}", stacklevel=2)
         return stepped
+
+
+def _kind_of(value: object) -> object:
+    """All that compiled code depends on, but for the sizes of its tensors."""
+    if isinstance(value, Tensor):
+        return value.dtype, value.device, value.requires_grad, tuple(n == 1 for n in value.shape)
+    if isinstance(value, tuple):
+        is_shape = all(type(part) is int for part in value)
+        return len(value) if is_shape else tuple(map(_kind_of, value))
+    if dataclasses.is_dataclass(value):
+        return type(value), *(_kind_of(getattr(value, f.name)) for f in dataclasses.fields(value))
+    return value if isinstance(value, int | float | str) else type(value)
 
 
 compiled_stride = CompiledStride()

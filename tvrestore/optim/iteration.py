@@ -1,4 +1,13 @@
-"""One iteration of GrpADMM, as a pure function from state to state."""
+"""One iteration of GrpADMM (`eq:GrpADMM` in the paper), as a pure function from state to state.
+
+    u_k = (1 - 1/psi) x_(k-1) + u_(k-1) / psi
+    x_k = argmin_x  g(x) + <y_(k-1), A x> + |x - u_k|_S^2 / (2 tau_(k-1))
+    tau_k and sigma_k follow from the rule
+    w_k = argmin_w  f(w) + <y_(k-1), B w> + sigma_k / 2 |A x_k + B w - b|^2 + |w - w_(k-1)|_T^2 / 2
+    y_k = y_(k-1) + sigma_k (A x_k + B w_k - b)
+
+`advance` takes the first line last, so a state's `u` is already u_(k+1).
+"""
 
 from dataclasses import dataclass
 
@@ -85,6 +94,8 @@ def advance(problem: Splitting, rule: Rule, state: State) -> State:
         y = each(lambda old, new: torch.lerp(old, new, rule.overshoot), state.y, y)
     share = rule.averaging * rule.overshoot
     u = x if share == 1 else each(lambda old, new: torch.lerp(old, new, share), state.u, x)
+    if rule.tightening != 1:
+        tau, sigma = tau / rule.tightening, sigma * rule.tightening
     return State(x, w, y, u, None if state.ax is None else ax, tau, sigma, count)
 
 

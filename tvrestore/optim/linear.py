@@ -2,13 +2,16 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, Protocol
+from typing import Any, Protocol, TypeAlias
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from tvrestore.optim.blocks import Blocks, each, leaves, per_row, safe_sqrt, squared_norm
+
+# A matrix, a `(forward, adjoint)` pair, an object with those methods, or a linear function.
+Operator: TypeAlias = Any
 
 
 class LinearMap(Protocol):
@@ -33,7 +36,7 @@ class SignedIdentity:
         return self.forward(y)
 
 
-def as_linear_map(operator: Any, example: Blocks, batched: bool, name: str) -> Any:
+def as_linear_map(operator: Operator, example: Blocks, batched: bool, name: str) -> LinearMap:
     """Wrap a matrix, a pair of functions, a linear module or +-1 that acts on `example`."""
     if isinstance(operator, int | float):
         if operator not in (1, -1):
@@ -55,7 +58,7 @@ def as_linear_map(operator: Any, example: Blocks, batched: bool, name: str) -> A
     )
 
 
-def _from_matrix(matrix: Any, example: Tensor, batched: bool, name: str) -> FunctionPair:
+def _from_matrix(matrix: Operator, example: Tensor, batched: bool, name: str) -> FunctionPair:
     if hasattr(matrix, "tocoo"):
         entries = matrix.tocoo()
         where = np.stack([entries.row, entries.col])
@@ -83,11 +86,12 @@ def _with_autograd_adjoint(
     with torch.inference_mode(False), torch.enable_grad():
         origin = each(lambda t: t.new_zeros(t.shape).requires_grad_(), example)
         image = operator(origin)
+        is_learnt = any(t.requires_grad for t in leaves(operator(each(Tensor.detach, origin))))
     if any(bool(block.any()) for block in leaves(image)):
         raise ValueError(f"{name} is not linear: it does not map zero to zero (has it a bias?)")
 
     def adjoint(y: Blocks) -> Blocks:
-        tracked = torch.is_grad_enabled()
+        tracked = torch.is_grad_enabled() and (is_learnt or any(t.requires_grad for t in leaves(y)))
         with torch.inference_mode(False):
             pulled = torch.autograd.grad(
                 leaves(image), leaves(origin), leaves(y), retain_graph=True, create_graph=tracked

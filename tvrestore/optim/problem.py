@@ -1,7 +1,6 @@
 """A user's statement of a problem, and its translation for the iteration."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import torch
 from torch import Tensor
@@ -9,7 +8,7 @@ from torch import Tensor
 from tvrestore.optim.blocks import Blocks, each, leaves
 from tvrestore.optim.functions import Function, Separable
 from tvrestore.optim.iteration import Splitting, State
-from tvrestore.optim.linear import SignedIdentity, as_linear_map, operator_norm
+from tvrestore.optim.linear import Operator, SignedIdentity, as_linear_map, operator_norm
 from tvrestore.optim.rules import Rule
 
 
@@ -30,8 +29,8 @@ class Problem:
 
     g: Function | tuple[Function, ...]
     f: Function | tuple[Function, ...]
-    A: Any
-    B: Any = -1
+    A: Operator
+    B: Operator = -1
     b: Blocks = None
     batched: bool = False
     shrinkable: bool = False
@@ -67,7 +66,7 @@ def prepare(
     )
     tau, sigma = rule.first_steps(lambda: operator_norm(A, x, batched), split.s_min)
 
-    needs_w = keep_w or rule.linearised or T is not None or not signed or B.sign > 0
+    needs_w = keep_w or rule.linearised or T is not None or SignedIdentity(-1) != B
     needs_ax = needs_w or rule.adaptive
     ax = A.forward(x) if needs_ax or y is None else None
     if y is None:
@@ -82,7 +81,7 @@ def prepare(
     return split, State(x, w, y, u, ax if needs_ax else None, tau, sigma, like.new_zeros(()))
 
 
-def _as_function(name: str, function: Any) -> Function:
+def _as_function(name: str, function: object) -> Function:
     if isinstance(function, tuple | list):
         return Separable(tuple(_as_function(name, part) for part in function))
     if not isinstance(function, Function):

@@ -2,12 +2,13 @@
 
 The paper's symbols keep their names: `tau` is the primal step, `sigma` the dual step (the
 penalty), `beta` their ratio sigma / tau, and `psi` the averaging parameter. Its L_k is `slope`
-and the smallest eigenvalue of S is `s_min`.
+and the smallest eigenvalue of S is `s_min`. `iteration` has the equations that all rules share.
+Names such as `alg:1` are the labels in the paper's source.
 """
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import ClassVar
 
 import torch
@@ -25,6 +26,7 @@ class Rule:
     adaptive: ClassVar[bool] = False  # the step follows L_k, and the norm of A is never needed
     linearised: ClassVar[bool] = False  # the x-step sees the penalty, and x is not averaged
     divides_t: ClassVar[bool] = False  # T is scaled by 1 / sigma_k
+    tightening: ClassVar[float] = 1.0  # sigma grows by this each iteration, and tau shrinks by it
 
     @property
     def averaging(self) -> float:
@@ -35,6 +37,14 @@ class Rule:
     def overshoot(self) -> float:
         """How far u and y go along their steps; 1 in all of the paper's methods."""
         return 1.0
+
+    @property
+    def first_sigma(self) -> float:
+        return 1.0
+
+    def with_norm(self, norm: float | None) -> "Rule":
+        """The same rule for an A of this norm, or of one that is to be estimated."""
+        return self
 
     def first_steps(self, norm: Callable[[], Tensor], s_min: Tensor) -> tuple[Tensor, Tensor]:
         """The first `(tau, sigma)`. `norm` estimates the norm of A when it is called."""
@@ -50,7 +60,9 @@ class Rule:
 
 
 @dataclass(frozen=True, kw_only=True)
-class _Constant(Rule):
+class ConstantSteps(Rule):
+    """A rule whose steps follow from the norm of A."""
+
     sigma: float = 1.0
     tau: float | None = None
     norm: float | None = None
@@ -59,6 +71,13 @@ class _Constant(Rule):
         for name in ("sigma", "tau", "norm"):
             if getattr(self, name) is not None:
                 _require(name, getattr(self, name), 0, math.inf)
+
+    @property
+    def first_sigma(self) -> float:
+        return self.sigma
+
+    def with_norm(self, norm: float | None) -> Rule:
+        return replace(self, norm=norm)
 
     def _product_limit(self) -> float:
         """The most that `tau * sigma * |A|^2 / s_min` may be."""
@@ -79,8 +98,10 @@ class _Constant(Rule):
 
 
 @dataclass(frozen=True, kw_only=True)
-class Fixed(_Constant):
-    """GrpADMM with constant steps: `tau * sigma * |A|^2 <= psi * min(S)`.
+class Fixed(ConstantSteps):
+    """GrpADMM with constant steps (`eq:GrpADMM`).
+
+        tau * sigma * |A|^2 <= psi * min(S),    1 < psi <= the golden ratio
 
     `tau` defaults to its limit. `norm` is the norm of A, estimated when it is not given.
     """
@@ -96,8 +117,12 @@ class Fixed(_Constant):
 
 
 @dataclass(frozen=True, kw_only=True)
-class PADMM(_Constant):
-    """Linearised proximal ADMM: `tau * sigma * |A|^2 <= min(S)`."""
+class PADMM(ConstantSteps):
+    """Linearised proximal ADMM (`eq:PADMM`), the paper's baseline. It does not average.
+
+    x_k = prox_(tau g)(x_(k-1) - tau S^-1 A^T (y_(k-1) + sigma (A x_(k-1) + B w_(k-1) - b)))
+    tau * sigma * |A|^2 <= min(S)
+    """
 
     linearised: ClassVar[bool] = True
 
@@ -110,8 +135,12 @@ class PADMM(_Constant):
 
 
 @dataclass(frozen=True, kw_only=True)
-class Relaxed(_Constant):
-    """The golden-ratio iteration at `psi = 2`, over-relaxed. Not in the paper.
+class Relaxed(ConstantSteps):
+    """The golden-ratio iteration at `psi = 2`, over-relaxed. It is not in the paper.
+
+        u_(k+1) = u_k + relaxation / 2 * (x_k - u_k)
+        y_k     = y_(k-1) + relaxation * sigma * (A x_k + B w_k - b)
+        tau * sigma * |A|^2 <= 2 * min(S)
 
     For a linear g this is the relaxed Chambolle-Pock method with primal step tau / 2. It is
     meant for a g that is at most quadratic, with T = 0 and B = -I or I.
@@ -155,7 +184,12 @@ class Annealed(Relaxed):
 
 
 @dataclass(frozen=True, kw_only=True)
-class _Adaptive(Rule):
+class AdaptiveSteps(Rule):
+    """A rule whose steps follow the local slope of A, with `sigma_k = beta * tau_k` and
+
+    L_k = |A x_k - A x_(k-1)| / |x_k - x_(k-1)|
+    """
+
     adaptive: ClassVar[bool] = True
     tau0: float = 1.0
     beta: float = 1.0
@@ -164,13 +198,20 @@ class _Adaptive(Rule):
         _require("tau0", self.tau0, 0, math.inf)
         _require("beta", self.beta, 0, math.inf)
 
+    @property
+    def first_sigma(self) -> float:
+        return self.beta * self.tau0
+
     def first_steps(self, norm: Callable[[], Tensor], s_min: Tensor) -> tuple[Tensor, Tensor]:
         return torch.full_like(s_min, self.tau0), torch.full_like(s_min, self.beta * self.tau0)
 
 
 @dataclass(frozen=True, kw_only=True)
-class Decreasing(_Adaptive):
-    """`tau_k = min(tau_(k-1), mu * sqrt(min(S) / beta) / L_k)`, with `mu < psi / 2`."""
+class Decreasing(AdaptiveSteps):
+    """GrpADMM with a step that never grows (`alg:1`).
+
+    tau_k = min(tau_(k-1), mu * sqrt(min(S) / beta) / L_k),    0 < mu < psi / 2
+    """
 
     psi: float = PHI
     mu: float = 0.8
@@ -190,7 +231,10 @@ class Decreasing(_Adaptive):
 
 @dataclass(frozen=True, kw_only=True)
 class Extended(Decreasing):
-    """The decreasing rule for `psi` up to 1 + sqrt(3), with a matching limit on `mu`."""
+    """The decreasing rule for a wider range of `psi` (`alg:extened psi`).
+
+    1 < psi < 1 + sqrt(3),    0 < mu < psi * (2 + 2 psi - psi^2) / (2 (psi + 1))
+    """
 
     psi: float = 1.7
     mu: float = 0.79
@@ -201,8 +245,11 @@ class Extended(Decreasing):
 
 
 @dataclass(frozen=True, kw_only=True)
-class NonDecreasing(_Adaptive):
-    """A step that grows by `1 + k^-decay` and is cut back when L_k shows it to be too long.
+class NonDecreasing(AdaptiveSteps):
+    """GrpADMM with a step that grows, and is cut back when it proves too long (`alg:2`).
+
+        tau_k = r1 * sqrt(min(S) / beta) / L_k    if tau_(k-1) * L_k > r * sqrt(min(S) / beta)
+        tau_k = (1 + k^-decay) * tau_(k-1)        otherwise
 
     Left as None, `rho = 1/psi + 1/psi^2`, `r = 0.99 rho / 2` and `r1 = 0.99 r`, as in the paper.
     """

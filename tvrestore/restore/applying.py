@@ -1,4 +1,4 @@
-"""`apply`: restore one tile by a plan."""
+"""`apply`: carry out a plan on one tile. It reads no setting, and decides nothing."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -9,14 +9,14 @@ from torch import Tensor
 
 from tvrestore.imaging import units
 from tvrestore.model import memory
-from tvrestore.model.logbook import Logbook
+from tvrestore.model.history import Recorder
 from tvrestore.model.solving import run
 from tvrestore.optim.blocks import per_row, squared_distance, squared_norm
 from tvrestore.restore.batches import pick
 from tvrestore.restore.convergence import Convergence, over_images
 from tvrestore.restore.luma import LumaWindow
 from tvrestore.restore.pieces import Piece
-from tvrestore.restore.planning import Plan
+from tvrestore.restore.plan import Plan
 from tvrestore.restore.tally import Tally, tally_of
 from tvrestore.restore.tiling import Region, Tile
 from tvrestore.restore.windows import PosedWindow, Window
@@ -42,11 +42,11 @@ class Restored(NamedTuple):
 
 def apply(plan: Plan, tile: Tile, piece: Piece, recording: Recording | None = None) -> Restored:
     """From the `piece` in a tile's window to its restored core, for one of a plan's groups."""
-    if plan.treatment.untouched:
+    if plan.decided.untouched:
         return _unchanged(plan, piece.crop(tile.inner).pixels, recording)
     count, device = len(piece.pixels), piece.pixels.device
     at_once = memory.images_at_once(plan.canvas_bytes(piece.pixels.shape[2:]), device)
-    at_once = at_once if plan.blur.is_divisible else count
+    at_once = at_once if plan.is_divisible else count
     solved: list[Restored] = []
     done = 0
     with reused_buffers():
@@ -57,7 +57,7 @@ def apply(plan: Plan, tile: Tile, piece: Piece, recording: Recording | None = No
                 solved.append(solve(piece.rows(rows), tile, plan.rows(rows), wanted))
                 done = rows.stop
             except RuntimeError as error:
-                if not memory.is_out_of_memory(error) or not plan.blur.is_divisible:
+                if not memory.is_out_of_memory(error) or not plan.is_divisible:
                     raise
                 if len(rows) == 1:
                     advice = f"out of memory on {device}; choose a smaller tile"
@@ -81,30 +81,36 @@ def _unchanged(plan: Plan, pixels: Tensor, recording: Recording | None) -> Resto
 
 def solve(piece: Piece, tile: Tile, plan: Plan, recording: Recording | None) -> Restored:
     """`apply`, for as many images as fit in memory at once."""
-    visible = piece.mask() if plan.treatment.has_holes else None
+    visible = piece.mask() if plan.decided.has_holes else None
     values = Piece(piece.pixels, visible).filled() / per_row(plan.scale, piece.pixels)
-    values, defects = plan.screen.repair(values) if plan.screen else (values, None)
-    if plan.model.boundary == "periodic":
+    values, defects = plan.defects.repair(values) if plan.defects else (values, None)
+    if plan.formulation.boundary == "periodic":
         values = _wrapping_smoothly(values, tile)
     observed, floor = visible, _floor(values, tile, plan)
     # A periodic solve would lose its two-transform iteration, so there the repair has to do.
-    if defects is not None and plan.model.boundary != "periodic":
+    if defects is not None and plan.formulation.boundary != "periodic":
         observed = ~defects if visible is None else visible & ~defects
     window = Window(
         values, tile.window, observed, _saturated(values, plan), floor, precision=piece.precision
     )
-    solving = (LumaWindow if plan.treatment.colour_step > 1 else PosedWindow)(window, plan)
-    logbook = _logbook(solving, tile, recording.reference) if recording else None
-    solution = run(solving.posed, plan.solving(), logbook)
+    solving = (
+        LumaWindow(window, plan, colour)
+        if (colour := plan.decided.colour)
+        else PosedWindow(window, plan)
+    )
+    recorder = _recorder(solving, tile, recording.reference) if recording else None
+    solution = run(solving.posed, plan.decided.effort, recorder)
     image = solving.unclipped(solving.posed.image(solution.x))
     restored = solving.guarded(image)[..., *tile.inner]
     tally = _tally(plan, tile, solving.window.values, image, floor, visible, defects)
     pixels = _in_own_units(restored, Piece(piece.pixels, visible).crop(tile.inner), plan)
-    history = logbook.curves(solution) if logbook else None
-    return Restored(pixels, Convergence(solution.iterations, solution.converged, history, tally))
+    history = recorder.curves(solution) if recorder else None
+    return Restored(
+        pixels, Convergence(solution.iterations, solving.stop_reasons(solution), history, tally)
+    )
 
 
-def _logbook(solving: PosedWindow, tile: Tile, reference: Tensor | None) -> Logbook:
+def _recorder(solving: PosedWindow, tile: Tile, reference: Tensor | None) -> Recorder:
     is_whole = reference is None or reference.is_meta or bool(reference.sum().isfinite())
 
     def error(light: Tensor) -> Tensor:
@@ -113,7 +119,7 @@ def _logbook(solving: PosedWindow, tile: Tile, reference: Tensor | None) -> Logb
         return squared_distance(image, reference, True) if is_whole else _error(image, reference)
 
     part = None if tile.core == tile.window else tile.inner
-    return Logbook(solving.posed, part, None if reference is None else error)
+    return Recorder(solving.posed, part, None if reference is None else error)
 
 
 def _wrapping_smoothly(values: Tensor, tile: Tile) -> Tensor:
@@ -158,10 +164,8 @@ def _tally(plan: Plan, tile: Tile, before: Tensor, after: Tensor, *maps: Tensor 
 
 
 def _floor(values: Tensor, tile: Tile, plan: Plan) -> Tensor | None:
-    if plan.floor is None or not plan.treatment.has_floor:
+    if plan.floor is None or not (reach := plan.decided.floor_reach):
         return None
-    # It looks past the skirt of a point, and no further than a tile's overlap.
-    reach = min(plan.blur.spans[0], 24) // 2 + 8
     return plan.floor.under(values, tile.window, plan.image_shape[1:], reach)
 
 
@@ -170,5 +174,5 @@ def _saturated(values: Tensor, plan: Plan) -> Tensor | None:
         return None
     saturated = values >= per_row(plan.saturation, values)
     # Compiled code is for one kind of problem, so all tiles pose that kind.
-    is_kept = values.is_meta or plan.treatment.glare or plan.solving().compile
+    is_kept = values.is_meta or plan.decided.highlight_reach or plan.decided.effort.compile
     return saturated if is_kept or saturated.any() else None

@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import torch
@@ -18,6 +18,8 @@ from tvrestore.restore.settings import Settings
 from tvrestore.restore.survey import Survey
 from tvrestore.restore.tally import Tally
 from tvrestore.runtime.threads import plain_torch, sharing_cores
+
+AnyArray: TypeAlias = Any  # NumPy's or Dask's, which share these operations but not a type
 
 _WORTH_A_WARNING = 0.01  # of the light
 
@@ -50,7 +52,7 @@ class Layout:
     def leading(self) -> tuple[int, ...]:
         return self.to_planes(np.broadcast_to(False, self.shape)).shape[: -self.rank - 1]
 
-    def missing(self, mask: Any) -> Any:
+    def missing(self, mask: AnyArray) -> AnyArray:
         """True where a user's mask is 0, in the array's shape. It may leave out the channels."""
         axis, shape = self.channel_axis, tuple(mask.shape)
         if axis is not None and shape == tuple(np.delete(self.shape, axis)):
@@ -60,12 +62,12 @@ class Layout:
         except ValueError:
             raise ValueError(f"mask has shape {shape}, which does not fit {self.shape}") from None
 
-    def to_planes(self, array: Any) -> Any:
+    def to_planes(self, array: AnyArray) -> AnyArray:
         if self.channel_axis is None:
             return array[(..., None, *[slice(None)] * self.rank)]
         return np.moveaxis(array, self.channel_axis, -self.rank - 1)
 
-    def from_planes(self, planes: Any) -> Any:
+    def from_planes(self, planes: AnyArray) -> AnyArray:
         if self.channel_axis is None:
             return planes[(..., 0, *[slice(None)] * self.rank)]
         return np.moveaxis(planes, -self.rank - 1, self.channel_axis)

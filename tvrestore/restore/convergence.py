@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from tvrestore.model.solving import StopReason
 from tvrestore.restore.tally import Tally
 
 CURVES = ("objective", "feasibility", "kkt", "step")
@@ -18,7 +19,7 @@ class Convergence:
     """Per image. Each curve is `(iterations, B)`, with NaN after an image has stopped."""
 
     iterations: Tensor
-    converged: Tensor
+    stop_reasons: Tensor  # `StopReason`s
     curves: dict[str, Tensor] | None
     tally: Tensor  # (B, 5): the fields of a `Tally`
 
@@ -28,11 +29,20 @@ class Convergence:
         if curves is not None:
             curves = {name: like.new_zeros(1, len(like)) for name in CURVES} | curves
         count = torch.zeros_like(like, dtype=torch.long)
-        return cls(count, count == 0, curves, like.new_zeros(len(like), len(Tally._fields)))
+        return cls(
+            count,
+            count + StopReason.UNCHANGED,
+            curves,
+            like.new_zeros(len(like), len(Tally._fields)),
+        )
+
+    @property
+    def converged(self) -> Tensor:
+        return self.stop_reasons <= StopReason.CONVERGED
 
     def cpu(self) -> "Convergence":
         curves = self.curves and {name: curve.cpu() for name, curve in self.curves.items()}
-        return Convergence(self.iterations.cpu(), self.converged.cpu(), curves, self.tally.cpu())
+        return Convergence(self.iterations.cpu(), self.stop_reasons.cpu(), curves, self.tally.cpu())
 
     def history(self, samples: int) -> dict[str, Tensor]:
         """The curves as users see them, for images of so many samples each."""
@@ -53,19 +63,19 @@ def over_images(
             name: torch.cat(parts, 1)[:, places] for name, parts in _padded(convergences).items()
         }
     iterations = torch.cat([convergence.iterations for convergence in convergences])
-    converged = torch.cat([convergence.converged for convergence in convergences])
+    reasons = torch.cat([convergence.stop_reasons for convergence in convergences])
     tally = torch.cat([convergence.tally for convergence in convergences])
-    return Convergence(iterations[places], converged[places], curves, tally[places])
+    return Convergence(iterations[places], reasons[places], curves, tally[places])
 
 
 def over_tiles(convergences: Sequence[Convergence]) -> Convergence:
     """Add up the tiles of the same images. A tile that has stopped keeps its last values."""
     counts = torch.stack([convergence.iterations for convergence in convergences])
     iterations = counts.amax(0)
-    converged = torch.stack([convergence.converged for convergence in convergences]).all(0)
+    reasons = torch.stack([convergence.stop_reasons for convergence in convergences]).amax(0)
     tally = torch.stack([convergence.tally for convergence in convergences]).sum(0)
     if convergences[0].curves is None:
-        return Convergence(iterations, converged, None, tally)
+        return Convergence(iterations, reasons, None, tally)
     curves = {}
     for name, parts in _padded(convergences).items():
         row = torch.arange(len(parts[0]), device=counts.device)[:, None]
@@ -75,7 +85,7 @@ def over_tiles(convergences: Sequence[Convergence]) -> Convergence:
         else:
             whole = held.mean(0) if name == "step" else held.sum(0)
         curves[name] = torch.where(row < iterations.clamp_min(1), whole, math.nan)
-    return Convergence(iterations, converged, curves, tally)
+    return Convergence(iterations, reasons, curves, tally)
 
 
 def _padded(convergences: Sequence[Convergence]) -> dict[str, list[Tensor]]:

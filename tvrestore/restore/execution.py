@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable, Iterable, Sequence
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import torch
 from torch import Tensor
@@ -11,7 +11,7 @@ from tvrestore.model import memory
 from tvrestore.restore.applying import Recording, Restored, apply
 from tvrestore.restore.convergence import Convergence, over_images, over_tiles
 from tvrestore.restore.pieces import Piece, Reader
-from tvrestore.restore.planning import Plan
+from tvrestore.restore.plan import Plan
 from tvrestore.restore.tiling import Region, Tile
 from tvrestore.runtime.heap import reused_buffers
 from tvrestore.runtime.threads import in_threads
@@ -25,11 +25,15 @@ Executor = Callable[[Task[Core], Sequence[Tile]], Iterable[tuple[Tile, tuple[Cor
 def in_this_process(plan: Plan, device: torch.device, images: int = 1) -> Executor:
     """The executor that uses this process's own cores."""
 
-    def execute(task: Task[Core], tiles: Sequence[Tile]) -> Iterable[tuple[Tile, Any]]:
+    def execute(
+        task: Task[Core], tiles: Sequence[Tile]
+    ) -> Iterable[tuple[Tile, tuple[Core, Convergence]]]:
         largest = max(plan.canvas_bytes([s.stop - s.start for s in t.window]) for t in tiles)
         count = memory.tiles_at_once(images * largest, device)
         # Autograd's state, and that of the compiler, belong to the calling thread.
-        count = 1 if torch.is_grad_enabled() or plan.solving().compile else min(count, len(tiles))
+        count = (
+            1 if torch.is_grad_enabled() or plan.decided.effort.compile else min(count, len(tiles))
+        )
         with reused_buffers():
             yield from in_threads(task, tiles, count)
 

@@ -3,20 +3,23 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from tvrestore.limits import MAX_ESTIMATED_SIDE, SMALLEST_ESTIMATED
-from tvrestore.model.catalogue import PRIORS
+
+if TYPE_CHECKING:
+    from tvrestore.model.priors import Regularizer
+    from tvrestore.optim import Rule
 
 CHOICES = {
-    "regularizer": ("auto", *PRIORS),
+    "regularizer": ("auto", "tv", "tv2"),
     "noise": ("gaussian", "poisson", "impulse"),
     "boundary": ("unknown", "periodic"),
     "method": ("auto", "relaxed", "fixed", "decreasing", "extended", "nondecreasing", "padmm"),
 }
 DTYPES = ("uint8", "uint16", "uint32", "int8", "int16", "int32", "float16", "float32", "float64")
 DEFAULT_MAX_ITER = 500
-DEFAULT_TOL = 2e-3
+USUAL_TOL = 2e-3  # what "auto" means wherever there is a stopping test
 SMALLEST_TILE = 16
 
 
@@ -24,13 +27,13 @@ SMALLEST_TILE = 16
 class Options:
     """Every argument of `Restorer` but the PSF and the weight, which may be tensors."""
 
-    regularizer: str = "auto"
+    regularizer: "Regularizer" = "auto"
     noise: str = "gaussian"
     boundary: str = "unknown"
     bounds: str | Sequence[float | None] = "auto"
-    method: str = "auto"
+    method: "str | Rule" = "auto"
     max_iter: int = DEFAULT_MAX_ITER
-    tol: float = DEFAULT_TOL
+    tol: float | str = "auto"
     compile: bool | str = "auto"
     psf_size: int | None = None
     spacing: Sequence[float] | None = None
@@ -45,9 +48,15 @@ class Options:
     def __post_init__(self) -> None:
         for name, choices in CHOICES.items():
             value = getattr(self, name)
-            _require(name, value, value in choices, f"one of {', '.join(choices)}")
+            valid = value in choices if isinstance(value, str) else _is_object_for(name, value)
+            _require(name, value, valid, f"one of {', '.join(choices)}")
         _require("max_iter", self.max_iter, _is_whole(self.max_iter, 1), "a whole number from 1")
-        _require("tol", self.tol, _is_number(self.tol) and self.tol >= 0, "a number from 0")
+        is_tol = (
+            self.tol == "auto"
+            if isinstance(self.tol, str)
+            else _is_number(self.tol) and self.tol >= 0
+        )
+        _require("tol", self.tol, is_tol, "auto or a number from 0")
         _require("compile", self.compile, self.compile in ("auto", True, False), "auto or a bool")
         for name in ("linear_light", "varying"):
             value = getattr(self, name)
@@ -114,12 +123,22 @@ class Options:
         object.__setattr__(self, "bounds", tuple(None if math.isinf(e) else e for e in (low, high)))
 
 
+def _is_object_for(name: str, value: object) -> bool:
+    """Whether it is a prior or a rule. Only a program that has imported torch can have one."""
+    from tvrestore.model.priors import priors_of
+    from tvrestore.optim import Rule
+
+    if name == "regularizer":
+        return bool(priors_of(value))
+    return name == "method" and isinstance(value, Rule)
+
+
 def check_psf_size(size: int | None) -> None:
     valid = size is None or (_is_whole(size, 3) and size <= MAX_ESTIMATED_SIDE)
     _require("psf_size", size, valid, f"a whole number from 3 to {MAX_ESTIMATED_SIDE}")
 
 
-def _as_tuple(value: Any) -> tuple[Any, ...]:
+def _as_tuple(value: Any) -> tuple:
     return tuple(value) if hasattr(value, "__iter__") and not isinstance(value, str) else ()
 
 
@@ -133,6 +152,6 @@ def _is_whole(value: Any, least: int) -> bool:
     return hasattr(value, "__index__") and not isinstance(value, bool) and value >= least
 
 
-def _require(name: str, value: Any, valid: bool, wanted: str) -> None:
+def _require(name: str, value: object, valid: bool, wanted: str) -> None:
     if not valid:
         raise ValueError(f"{name} must be {wanted}; got {value!r}")

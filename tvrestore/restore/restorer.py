@@ -3,7 +3,6 @@
 import dataclasses
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import numpy as np
 import torch
@@ -11,12 +10,15 @@ from torch import Tensor, nn
 
 from tvrestore.blind import BlurEstimate
 from tvrestore.imaging import units
+from tvrestore.model.priors import Regularizer
+from tvrestore.optim import Rule
 from tvrestore.psf.arguments import FAMILIES
 from tvrestore.restore import blurs, execution
 from tvrestore.restore.applying import Recording
-from tvrestore.restore.options import DEFAULT_MAX_ITER, DEFAULT_TOL, Options
+from tvrestore.restore.options import DEFAULT_MAX_ITER, Options
 from tvrestore.restore.pieces import Piece
-from tvrestore.restore.planning import Plan, plan
+from tvrestore.restore.plan import Plan
+from tvrestore.restore.planning import plan
 from tvrestore.restore.result import History, Result
 from tvrestore.restore.settings import Settings
 from tvrestore.restore.survey import Survey
@@ -35,13 +37,15 @@ class Restorer(nn.Module):
             linear operator on `(B, C, H, W)`.
         weight: `"auto"`, a number, or a tensor with one value per image. Larger is smoother.
         regularizer: `"tv"` is isotropic TV. `"tv2"`, which `"auto"` means, adds second-order TV.
+            It may also be a prior from `tvrestore.priors`, or a list of them.
         noise: `"gaussian"`, `"poisson"` or `"impulse"`.
         boundary: `"unknown"` or `"periodic"`.
         bounds: `"auto"`, or `(low, high)` in the image's own units; either may be None.
         method: `"auto"`, `"relaxed"`, or one of the paper's: `"fixed"`, `"decreasing"`,
-            `"extended"`, `"nondecreasing"`, `"padmm"`.
+            `"extended"`, `"nondecreasing"`, `"padmm"`; or a rule from `tvrestore.optim`.
         max_iter, tol: An image stops once an iteration moves it by less than `tol` times its
-            contrast. With `tol=0`, exactly `max_iter` iterations run.
+            contrast. With `tol=0`, exactly `max_iter` iterations run. `"auto"` is 0.002, except
+            that a large photograph takes a set number of iterations.
         compile: Whether to use `torch.compile`; `"auto"` does so for very large calls.
         psf_size: The longest side that an estimated PSF may have. By default it is found.
         spacing: The distance between samples along each axis of the PSF, in any one unit.
@@ -59,15 +63,15 @@ class Restorer(nn.Module):
 
     def __init__(
         self,
-        psf: Any = "auto",
+        psf: object = "auto",
         weight: float | Tensor | str = "auto",
-        regularizer: str = "auto",
+        regularizer: Regularizer = "auto",
         noise: str = "gaussian",
         boundary: str = "unknown",
         bounds: str | Sequence[float | None] = "auto",
-        method: str = "auto",
+        method: str | Rule = "auto",
         max_iter: int = DEFAULT_MAX_ITER,
-        tol: float = DEFAULT_TOL,
+        tol: float | str = "auto",
         compile: bool | str = "auto",
         *,
         psf_size: int | None = None,
@@ -78,7 +82,7 @@ class Restorer(nn.Module):
         varying: bool | str = "auto",
         background: float | str | None = "auto",
         nodata: float | None = None,
-        dtype: Any = None,
+        dtype: object = None,
     ) -> None:
         super().__init__()
         given = locals()
@@ -89,8 +93,8 @@ class Restorer(nn.Module):
         self._keep("psf", settings.source.value, follows=isinstance(psf, Tensor))
         self._keep("weight", settings.weight, follows=isinstance(weight, Tensor))
 
-    def _keep(self, name: str, value: Any, follows: bool) -> None:
-        if follows and not isinstance(value, nn.Parameter):
+    def _keep(self, name: str, value: object, follows: bool) -> None:
+        if follows and isinstance(value, Tensor) and not isinstance(value, nn.Parameter):
             self.register_buffer(name, value)
         else:
             setattr(self, name, value)
@@ -131,9 +135,10 @@ def restore_images(
             Survey.of(piece.crop, batch.shape, settings.sampling(batch.shape[2:])), settings
         )
         history: History | Callable[[], History]
+        kept = planned.mapped(_copy)
         if reference is None:
             image, convergence = execution.restore(piece, planned)
-            history = functools.partial(_replay, piece.mapped(_copy), planned.mapped(_copy))
+            history = functools.partial(_replay, piece.mapped(_copy), kept)
         else:
             truth = units.on_unit_scale(reference, batch.is_floating_point(), planned.scale)
             image, convergence = execution.restore(piece, planned, Recording(truth))
@@ -148,6 +153,8 @@ def restore_images(
         planned.blur.estimates or None,
         history,
         convergence.tally,
+        convergence.stop_reasons,
+        kept,
     )
 
 
@@ -193,9 +200,8 @@ def _copy(tensor: Tensor) -> Tensor:
 
 
 def _replay(piece: Piece, planned: Plan) -> History:
-    eager = dataclasses.replace(planned, effort=dataclasses.replace(planned.effort, compile=False))
     with torch.no_grad(), plain_torch(piece.pixels.device):
-        convergence = execution.restore(piece, eager, Recording()).convergence
+        convergence = execution.restore(piece, planned, Recording()).convergence
     return convergence.history(piece.pixels[0].numel())
 
 

@@ -6,6 +6,8 @@ from dataclasses import dataclass, field
 from torch import Tensor
 
 from tvrestore.blind import BlurEstimate
+from tvrestore.model.solving import StopReason
+from tvrestore.restore.plan import Plan
 from tvrestore.restore.tally import Tally
 
 History = dict[str, Tensor]
@@ -19,7 +21,8 @@ class Result:
         image: In the input's shape, dtype, device and units.
         psf: The normalised kernel: `(B, 1, h, w)` when estimated, None for an operator. An
             estimated field is in `estimates`, and here by its typical kernel.
-        weight, iterations, converged: One value per image, shape `(B,)`.
+        weight, iterations, converged: One value per image, shape `(B,)`. `converged` is true only
+            if the stopping test was met, or there was nothing to solve.
         estimates: What was found out about each image's blur; None when a PSF was given.
     """
 
@@ -31,6 +34,24 @@ class Result:
     estimates: tuple[BlurEstimate, ...] | None
     _history: History | Callable[[], History] = field(repr=False)
     _tally: Tensor | None = field(default=None, repr=False)
+    _stop_reasons: Tensor | None = field(default=None, repr=False)
+    _plan: Plan | None = field(default=None, repr=False)
+
+    @property
+    def stop_reason(self) -> list[str]:
+        """Why each image's solve ended.
+
+        `"converged"`: the stopping test was met. `"max_iter"`: the limit came first.
+        `"schedule"`: a large photograph did its set number of iterations. `"unchanged"`: there was
+        nothing to solve. `"diverged"`: the values ceased to be finite.
+        """
+        codes = () if self._stop_reasons is None else self._stop_reasons.tolist()
+        return [StopReason(code).name.lower() for code in codes]
+
+    @property
+    def plan(self) -> list[dict[str, object]]:
+        """What was decided for each image: profile, blur, noise, weight, schedule and tiles."""
+        return [self._plan.described(row) for row in range(len(self.weight))] if self._plan else []
 
     @property
     def clipped(self) -> Tensor:

@@ -1,86 +1,110 @@
-"""What a large or roomy picture is spared: iterations, overlap, and its colour at full size."""
+"""Which schedule an image gets, for how long it is solved, and how it is cut into tiles."""
 
 import dataclasses
 import math
-from collections.abc import Sequence
+from dataclasses import dataclass
 
-from tvrestore.model.posing import Model
-from tvrestore.model.solving import Effort
+from tvrestore.model.canvas import least_margins
+from tvrestore.model.priors import TV, Hessian
+from tvrestore.model.schedules import SCHEDULES, Effort
 from tvrestore.optim.compilation import UNROLLED
-from tvrestore.restore.options import DEFAULT_TOL
-from tvrestore.restore.tiling import Tile
+from tvrestore.restore import tiling
+from tvrestore.restore.blurs import Blur
+from tvrestore.restore.options import USUAL_TOL, Options
+from tvrestore.restore.plan import Colour, Formulation
+from tvrestore.restore.tiling import Tiling
 
-_LARGE_PICTURE = 2_000_000  # pixels
-# A smaller picture is roomy from this width, in blurs and in pixels.
-_ROOMY_SPANS, _ROOMY_SIDE = 40, 700
-_PHOTOGRAPH_CHECKS = 20  # iterations between a photograph's stopping tests
-# The iterations of a sprint: the fewest, which do up to a span, and those for each pixel beyond.
+# Compiling takes about 30 s, which a call wins back from this many samples on.
+_WORTH_COMPILING = 100_000_000
+_LARGE_PIXELS = 2_000_000
+_LARGE_SPANS, _LARGE_SIDE = 40, 700  # A smaller image counts as large from this width.
+_WIDE_SPAN = 20  # from which a blur takes the schedule "wide"
+# The iterations of "quick": the fewest, which do up to a span, and those for each pixel beyond.
 _FEWEST, _SHORT_SPAN, _PER_PIXEL, _MOST = 5, 15, 0.25, 25
 _IN_FULL = 5  # more, where all channels are solved in full
 _COLOUR_SHARE = 0.6  # of the luma's iterations
-# From this side of kernel on, a tile's core is so many sides wide, up to so many pixels.
-_LONG_SIDE, _CORE_SIDES, _WIDEST_CORE = 48, 40, 3072
-_SHORT_SIDE = 21  # of the longest kernel for which a photograph's tiles overlap less
-_OVERLAP_SIDES, _OVERLAP_PIXELS = 2, 10  # and by how much, at least
-_WIDE_SPAN = 8  # from which colour is solved at a third of its size, and not at half
+_COARSE_COLOUR_SPAN = 8  # from which colour is solved at a third of its size, and not at half
 
 
-def is_large(frame: Sequence[int]) -> bool:
-    return math.prod(frame) >= _LARGE_PICTURE
+@dataclass(frozen=True)
+class Case:
+    """What the choice depends on. `shape` is the batch's, and all else is one image's."""
+
+    shape: tuple[int, ...]
+    blur: Blur
+    formulation: Formulation
+    is_divisible: bool
+    has_floor: bool
+    is_even: bool  # Every pixel counts alike.
+    may_be_quick: bool
+    may_reduce_colour: bool
+    needs_gradients: bool
 
 
-def is_roomy(frame: Sequence[int], span: int) -> bool:
-    """Whether the rim, where the blur sees past the frame, is a small part of it."""
-    return is_large(frame) or min(frame) >= max(_ROOMY_SPANS * span, _ROOMY_SIDE)
+def schedule(case: Case, options: Options) -> tuple[Effort, Colour | None, Tiling]:
+    """Returns the image's effort, how its colour is solved if that is apart, and its tiles."""
+    span, formulation = case.blur.spans[0], case.formulation
+    is_usual = (formulation.noise, formulation.boundary) == ("gaussian", "unknown")
+    is_apart = case.may_reduce_colour and is_usual and case.is_divisible and not case.has_floor
+    is_apart = is_apart and math.prod(case.shape[2:]) >= _LARGE_PIXELS
+    pays = math.prod(case.shape) >= _WORTH_COMPILING and case.blur.is_divisible
+    effort = colour_effort = Effort(
+        _name(case),
+        "relaxed" if options.method == "auto" else options.method,
+        int(options.max_iter),
+        USUAL_TOL if isinstance(options.tol, str) else float(options.tol),
+        pays and not case.needs_gradients if options.compile == "auto" else bool(options.compile),
+    )
+    # A photograph's shadows go on changing long after they have stopped improving.
+    is_open = options.tol == "auto" and effort.method == "relaxed"
+    if effort.schedule == "large" and case.may_be_quick and is_open:
+        count = min(_FEWEST + round(_PER_PIXEL * max(span - _SHORT_SPAN, 0)), _MOST)
+        colour_effort = _quick(effort, round(_COLOUR_SHARE * count))
+        effort = _quick(effort, count + (0 if is_apart else _IN_FULL))
+    colour = Colour(2 + (span >= _COARSE_COLOUR_SPAN), colour_effort) if is_apart else None
+    cut = tiling.cut(
+        case.shape[1:],
+        case.blur.felt_sides,
+        options.tile if case.is_divisible else None,
+        periodic=formulation.boundary == "periodic",
+        estimated=bool(case.blur.errors),
+        is_luma=is_apart and not case.blur.varies,
+    )
+    if is_apart and not case.blur.varies:
+        margin = least_margins(case.blur.sides[0], SCHEDULES[effort.schedule].extra_margin)
+        cut = dataclasses.replace(cut, margin=margin)
+    return effort, colour, cut
 
 
-def colour_step(span: int) -> int:
-    return 2 + (span >= _WIDE_SPAN)
+def _name(case: Case) -> str:
+    """The first row of `SCHEDULES` that suits the image."""
+    formulation, blur, frame = case.formulation, case.blur, case.shape[2:]
+    is_tuned = all(isinstance(prior, TV | Hessian) for prior in formulation.priors)
+    is_one_kernel = blur.is_divisible and not blur.varies
+    is_gaussian = formulation.noise == "gaussian" and is_one_kernel and is_tuned
+    if formulation.boundary == "periodic":
+        return "periodic" if is_gaussian and case.is_even else "standard"
+    has_wiener_start = is_gaussian and not case.has_floor
+    if len(frame) == 3:
+        return "volume" if has_wiener_start else "standard"
+    span = blur.spans[0]
+    is_broad = min(frame) >= max(_LARGE_SPANS * span, _LARGE_SIDE)
+    if has_wiener_start and (is_broad or math.prod(frame) >= _LARGE_PIXELS):
+        return "large"
+    if span < _WIDE_SPAN or (blur.errors and blur.varies):
+        return "standard"
+    return "wide estimate" if blur.errors else "wide"
 
 
-def _sprint_length(span: int) -> int:
-    return min(_FEWEST + round(_PER_PIXEL * max(span - _SHORT_SPAN, 0)), _MOST)
-
-
-def for_colour(span: int) -> Effort:
-    """`span` is the blur's at full size."""
-    return Effort.sprint(round(_COLOUR_SHARE * _sprint_length(span)))
-
-
-def for_photograph(effort: Effort, span: int, is_roomy: bool, is_luma: bool) -> Effort:
-    """Its shadows go on changing by more than a count, long after they have stopped improving.
-
-    So it is seldom tested, and a roomy one takes a set number of iterations. Its tiles then agree.
-    """
-    if effort.tol != DEFAULT_TOL:
-        return effort
-    if not is_roomy:
-        return dataclasses.replace(effort, check_every=_PHOTOGRAPH_CHECKS)
-    count = _sprint_length(span) + (0 if is_luma else _IN_FULL)
-    if count > effort.max_iter:
-        return effort
-    return Effort.sprint(count, effort.compile and count > 2 * UNROLLED)
-
-
-def luma_core(tile: int | str | None, sides: Sequence[int]) -> int | str | None:
-    """One channel leaves room for broad tiles, and a long kernel then has fewer seams."""
-    is_broad = tile == "auto" and max(sides) >= _LONG_SIDE
-    return min(_CORE_SIDES * max(sides), _WIDEST_CORE) if is_broad else tile
-
-
-def snug(tile: Tile, sides: Sequence[int], model: Model) -> Tile:
-    """With less overlap for a photograph's short kernel, which is damped and soon forgotten.
-
-    The window then grows again to fill its canvas, since a margin costs more than data do.
-    """
-    if max(sides) > _SHORT_SIDE:
-        return tile
-    least = []
-    for core, most, side in zip(tile.core, tile.window, sides, strict=True):
-        reach = _OVERLAP_SIDES * side + _OVERLAP_PIXELS
-        least.append((max(core.start - reach, most.start), min(core.stop + reach, most.stop)))
-    window, spares = [], model.spare([stop - start for start, stop in least], sides)
-    for (start, stop), most, spare in zip(least, tile.window, spares, strict=True):
-        after = min(spare - min(spare // 2, start - most.start), most.stop - stop)
-        window.append(slice(max(start - (spare - after), most.start), stop + after))
-    return Tile(tile.core, tuple(window))
+def _quick(effort: Effort, count: int) -> Effort:
+    """So few iterations are sooner done eager, with a tile on each core, than compiled."""
+    limit = min(count, effort.max_iter)
+    is_compiled = effort.compile and limit > 2 * UNROLLED
+    return dataclasses.replace(
+        effort,
+        schedule="quick",
+        max_iter=limit,
+        tol=0.0,
+        compile=is_compiled,
+        is_set_count=limit == count,
+    )

@@ -1,6 +1,7 @@
 """One plan for all planes of a series, so that a still specimen does not flicker."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 import torch
@@ -9,7 +10,8 @@ from torch import Tensor
 from tvrestore.restore import execution
 from tvrestore.restore.applying import Restored
 from tvrestore.restore.pieces import Piece, Reader
-from tvrestore.restore.planning import Plan, plan, plan_in_series
+from tvrestore.restore.plan import Plan
+from tvrestore.restore.planning import plan, plan_in_series
 from tvrestore.restore.settings import Settings
 from tvrestore.restore.survey import Survey, extremes_by_tile
 
@@ -37,11 +39,14 @@ def shared_plan(surveys: Sequence[Survey], ends: Sequence[Tensor], settings: Set
     return plan(surveys[telling[len(telling) // 2]].spanning(lit), settings)
 
 
-def plan_series(readers: Sequence[Reader], shape: Sequence[int], settings: Settings) -> Plan:
+def plan_series(
+    readers: Sequence[Reader], shape: Sequence[int], settings: Settings, states_optics: bool = False
+) -> Plan:
     """For planes of `shape`, `(1, C, *frame)`, each with its own reader."""
     ends = [extremes_by_tile(read, shape)[1] for read in readers]
     sampling = settings.sampling(shape[2:])
     surveys = [Survey.of(readers[i], shape, sampling) for i in surveyed_planes(ends)]
+    surveys = [replace(survey, states_optics=states_optics) for survey in surveys]
     return shared_plan(surveys, ends, settings)
 
 

@@ -29,7 +29,7 @@ class Settings:
             raise ValueError("region says where to estimate the blur, but psf gives one")
         if options.varying is True and source.value is not None:
             raise ValueError("varying is for an estimated blur, but psf gives one")
-        return cls(source, _checked_weight(weight), options)
+        return cls(source, checked_weight(weight), options)
 
     def for_instrument(self, instrument: blurs.Instrument) -> tuple["Settings", list[str]]:
         """With notes for the user. A spacing that was given overrules the instrument's own."""
@@ -40,7 +40,7 @@ class Settings:
         return self.source.sampling(frame, self.options)
 
 
-def _checked_weight(weight: Any) -> Weight:
+def checked_weight(weight: Any) -> Weight:
     if isinstance(weight, str) and weight == "auto":
         return weight
     try:

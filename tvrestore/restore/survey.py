@@ -9,8 +9,9 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from tvrestore.imaging import jpeg, units
+from tvrestore.imaging import jpeg, profiles, units
 from tvrestore.imaging.background import SPARSE, Background
+from tvrestore.imaging.profiles import Profile
 from tvrestore.imaging.units import FAR
 from tvrestore.restore import tiling
 from tvrestore.restore.pieces import Piece, Reader
@@ -35,11 +36,13 @@ class Survey:
     most: Tensor
     sample: Sample | None = None  # only when the blur is to be estimated
     table_steps: tuple[float, ...] = ()  # of each image's JPEG table, if the images are files
+    states_optics: bool = False  # as a microscope's file does
+    has_precision: bool = False  # Its file gives the variance of each pixel.
     has_own_bounds: bool = False  # the user's, so that it does not matter whether this is a sky
 
     @classmethod
     def of(cls, read: Reader, shape: Sequence[int], sampling: Sampling | None = None) -> "Survey":
-        """Look over an image of `shape`, holding no more than a tile of it at a time."""
+        """Display over an image of `shape`, holding no more than a tile of it at a time."""
         tiles, extremes = extremes_by_tile(read, shape)
         places = _seeing_places(shape[2:], tiles, extremes[:, 2].mean(1))
         survey = cls.from_parts(shape, places, [read(place) for place in places], extremes)
@@ -81,9 +84,9 @@ class Survey:
         stacked = units.to_working(
             filled[0][:, None] if len(filled) == 1 else torch.stack(filled, 1)
         )
-        return cls(
-            tuple(shape), windows[0].pixels.dtype, stacked, places, visible, holes, least, most
-        )
+        dtype, has_precision = windows[0].pixels.dtype, windows[0].precision is not None
+        facts = tuple(shape), dtype, stacked, places, visible, holes, least, most
+        return cls(*facts, has_precision=has_precision)
 
     def spanning(self, ends: Tensor) -> "Survey":
         """As one plane of a series, whose parts have these `extremes_of`."""
@@ -129,11 +132,25 @@ class Survey:
         scale = self.scale_and_range[0].detach()
         return torch.zeros_like(scale) if self.dtype.is_floating_point else 1 / scale
 
-    @property
-    def is_picture(self) -> Tensor:
-        """Whether its values are those of a picture for the eye: 8 bits, or floats in [0, 1]."""
-        is_boxed = self.scale_and_range[2] == 1
-        return is_boxed & (self.dtype.is_floating_point or self.dtype.itemsize == 1)
+    @functools.cached_property
+    def profiles(self) -> list[Profile]:
+        """The kind of each image."""
+        count, channels = self.shape[:2]
+        if len(self.shape) == 5 or self.states_optics:
+            return [profiles.MICROSCOPE] * count
+        may_be_picture = self.dtype.is_floating_point or self.dtype.itemsize == 1 or channels == 3
+        if self.windows.is_meta:
+            return [profiles.PHOTOGRAPH if may_be_picture else profiles.PLAIN] * count
+        _, low, high = self.scale_and_range
+        pictures = (low == 0) & (high == 1) & may_be_picture
+        if pictures.all() or self.has_own_bounds:
+            skies = [False] * count
+        else:
+            skies = self.background.is_found(pictures).any(1).tolist()
+        return [
+            profiles.PHOTOGRAPH if is_picture else profiles.SKY if is_sky else profiles.PLAIN
+            for is_picture, is_sky in zip(pictures.tolist(), skies, strict=True)
+        ]
 
     @functools.cached_property
     def saturation_level(self) -> Tensor:
@@ -189,7 +206,7 @@ class Survey:
 
 def extremes_by_tile(read: Reader, shape: Sequence[int]) -> tuple[list[tiling.Tile], Tensor]:
     """`extremes_of` each tile, holding no more than one at a time."""
-    tiles = tiling.cut(shape[1:], [1] * len(shape[2:]), "auto")
+    tiles = tiling.cut(shape[1:], [1] * len(shape[2:]), "auto").tiles()
     # One table, filled in place. A small tensor kept for each tile would lodge between the
     # tiles' freed buffers and keep the allocator from using them again.
     first = extremes_of(read(tiles[0].core))

@@ -5,15 +5,18 @@ import math
 import operator
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
-Region = tuple[Any, ...]  # a slice per axis; typed loosely so that `x[..., *region]` checks
+from tvrestore.operators.fourier import fast_size
+from tvrestore.operators.regions import Region
 
 # Up to this many samples (pixels times channels) an image is solved whole.
 _WHOLE_SAMPLES = {2: 4_300_000, 3: 10_000_000}
 _CORE = {2: 768, 3: 128}
 _WINDOW_SAMPLES = {2: 5_500_000, 3: 10_000_000}
 _USUAL_SIDE, _ESTIMATED_CORE = 45, 1024
+# From this side of kernel on, a luma's core is so many sides wide, up to so many pixels.
+_LONG_SIDE, _CORE_SIDES, _WIDEST_CORE = 48, 40, 3072
+_SHORT_SIDE = 21
 _WINDOW = {2: (768, 768), 3: (64, 256, 256)}
 _MOST_WINDOWS = {2: (3, 3), 3: (1, 2, 2)}
 
@@ -29,6 +32,45 @@ class Tile:
     def inner(self) -> Region:
         """The core, counted from the window's corner."""
         return counted_from(self.window, self.core)
+
+
+@dataclass(frozen=True)
+class Tiling:
+    """An even grid of tiles. Each tuple has an entry for each axis."""
+
+    frame: tuple[int, ...]
+    counts: tuple[int, ...]
+    overlap: tuple[int, ...]  # how far a window reaches beyond its core
+    periodic: bool = False
+    # With the solver's least margin, a window grows to fill its canvas. Data cost less than margin.
+    margin: tuple[int, ...] | None = None
+
+    def tiles(self) -> list[Tile]:
+        """In row order."""
+        axes = [
+            [slice(size * i // count, size * (i + 1) // count) for i in range(count)]
+            for size, count in zip(self.frame, self.counts, strict=True)
+        ]
+        return [self.around(core) for core in itertools.product(*axes)]
+
+    def around(self, core: Region) -> Tile:
+        """The tile with this core, which need not be on the grid."""
+        window = []
+        for span, size, reach in zip(core, self.frame, self.overlap, strict=True):
+            reach = 0 if span.stop - span.start == size else reach
+            start, stop = span.start - reach, span.stop + reach
+            window.append(
+                slice(start, stop) if self.periodic else slice(max(start, 0), min(stop, size))
+            )
+        if self.margin:
+            window = list(map(_filling, window, self.frame, self.margin))
+        return Tile(tuple(core), tuple(window))
+
+
+def _filling(span: slice, size: int, margin: int) -> slice:
+    length = min(fast_size(span.stop - span.start + margin) - margin, size)
+    start = min(max((span.start + span.stop - length) // 2, 0), size - length)
+    return slice(start, start + length)
 
 
 def counted_from(outer: Region, region: Region) -> Region:
@@ -53,8 +95,9 @@ def cut(
     tile: int | str | None,
     periodic: bool = False,
     estimated: bool = False,
-) -> list[Tile]:
-    """The tiles of one image `(C, *frame)`, in row order.
+    is_luma: bool = False,
+) -> Tiling:
+    """How to cut one image `(C, *frame)`, of which only the luma may be solved in full.
 
     The cores for an `estimated` kernel do not depend on it, so a lazy array can be cut beforehand.
     """
@@ -69,15 +112,19 @@ def cut(
     elif not isinstance(tile, str):
         cores = [tile] * len(frame)
     elif estimated and len(frame) == 2:
-        cores = [_ESTIMATED_CORE] * 2
+        # One channel leaves room for broad tiles, and a long kernel then has fewer seams.
+        is_broad = is_luma and max(kernel) >= _LONG_SIDE
+        cores = [min(_CORE_SIDES * max(kernel), _WIDEST_CORE) if is_broad else _ESTIMATED_CORE] * 2
     else:
         cores = _cores(shape, reaches, margins)
-    axes = []
-    for size, core, reach in zip(frame, cores, reaches, strict=True):
-        count = 1 if size <= core + reach else math.ceil(size / core)
-        edges = [size * i // count for i in range(count + 1)]
-        axes.append([slice(*ends) for ends in itertools.pairwise(edges)])
-    return [around(core, frame, kernel, periodic) for core in itertools.product(*axes)]
+    counts = tuple(
+        1 if size <= core + reach else math.ceil(size / core)
+        for size, core, reach in zip(frame, cores, reaches, strict=True)
+    )
+    # A photograph's short kernel is damped, and so forgotten in half the distance.
+    is_short = is_luma and max(kernel) <= _SHORT_SIDE
+    overlaps = tuple(overlap(side, len(frame)) // (1 + is_short) for side in kernel)
+    return Tiling(tuple(frame), counts, overlaps, periodic)
 
 
 def _cores(shape: Sequence[int], reaches: Sequence[int], margins: Sequence[int]) -> list[int]:
@@ -91,16 +138,6 @@ def _cores(shape: Sequence[int], reaches: Sequence[int], margins: Sequence[int])
             min(size, cores[-1] + 2 * reach) + margin
         )  # A thin stack leaves room for wide tiles.
     return cores
-
-
-def around(core: Region, frame: Sequence[int], kernel: Sequence[int], periodic: bool) -> Tile:
-    """The tile with this core."""
-    window = []
-    for span, size, side in zip(core, frame, kernel, strict=True):
-        reach = 0 if span.stop - span.start == size else overlap(side, len(frame))
-        start, stop = span.start - reach, span.stop + reach
-        window.append(slice(start, stop) if periodic else slice(max(start, 0), min(stop, size)))
-    return Tile(tuple(core), tuple(window))
 
 
 def survey_windows(frame: Sequence[int]) -> list[Region]:

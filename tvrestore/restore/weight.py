@@ -9,9 +9,8 @@ import torch
 from torch import Tensor
 
 from tvrestore.blind.spectrum import Parts, Periodogram, decompose
-from tvrestore.model.catalogue import PRIORS
-from tvrestore.model.posing import Model
 from tvrestore.optim.blocks import per_row
+from tvrestore.restore.plan import Formulation
 
 _QUADRATIC_POWER, _GRADIENT_POWER = 0.93, 0.63
 _PATCH = {2: 256, 3: 64}
@@ -23,6 +22,8 @@ _ESTIMATE_MISFIT = 1.35  # times that, for an estimated PSF
 _CLEAN_ALLOWANCE, _NOISE_ALLOWANCE, _MOST_ALLOWANCE = 0.8, 0.3, 1.6  # in octaves of weight
 _ERROR_POWER = 0.3
 _POISSON_FACTOR, _IMPULSE_FACTOR = 1.4, 0.33
+_TV_FACTOR = 2.4
+_IMPULSE_FLOOR = 0.7  # for plain TV, per unit of the kernel's peak
 _PRECISION_POWER = 0.7
 
 
@@ -30,7 +31,7 @@ _PRECISION_POWER = 0.7
 def choose_weight(
     windows: Tensor,
     kernels: Tensor,
-    model: Model,
+    model: Formulation,
     psf_error: Tensor,
     visible: Tensor | None,
     precision: Tensor | float = 1.0,
@@ -60,9 +61,12 @@ def choose_weight(
         visible,
     )
     parts = decompose(periodogram, periodogram.gain(kernels.float()))
-    weight = PRIORS[model.regularizer].weight_factor * _balanced(
-        parts, psf_error.float(), len(model.slopes) == 3
-    ).to(rows.dtype)
+    stiffness = sum(prior.share * prior.stiffness for prior in model.priors)
+    weight = (
+        _TV_FACTOR
+        / stiffness
+        * _balanced(parts, psf_error.float(), len(model.slopes) == 3).to(rows.dtype)
+    )
     # Coupled channels share one gradient norm, so each feels only a part of the weight.
     # A third axis lengthens that norm.
     weight = weight * (windows.shape[2] * 2 / len(model.slopes)) ** 0.5
@@ -73,9 +77,7 @@ def choose_weight(
     else:
         weight = _IMPULSE_FACTOR * weight / (parts.white_noise[:, 0] + _USUAL_MISFIT**2).sqrt()
         # The narrower the kernel, the more cheaply a spike in the scene could explain an outlier.
-        weight = torch.maximum(
-            weight, PRIORS[model.regularizer].impulse_floor * kernels.flatten(1).amax(1)
-        )
+        weight = torch.maximum(weight, _IMPULSE_FLOOR / stiffness * kernels.flatten(1).amax(1))
     # The data of a dark picture count for more in linear light, so its prior must too.
     return _three_digits((weight * precision**_PRECISION_POWER).clamp_min(1e-30))
 
@@ -99,7 +101,7 @@ def _balanced(parts: Parts, psf_error: Tensor, is_volume: bool) -> Tensor:
     clean = (1.5 - 2 * (for_all - for_white)).clamp(0, 1) * (3.5 - for_usual + for_white).clamp(
         0, 1
     )
-    # The sharp rims of clipped lamps read as noise too, so an estimate heeds it only so far.
+    # The sharp rims of clipped lights read as noise too, so an estimate heeds it only so far.
     least, most = for_usual - _CLEAN_ALLOWANCE * clean, for_usual + _MOST_ALLOWANCE
     if_estimated = (for_all + _NOISE_ALLOWANCE * (1 - clean)).clamp(least, most)
     if_estimated = if_estimated + _ERROR_POWER * psf_error.clamp_min(1).log2()

@@ -6,12 +6,16 @@ import torch
 from torch import Tensor
 
 from tvrestore.imaging import chroma, units
-from tvrestore.imaging.highlights import Lamps
+from tvrestore.imaging.highlights import Highlights
 from tvrestore.imaging.units import FAR
-from tvrestore.model.fidelity import Observation
+from tvrestore.model.canvas import Canvas
+from tvrestore.model.objective import Objective, Observation
 from tvrestore.model.posing import Posed
+from tvrestore.model.schedules import SCHEDULES
+from tvrestore.model.solving import stop_reasons
+from tvrestore.optim import Solution
 from tvrestore.optim.blocks import per_row
-from tvrestore.restore.planning import Plan
+from tvrestore.restore.plan import Plan
 from tvrestore.restore.tiling import Region
 
 
@@ -30,21 +34,22 @@ class Window:
 
 class PosedWindow:
     def __init__(self, window: Window, plan: Plan) -> None:
-        self.window, self.plan, self.lamps = window, plan, None
-        values, blur = window.values, plan.blur
-        if window.saturated is not None and blur.trust and values.ndim == 4:
-            reach = blur.spans[0] // 2 + 2
-            self.lamps = Lamps(values.detach(), window.saturated, reach, plan.treatment.glare)
-        seen = _observation(window, self.lamps, plan)
-        model = plan.posing()
-        canvas = model.canvas(values.shape[2:], blur.sides[0])
-        forward = blur.for_solver(canvas, window.place, seen.image)
-        self.posed = Posed(seen, forward, plan.weight, model)
-        self._sharp = blur.in_focus(window.place)
+        self.window, self.plan, self.highlights = window, plan, None
+        values, decided = window.values, plan.decided
+        if window.saturated is not None and decided.highlight_reach:
+            reach = decided.highlight_reach
+            self.highlights = Highlights(values.detach(), window.saturated, reach)
+        self.posed = Posed(
+            _objective(window, self.highlights, plan), SCHEDULES[decided.effort.schedule]
+        )
+        self._sharp = plan.blur.in_focus(window.place)
+
+    def stop_reasons(self, solution: Solution) -> Tensor:
+        return stop_reasons(solution, self.plan.decided.effort)
 
     def unclipped(self, light: Tensor) -> Tensor:
         """The values of a canvas from `Posed.image`."""
-        image = self.plan.treatment.curve.to_values(light[..., *self.posed.canvas.frame])
+        image = self.plan.decided.curve.to_values(light[..., *self.posed.canvas.frame])
         sensor = self.plan.sensor
         return image if sensor is None else image + _by_channel(sensor.pedestal, image)
 
@@ -53,9 +58,9 @@ class PosedWindow:
         plan = self.plan
         if plan.saturation is not None and plan.high is not None:
             image = torch.minimum(image, per_row(plan.high, image))
-        if plan.treatment.chroma_reach:
-            image = chroma.guided_by_luma(image, plan.treatment.chroma_reach)
-        image = self.lamps.without_halos(image) if self.lamps else image
+        if plan.decided.chroma_reach:
+            image = chroma.guided_by_luma(image, plan.decided.chroma_reach)
+        image = self.highlights.without_halos(image) if self.highlights else image
         return image if self._sharp is None else torch.lerp(image, self.window.values, self._sharp)
 
 
@@ -76,36 +81,46 @@ def _above_pedestal(
     )
 
 
-def _observation(window: Window, lamps: Lamps | None, plan: Plan) -> Observation:
+def _objective(window: Window, highlights: Highlights | None, plan: Plan) -> Objective:
     image, floor = window.values, window.floor
     # A highlight was brighter than white before it was blurred. Holding it down would ring.
     low, high = plan.low, plan.high if plan.saturation is None else None
     if floor is not None:
         low = floor if low is None else floor.maximum(per_row(low, floor))
         low = low if high is None else low.minimum(per_row(high, floor))
-    curve, precision = plan.treatment.curve, lamps.precision if lamps else None
-    is_weighed = plan.model.noise == "gaussian" and plan.model.boundary == "unknown"
-    if window.precision is not None and plan.model.noise == "gaussian":
+    curve, precision = plan.decided.curve, highlights.precision if highlights else None
+    is_weighed = plan.formulation.noise == "gaussian" and plan.formulation.boundary == "unknown"
+    if window.precision is not None and plan.formulation.noise == "gaussian":
         precision = window.precision.to(image) * (1 if precision is None else precision)
     elif plan.floor and floor is not None and is_weighed:
         precision = plan.floor.precision(image - floor) * (1 if precision is None else precision)
     if not curve.is_straight:
-        if plan.blur.trust:
+        if plan.decided.weighs_by_curve:
             precision = curve.precision(image) * (1 if precision is None else precision)
         image = curve.to_light(image) if window.light is None else window.light
         low, high = (e if e is None else curve.to_light(e.clamp_max(FAR**0.4)) for e in (low, high))
-    noise = plan.model.noise
+    noise = plan.formulation.noise
     if plan.sensor is not None:
         image, low, high = _above_pedestal(image, low, high, plan.sensor.pedestal)
-    return Observation(
+    extra_margin = SCHEDULES[plan.decided.effort.schedule].extra_margin
+    canvas = Canvas.of(image.shape[2:], plan.blur.sides[0], plan.formulation.boundary, extra_margin)
+    seen = Observation(
         image=image.clamp_min(0) if noise == "poisson" else image,
-        contrast=plan.contrast,
-        low=low,
-        high=high,
+        operator=plan.blur.for_solver(canvas, window.place, image),
+        noise=noise,
         observed=window.observed,
         saturated=window.saturated,
-        guess=units.without_outliers(image) if noise == "impulse" else None,
         precision=precision,
         usual_precision=plan.precision,
+    )
+    return Objective(
+        observations=(seen,),
+        priors=plan.formulation.priors,
+        weight=plan.weight,
+        contrast=plan.contrast,
+        slopes=plan.formulation.slopes,
+        low=low,
+        high=high,
         has_floor=floor is not None,
+        guess=units.without_outliers(image) if noise == "impulse" else None,
     )

@@ -12,9 +12,9 @@ from tvrestore.files.document import Document
 from tvrestore.jobs import tasks
 from tvrestore.jobs.tasks import Image, Job
 from tvrestore.restore import tiling
-from tvrestore.restore.planning import Plan
+from tvrestore.restore.plan import Plan
 from tvrestore.restore.tiling import Region, Tile
-from tvrestore.view.looks import Box, Look, Position
+from tvrestore.view.display import Box, Display, Position
 
 _KEPT_BYTES = 256 * 2**20
 _SHORT = 20  # Such a kernel needs little overlap to match the saved file to 45 dB.
@@ -42,8 +42,8 @@ class Previews:
         self._plans: dict[int, Plan] = {}
         self._parts: collections.deque[Part] = collections.deque()
 
-    def image_at(self, look: Look, position: Position) -> Image:
-        images = self._by_series[look.series]
+    def image_at(self, shown: Display, position: Position) -> Image:
+        images = self._by_series[shown.series]
         return images[images[0].planes.index_at(position)]
 
     def plan(self, image: Image) -> Plan:
@@ -57,10 +57,10 @@ class Previews:
         return self._plans[image.number]
 
     def restored(
-        self, look: Look, weight: float | None, position: Position, box: Box
+        self, shown: Display, weight: float | None, position: Position, box: Box
     ) -> np.ndarray:
         """`(C, rows, columns)` in the file's own units."""
-        image = self.image_at(look, position)
+        image = self.image_at(shown, position)
         wanted: Region = box
         core: Region = box
         if image.planes.rank == 3:
@@ -96,6 +96,6 @@ def _tile(plan: Plan, core: Region) -> Tile:
     """Nearly all of an image is taken as all of it, which serves every later view."""
     frame = plan.image_shape[1:]
     sides = [n if n > _SHORT or len(frame) == 3 else n // 3 for n in plan.blur.felt_sides]
-    tile, (whole, *others) = tiling.around(core, frame, sides, periodic=False), plan.tiles()
+    tile, (whole, *others) = tiling.cut(plan.image_shape, sides, None).around(core), plan.tiles()
     share = math.prod(span.stop - span.start for span in tile.window) / math.prod(frame)
     return whole if not others and share > 0.75 else tile

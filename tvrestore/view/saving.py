@@ -1,7 +1,6 @@
 """The full job, through the command's own session, in a thread that can be cancelled."""
 
 import threading
-from typing import Any
 
 from tvrestore.cli.messages import printable
 from tvrestore.cli.reporter import Reporter
@@ -49,7 +48,7 @@ class Saving:
         self._stop.set()
         self._thread.join()
 
-    def described(self) -> dict[str, Any]:
+    def described(self) -> dict[str, object]:
         # A dropped file's own path is a temporary one, which means nothing to the user.
         lines = [
             printable(line.replace(str(self._source), self._source.name)) for line in self.lines

@@ -9,7 +9,6 @@ import threading
 from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
 from flask import Blueprint, Flask, Response, abort, jsonify, request, send_from_directory
 from werkzeug.exceptions import HTTPException
@@ -19,7 +18,7 @@ from xstatic.pkg import leaflet
 from tvrestore.cli.messages import printable
 from tvrestore.jobs.outcome import cause_of
 from tvrestore.view.choices import Flags
-from tvrestore.view.desk import Desk
+from tvrestore.view.open_files import OpenFiles
 
 _PAGE = Path(__file__).parent / "page"
 _LOCAL_HOST = re.compile(r"(127\.0\.0\.1|localhost)(:\d+)?", re.IGNORECASE)
@@ -47,7 +46,7 @@ class Server:
 
 
 class _Unlogged(WSGIRequestHandler):
-    def log(self, type: str, message: str, *args: Any) -> None:
+    def log(self, type: str, message: str, *args: object) -> None:
         pass
 
 
@@ -58,14 +57,14 @@ def serving(source: Path | None, given: Flags, port: int = 0) -> Iterator[Server
     except OSError as error:
         cause = cause_of(error).partition(" (")[0]
         raise ValueError(f"--port {port}: {cause}") from None
-    with listener, Desk(given) as desk:
+    with listener, OpenFiles(given) as opened_files:
         token, port = secrets.token_urlsafe(24), listener.getsockname()[1]
-        app = application(desk, token)
+        app = application(opened_files, token)
         server = make_server(
             "127.0.0.1", port, app, threaded=True, request_handler=_Unlogged, fd=listener.fileno()
         )
         if source is not None:
-            desk.open_soon(source)
+            opened_files.open_soon(source)
         thread = threading.Thread(target=server.serve_forever, args=(0.05,), daemon=True)
         thread.start()
         try:
@@ -75,9 +74,9 @@ def serving(source: Path | None, given: Flags, port: int = 0) -> Iterator[Server
             thread.join()
 
 
-def application(desk: Desk, token: str) -> Flask:
+def application(opened_files: OpenFiles, token: str) -> Flask:
     app = Flask(__name__, static_folder=None)
-    app.register_blueprint(_routes(desk), url_prefix=f"/{token}")
+    app.register_blueprint(_routes(opened_files), url_prefix=f"/{token}")
 
     @app.before_request
     def admit() -> None:
@@ -103,7 +102,7 @@ def application(desk: Desk, token: str) -> Flask:
     return app
 
 
-def _routes(desk: Desk) -> Blueprint:
+def _routes(opened_files: OpenFiles) -> Blueprint:
     routes = Blueprint("page", __name__)
 
     @routes.get("/", defaults={"name": "index.html"})
@@ -117,42 +116,42 @@ def _routes(desk: Desk) -> Blueprint:
 
     @routes.get("/state")
     def state() -> Response:
-        return jsonify(desk.described())
+        return jsonify(opened_files.described())
 
     @routes.put("/<any(picture, psf):role>")
     def upload(role: str) -> Response:
-        copy = desk.copy(request.args["name"], request.stream)
-        (desk.open if role == "picture" else desk.open_psf)(copy)
+        copy = opened_files.copy(request.args["name"], request.stream)
+        (opened_files.open if role == "picture" else opened_files.open_psf)(copy)
         return state()
 
     @routes.get("/tile")
     def tile() -> Response:
-        return _picture(*desk.bench.tile(json.loads(request.args["look"])))
+        return _picture(*opened_files.bench.tile(json.loads(request.args["look"])))
 
     @routes.post("/range")
     def display_range() -> Response:
-        return jsonify(desk.bench.display_range(request.get_json()))
+        return jsonify(opened_files.bench.display_range(request.get_json()))
 
     @routes.post("/plan")
     def plan() -> Response:
         with _superseded():
-            return jsonify(desk.bench.plan(request.get_json(), desk.psf_file))
+            return jsonify(opened_files.bench.plan(request.get_json(), opened_files.psf_file))
 
     @routes.post("/preview")
     def preview() -> Response:
         with _superseded():
-            return _picture(*desk.bench.preview(request.get_json(), desk.psf_file))
+            return _picture(*opened_files.bench.preview(request.get_json(), opened_files.psf_file))
 
     @routes.post("/command")
     def command() -> Response:
-        return jsonify(desk.bench.command(request.get_json(), desk.psf_file))
+        return jsonify(opened_files.bench.command(request.get_json(), opened_files.psf_file))
 
     @routes.route("/save", methods=["GET", "POST", "DELETE"])
     def save() -> Response:
         if request.method == "POST":
             with _superseded():
-                desk.bench.save(request.get_json(), desk.psf_file)
-        saving = desk.bench.saving
+                opened_files.bench.save(request.get_json(), opened_files.psf_file)
+        saving = opened_files.bench.saving
         if saving and request.method == "DELETE":
             saving.cancel()
         return jsonify(saving and saving.described())

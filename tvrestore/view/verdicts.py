@@ -1,10 +1,10 @@
 """What was found out about the blur, in plain words."""
 
-from typing import Any
+import numpy as np
 
 from tvrestore.blind import BlurEstimate
-from tvrestore.restore.planning import Plan
-from tvrestore.view.looks import thumbnail
+from tvrestore.restore.plan import Plan
+from tvrestore.view.display import thumbnail
 
 _TRY = "Draw a box round a part with clear edges, or try one of the guesses below."
 _WITHOUT_KERNEL = {
@@ -19,7 +19,7 @@ _SHAPES = {
 }
 
 
-def described(plan: Plan, given: str) -> dict[str, Any]:
+def described(plan: Plan, given: str) -> dict[str, object]:
     """For the plan of one image. `given` names a blur that was not estimated."""
     estimate, psf = next(iter(plan.blur.estimates), None), plan.blur.psf
     assert psf is not None
@@ -33,12 +33,12 @@ def described(plan: Plan, given: str) -> dict[str, Any]:
         ],
         "spec": estimate and _argument(estimate),
         "weight": float(f"{float(plan.weight):.6g}"),
-        "hasCurve": not plan.treatment.curve.is_straight,
+        "hasCurve": not plan.decided.curve.is_straight,
         "isVolume": len(plan.image_shape) == 4,
     }
 
 
-def _kernels(estimate: BlurEstimate) -> Any:
+def _kernels(estimate: BlurEstimate) -> np.ndarray:
     return (estimate.kernel if estimate.field is None else estimate.field[None, None]).numpy()
 
 

@@ -3,9 +3,8 @@
 import contextlib
 import dataclasses
 import threading
-from collections.abc import Hashable, Iterator, Mapping
+from collections.abc import Hashable, Iterator
 from pathlib import Path
-from typing import Any
 
 from tvrestore.blind import BlurEstimate
 from tvrestore.cli import flags
@@ -20,13 +19,11 @@ from tvrestore.jobs.tasks import Job
 from tvrestore.restore.blurs.estimated import Estimator
 from tvrestore.restore.settings import Settings
 from tvrestore.runtime.threads import cancellable
-from tvrestore.view import looks, verdicts
+from tvrestore.view import display, verdicts
 from tvrestore.view.choices import FILE, Choices, Flags, Opened, as_argument, quoted, weight_in
-from tvrestore.view.looks import Look
+from tvrestore.view.display import Display, Sent
 from tvrestore.view.previews import Previews
 from tvrestore.view.saving import Saving
-
-Sent = Mapping[str, Any]
 
 TILE, _LARGEST_PREVIEW = 512, 1400**2
 _KEPT_CHOICES = 6
@@ -43,11 +40,11 @@ class Workbench:
         self._previews: dict[Hashable, Previews] = {}
         self._busy, self._turn, self._stop = threading.Lock(), threading.Lock(), threading.Event()
 
-    def described(self) -> dict[str, Any]:
+    def described(self) -> dict[str, object]:
         return {
             "name": printable(self.source.path.name),
             "isCopy": self.source.is_copy,
-            "series": list(map(looks.described, self.planes)),
+            "series": list(map(display.described, self.planes)),
             "notes": list(self.document.notes),
             "output": worklist.output_name(self.source.path),
         }
@@ -67,15 +64,15 @@ class Workbench:
             yield
 
     def display_range(self, sent: Sent) -> tuple[float, float]:
-        return looks.usual_range(Look.of(sent, self.planes))
+        return display.usual_range(Display.of(sent, self.planes))
 
     def tile(self, sent: Sent) -> tuple[bytes, str]:
         """Of the picture as it is, `factor` times smaller."""
-        look, factor = Look.of(sent, self.planes), _factor(sent)
+        shown, factor = Display.of(sent, self.planes), _factor(sent)
         side, step = TILE * factor, max(factor // 4, 1)
-        rows, columns = look.box(int(sent["x"]) * side, int(sent["y"]) * side, side, side)
+        rows, columns = shown.box(int(sent["x"]) * side, int(sent["y"]) * side, side, side)
         box = slice(rows.start, rows.stop, step), slice(columns.start, columns.stop, step)
-        return look.drawn(look.values(look.original, box), factor // step)
+        return shown.drawn(shown.values(shown.original, box), factor // step)
 
     def _job(self, choices: Choices, psf_file: Opened | None, weight: float | None) -> Job:
         psf = flags.load_psf(_psf(choices, psf_file, shown=False))[0]
@@ -93,26 +90,26 @@ class Workbench:
             del self._previews[old]
         return self._previews[key]
 
-    def plan(self, sent: Sent, psf_file: Opened | None) -> dict[str, Any]:
-        look, psf = Look.of(sent, self.planes), _psf(Choices.of(sent), psf_file, shown=True)
+    def plan(self, sent: Sent, psf_file: Opened | None) -> dict[str, object]:
+        shown, psf = Display.of(sent, self.planes), _psf(Choices.of(sent), psf_file, shown=True)
         with self._newest():
             previews = self._previews_for(sent, psf_file)
-            image = previews.image_at(look, look.position)
+            image = previews.image_at(shown, shown.position)
             plan = previews.plan(image)
         given = image.source.part(*image.part_of_psf).description or printable(Path(psf).name)
         notes = [*flags.load_psf(_psf(Choices.of(sent), psf_file, shown=False))[1], *previews.notes]
         return verdicts.described(plan, given) | {"notes": list(dict.fromkeys(notes))}
 
     def preview(self, sent: Sent, psf_file: Opened | None) -> tuple[bytes, str]:
-        look, weight, factor = Look.of(sent, self.planes), weight_in(sent), _factor(sent)
-        box = look.box(*map(int, sent["box"]))
+        shown, weight, factor = Display.of(sent, self.planes), weight_in(sent), _factor(sent)
+        box = shown.box(*map(int, sent["box"]))
         if (box[0].stop - box[0].start) * (box[1].stop - box[1].start) > _LARGEST_PREVIEW:
             raise ValueError(f"a preview is limited to {_LARGEST_PREVIEW:,} pixels at a time")
         with self._newest():
             previews = self._previews_for(sent, psf_file)
-            values = look.values(lambda *place: previews.restored(look, weight, *place), box)
+            values = shown.values(lambda *place: previews.restored(shown, weight, *place), box)
         output = Path(str(sent.get("output") or self.source.path))
-        return look.drawn(values, factor, as_jpeg=formats.format_named(output) == "JPEG")
+        return shown.drawn(values, factor, as_jpeg=formats.format_named(output) == "JPEG")
 
     def _output(self, sent: Sent) -> Path:
         name = str(sent.get("output") or worklist.output_name(self.source.path))

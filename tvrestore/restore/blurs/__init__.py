@@ -7,9 +7,9 @@ from tvrestore.restore.blurs.kernel import GivenKernel
 from tvrestore.restore.blurs.operator import GivenOperator
 from tvrestore.restore.blurs.optical import Optical
 from tvrestore.restore.blurs.points import FromPoints
-from tvrestore.restore.blurs.protocols import Blur, Instrument, Source, Trust
+from tvrestore.restore.blurs.protocols import Blur, Instrument, PsfError, Source
 
-__all__ = ["Blur", "Instrument", "Source", "Trust", "parse"]
+__all__ = ["Blur", "Instrument", "PsfError", "Source", "parse"]
 
 # Asked in turn. The last takes whatever is left, and says what is wrong with it.
 SOURCES: tuple[type[Source], ...] = (

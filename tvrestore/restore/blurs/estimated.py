@@ -4,13 +4,12 @@ import hashlib
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, field, replace
 
-import torch
 from torch import Tensor
 
 from tvrestore.blind import BlurEstimate, Photograph, Request, estimate_blur
 from tvrestore.blind.blur import largest_side
 from tvrestore.imaging import units
-from tvrestore.imaging.defects import Screen
+from tvrestore.imaging.defects import DefectDetector
 from tvrestore.imaging.tone import SRGB, STRAIGHT
 from tvrestore.restore.blurs import saving
 from tvrestore.restore.blurs.field import FieldBlur
@@ -69,7 +68,9 @@ class Estimator(Source):
         estimates = self.estimates(survey, options)
         blur = blur_of_estimates(estimates, survey, options)
         if any(estimate.field is not None for estimate in estimates):
-            varying = FieldBlur.of([saving.grid_of(e)[None] for e in estimates], survey, blur.trust)
+            varying = FieldBlur.of(
+                [saving.grid_of(e)[None] for e in estimates], survey, blur.errors
+            )
             blur = replace(varying, reported=blur.typical_kernels(survey.shape, survey.windows))
         return replace(blur, estimates=estimates)
 
@@ -85,7 +86,7 @@ class Estimator(Source):
 
 
 def _photograph(survey: Survey, row: int, options: Options) -> Photograph:
-    sample, (scale, low, high) = survey.sample, survey.scale_and_range
+    sample, scale = survey.sample, survey.scale_and_range[0]
     assert sample is not None
 
     def prepared(values: Tensor) -> Tensor:
@@ -95,13 +96,10 @@ def _photograph(survey: Survey, row: int, options: Options) -> Photograph:
         if survey.jpeg_steps[row] or (sample.factor > 1 and values.ndim == 3):
             return values  # Compression or averaging has smeared any hot pixel already.
         windows = values.reshape(1, -1, *values.shape[-3:])
-        screen = Screen.of(windows, None, survey.quantum[row : row + 1].to(values))
-        return screen.repair(windows.transpose(1, 2))[0].transpose(1, 2).reshape(values.shape)
+        detector = DefectDetector.of(windows, None, survey.quantum[row : row + 1].to(values))
+        return detector.repair(windows.transpose(1, 2))[0].transpose(1, 2).reshape(values.shape)
 
-    # Photon counts, and one channel of wide integers, come from an instrument with no tone curve.
-    channels, dtype = survey.shape[1], survey.dtype
-    is_grey = channels == 1 and (dtype == torch.uint8 or dtype.is_floating_point)
-    is_picture = (is_grey or channels == 3) and options.noise != "poisson"
+    has_curve = survey.profiles[row].has_tone_curve and options.noise != "poisson"
     return Photograph(
         overview=prepared(sample.overview),
         factor=sample.factor,
@@ -110,5 +108,5 @@ def _photograph(survey: Survey, row: int, options: Options) -> Photograph:
         details=None if sample.details is None else prepared(sample.details),
         white=float(survey.photograph_white[row]),
         jpeg_step=survey.jpeg_steps[row],
-        may_have_curve=is_picture and bool(low[row] == 0 and high[row] == 1),
+        may_have_curve=has_curve and survey.shape[1] in (1, 3),
     )

@@ -13,7 +13,7 @@ from tvrestore.operators import VaryingBlur, fields
 from tvrestore.psf.stored import FIELD_AXES, StoredPsf
 from tvrestore.restore.blurs import frames, saving
 from tvrestore.restore.blurs.kernel import GivenKernel, checked
-from tvrestore.restore.blurs.protocols import Blur, Trust
+from tvrestore.restore.blurs.protocols import Blur, PsfError
 from tvrestore.restore.options import Options
 from tvrestore.restore.survey import Survey
 from tvrestore.restore.tiling import Region
@@ -28,7 +28,7 @@ class FieldBlur(Blur):
     reported: Tensor
 
     @classmethod
-    def of(cls, grids: Sequence[Tensor], survey: Survey, trust: Sequence[Trust]) -> "FieldBlur":
+    def of(cls, grids: Sequence[Tensor], survey: Survey, errors: Sequence[PsfError]) -> "FieldBlur":
         """From a field for each image or one for all. A grid of one node is a single kernel."""
         like, count = survey.windows, survey.shape[0]
         grids = [frames.normalised(grid, like.dtype, 2) for grid in grids]
@@ -42,7 +42,7 @@ class FieldBlur(Blur):
             reported=grids[0][None],
             sides=frames.for_each(sides, count),
             spans=frames.for_each(spans, count),
-            trust=frames.for_each(trust, count),
+            errors=frames.for_each(errors, count),
         )
 
     @property
@@ -53,19 +53,6 @@ class FieldBlur(Blur):
     def varies(self) -> bool:
         return any(grid.shape[1:3] != (1, 1) for grid in self.fields)
 
-    @property
-    def _is_rough(self) -> bool:
-        """An estimated field's own errors outweigh what tiles and early stopping would add."""
-        return bool(self.trust) and self.varies
-
-    @property
-    def felt_sides(self) -> tuple[int, ...]:
-        return (
-            tuple(max(n // 3, min(n, 15)) for n in self.sides[0])
-            if self._is_rough
-            else self.sides[0]
-        )
-
     def typical_kernels(self, shape: Sequence[int], like: Tensor) -> Tensor:
         sides = tuple(map(max, zip(*self.sides, strict=True)))
         return torch.stack([frames.reframed(_sampled(grid), sides) for grid in self.fields])
@@ -74,13 +61,11 @@ class FieldBlur(Blur):
         shared = all(grid is self.fields[0] for grid in self.fields)
         grids = torch.stack(self.fields[:1] if shared else self.fields)
         if not self.varies:
-            return ForwardModel.of_kernel(grids[:, :, 0, 0], canvas, self.spans[0])
-        return ForwardModel.of_field(
-            grids, self.frame, window, canvas, 0 if self._is_rough else self.spans[0]
-        )
+            return ForwardModel.of_kernel(grids[:, :, 0, 0], canvas)
+        return ForwardModel.of_field(grids, self.frame, window, canvas)
 
     def in_focus(self, window: Region) -> Tensor | None:
-        if not self.trust or not self.varies:
+        if not self.errors or not self.varies:
             return None
         points = torch.stack([grid.amax((-2, -1)) == 1 for grid in self.fields])
         return fields.blended(points.to(self.fields[0]), self.frame, window)
@@ -88,7 +73,7 @@ class FieldBlur(Blur):
     def reduced(self, step: int) -> "FieldBlur":
         smaller = self.mapped(lambda grid: frames.reduced(grid, step))
         frame = [-(-size // step) for size in self.frame]
-        return replace(smaller, frame=frame, **self._reduced_sizes(step))
+        return replace(smaller._with_reduced_sizes(step), frame=frame)
 
     def likeness(self, row: int) -> Hashable:
         return self.fields[row].shape, self.sides[row], self.spans[row]
@@ -126,11 +111,11 @@ class GivenField(GivenKernel):
                 )
             return cls(checked(psf.psf), shape=psf.shape)
         if isinstance(psf, BlurEstimate):
-            return None if psf.field is None else cls(checked(psf.field), (Trust.of(psf),))
+            return None if psf.field is None else cls(checked(psf.field), (PsfError.of(psf),))
         array = psf.kernel if isinstance(psf, StoredPsf) else psf
         if getattr(array, "ndim", None) != FIELD_AXES:
             return None
-        return cls(checked(array), saving.trust_in(psf) if isinstance(psf, StoredPsf) else ())
+        return cls(checked(array), saving.errors_in(psf) if isinstance(psf, StoredPsf) else ())
 
     @property
     def _grids(self) -> Tensor:
@@ -140,7 +125,7 @@ class GivenField(GivenKernel):
         if self.shape not in (None, survey.shape[2:]):
             raise ValueError(f"psf is for shape {self.shape}; the images are {survey.shape[2:]}")
         grids, like = frames.for_batch(self._grids, survey.shape), survey.windows
-        blur = FieldBlur.of([frames.one_if_alike(grid) for grid in grids], survey, self.trust)
+        blur = FieldBlur.of([frames.one_if_alike(grid) for grid in grids], survey, self.errors)
         return replace(blur, reported=frames.normalised(grids, like.dtype, 2).to(like.device))
 
     def largest_sides(self, shape: Sequence[int], options: Options) -> tuple[int, ...]:
@@ -152,7 +137,7 @@ class GivenField(GivenKernel):
 
     def part(self, image: int, channel: int | None) -> "GivenField":
         grid = self._grids[image][None] if channel is None else self._grids[image, channel]
-        return GivenField(grid, frames.for_each(self.trust, image + 1)[image:], shape=self.shape)
+        return GivenField(grid, frames.for_each(self.errors, image + 1)[image:], shape=self.shape)
 
     def blurred(self, images: Tensor) -> Tensor:
         grids = frames.for_batch(frames.normalised(self._grids, images.dtype, 2), images.shape)
@@ -161,4 +146,4 @@ class GivenField(GivenKernel):
         return fields.FieldFilter(grids, frame, whole, canvas.shape[2:]).forward(canvas)
 
     def stored(self, frame: Sequence[int]) -> StoredPsf:
-        return saving.to_store(self._grids, self.trust)
+        return saving.to_store(self._grids, self.errors)

@@ -18,7 +18,7 @@ from tvrestore.psf import placement
 from tvrestore.psf.resampling import resampled
 from tvrestore.psf.stored import FIELD_AXES, StoredPsf
 from tvrestore.restore.blurs import frames, saving
-from tvrestore.restore.blurs.protocols import Blur, Instrument, Source, Trust
+from tvrestore.restore.blurs.protocols import Blur, Instrument, PsfError, Source
 from tvrestore.restore.options import Options
 from tvrestore.restore.survey import Survey
 from tvrestore.restore.tiling import Region
@@ -37,12 +37,10 @@ class KernelBlur(Blur):
 
     def for_solver(self, canvas: Canvas, window: Region, image: Tensor) -> ForwardModel:
         kernels = frames.trimmed(self.kernels, self.sides[0])
-        return ForwardModel.of_kernel(kernels, canvas, self.spans[0])
+        return ForwardModel.of_kernel(kernels, canvas)
 
     def reduced(self, step: int) -> "KernelBlur":
-        return replace(
-            self, kernels=frames.reduced(self.kernels, step), **self._reduced_sizes(step)
-        )
+        return replace(self._with_reduced_sizes(step), kernels=frames.reduced(self.kernels, step))
 
     def is_identity(self, row: int) -> bool:
         return math.prod(self.sides[row]) == 1
@@ -51,7 +49,7 @@ class KernelBlur(Blur):
 @dataclass(frozen=True)
 class GivenKernel(Source):
     kernel: Tensor  # not yet normalised, in one of the shapes that `Restorer` takes
-    trust: tuple[Trust, ...] = ()
+    errors: tuple[PsfError, ...] = ()
     _: KW_ONLY
     voxel: tuple[float | None, ...] = ()  # in micrometres
     fft_axes: tuple[int, ...] = ()  # along which it is stored with its centre first
@@ -59,9 +57,9 @@ class GivenKernel(Source):
     @classmethod
     def parse(cls, psf: object) -> "GivenKernel | None":
         if isinstance(psf, BlurEstimate):
-            return cls(checked(psf.kernel), (Trust.of(psf),))
+            return cls(checked(psf.kernel), (PsfError.of(psf),))
         if isinstance(psf, StoredPsf):
-            return cls(checked(psf.kernel), saving.trust_in(psf), voxel=psf.voxel)
+            return cls(checked(psf.kernel), saving.errors_in(psf), voxel=psf.voxel)
         kernel = checked(psf)
         return cls(kernel, fft_axes=_look_over(kernel))
 
@@ -78,7 +76,7 @@ class GivenKernel(Source):
             kernels=kernels.to(survey.windows.device),
             sides=frames.for_each(frames.used_sides(kernels), count),
             spans=frames.for_each(spans, count),
-            trust=frames.for_each(self.trust, count),
+            errors=frames.for_each(self.errors, count),
         )
 
     def largest_sides(self, shape: Sequence[int], options: Options) -> tuple[int, ...]:
@@ -97,7 +95,7 @@ class GivenKernel(Source):
 
     @property
     def is_estimate(self) -> bool:
-        return bool(self.trust)
+        return bool(self.errors)
 
     @property
     def counts(self) -> tuple[int, int]:
@@ -107,7 +105,7 @@ class GivenKernel(Source):
         if self.kernel.ndim < 4:
             return self
         kernel = self.kernel[image][None] if channel is None else self.kernel[image, channel]
-        return replace(self, kernel=kernel, trust=frames.for_each(self.trust, image + 1)[image:])
+        return replace(self, kernel=kernel, errors=frames.for_each(self.errors, image + 1)[image:])
 
     def first_alike(self, image: int) -> int:
         return self._firsts[image] if self.counts[0] > 1 else 0
@@ -142,13 +140,13 @@ class GivenKernel(Source):
         return operators.Blur(kernels, canvas.shape[2:])(canvas)[*map(slice, images.shape)]
 
     def stored(self, frame: Sequence[int]) -> StoredPsf:
-        return saving.to_store(self._centred, self.trust)
+        return saving.to_store(self._centred, self.errors)
 
 
 def blur_of_estimates(estimates: Sequence[BlurEstimate], survey: Survey, options: Options) -> Blur:
     """By their kernels, one for each image."""
     kernels = frames.stacked([estimate.kernel for estimate in estimates])
-    blur = GivenKernel(kernels, tuple(map(Trust.of, estimates))).blur_for(survey, options)
+    blur = GivenKernel(kernels, tuple(map(PsfError.of, estimates))).blur_for(survey, options)
     return replace(blur, estimates=tuple(estimates))
 
 

@@ -2,14 +2,14 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import torch
 from torch import Tensor
 
 from tvrestore.model.canvas import Canvas
-from tvrestore.model.forward import CanvasMap, ForwardModel, MapBlock
-from tvrestore.optim.linear import FunctionPair, as_linear_map
+from tvrestore.model.forward import CanvasMap, ForwardModel
+from tvrestore.optim.linear import FunctionPair, Operator, as_linear_map
 from tvrestore.restore.blurs import frames
 from tvrestore.restore.blurs.protocols import Blur, Source
 from tvrestore.restore.options import Options
@@ -19,7 +19,7 @@ from tvrestore.restore.tiling import Region
 
 @dataclass(frozen=True)
 class GivenOperator(Source):
-    operator: Any  # a module, a function, a (forward, adjoint) pair or a sparse matrix
+    operator: Operator
 
     @classmethod
     def parse(cls, psf: object) -> "GivenOperator | None":
@@ -79,12 +79,7 @@ class OperatorBlur(Blur):
         return torch.where(total > 0, response / total, unblurred)
 
     def for_solver(self, canvas: Canvas, window: Region, image: Tensor) -> ForwardModel:
-        inner = self.source.on(image)
-        # It knows only the frame, so the margin stays out of it.
-        outer = FunctionPair(
-            lambda x: inner.forward(x[..., *canvas.frame]), lambda y: canvas.embed(inner.adjoint(y))
-        )
-        return ForwardModel(canvas, MapBlock(outer, canvas), gain=1.0, is_bounded=False)
+        return ForwardModel.of_map(self.source.on(image), canvas, image)
 
 
 def _by_planes(function: Callable[[Tensor], Tensor]) -> Callable[[Tensor], Tensor]:

@@ -10,7 +10,7 @@ from tvrestore.psf.optics import FORMS, KINDS, Optics
 from tvrestore.psf.stored import StoredPsf
 from tvrestore.restore.blurs import frames
 from tvrestore.restore.blurs.kernel import GivenKernel
-from tvrestore.restore.blurs.protocols import Blur, Instrument, Source, Trust
+from tvrestore.restore.blurs.protocols import Blur, Instrument, PsfError, Source
 from tvrestore.restore.options import Options
 from tvrestore.restore.survey import Survey
 
@@ -68,9 +68,9 @@ class Optical(Source):
             point if o.faults() else o.completed().psf(self.voxel, frame) for o in self.channels
         ]
         # As with an image that was found to be sharp, an automatic weight then leaves it alone.
-        trust = (Trust(0),) if all(kernel is point for kernel in kernels) else ()
+        errors = (PsfError(0),) if all(kernel is point for kernel in kernels) else ()
         return GivenKernel(
-            frames.stacked(list(map(torch.from_numpy, kernels))).transpose(0, 1), trust
+            frames.stacked(list(map(torch.from_numpy, kernels))).transpose(0, 1), errors
         )
 
     def blur_for(self, survey: Survey, options: Options) -> Blur:

@@ -14,7 +14,7 @@ from tvrestore.restore.options import Options
 from tvrestore.restore.survey import Survey
 
 # What it takes for an image to count as a star field, when nobody has said that it is one.
-_LEAST_COUNT, _LEAST_SHARE, _WIDEST, _LEAST_SKY = 8, 0.3, 16.0, 0.6
+_LEAST_COUNT, _LEAST_SHARE, _WIDEST = 8, 0.3, 16.0
 
 
 @dataclass(frozen=True)
@@ -48,8 +48,7 @@ class FromPoints(Source):
 
 def of_star_field(survey: Survey, row: int, options: Options) -> BlurEstimate | None:
     """The estimate from an image's stars, if it is mostly sky and they are many and alike."""
-    least_sky = _LEAST_SKY if survey.is_picture[row] or survey.shape[1] > 1 else 0.3
-    if survey.background.flat_share[row].min() < least_sky:
+    if survey.background.flat_share[row].min() < survey.profiles[row].least_sky_for_stars:
         return None
     try:
         found = _measured(survey, row, options)

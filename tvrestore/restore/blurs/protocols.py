@@ -2,8 +2,8 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Hashable, Sequence
-from dataclasses import dataclass
-from typing import Any, ClassVar, Self
+from dataclasses import dataclass, replace
+from typing import ClassVar, Self
 
 from torch import Tensor
 
@@ -22,16 +22,19 @@ from tvrestore.restore.tiling import Region
 
 
 @dataclass(frozen=True)
-class Trust:
-    """What is known of one image's estimated PSF. It is saved with the kernel."""
+class PsfError:
+    """How far one image's estimated PSF can be trusted, and for which tone curve.
 
-    psf_error: float  # `BlurEstimate.caution`
+    It is saved with the kernel.
+    """
+
+    level: float  # as in `BlurEstimate.psf_error`
     curve: ToneCurve = STRAIGHT
     glare: bool = False
 
     @classmethod
-    def of(cls, estimate: BlurEstimate) -> "Trust":
-        return cls(estimate.caution, estimate.curve, estimate.glare)
+    def of(cls, estimate: BlurEstimate) -> "PsfError":
+        return cls(estimate.psf_error, estimate.curve, estimate.glare)
 
 
 @dataclass(frozen=True)
@@ -60,7 +63,7 @@ class Blur(ABC):
 
     sides: tuple[tuple[int, ...], ...]  # of the frame that holds the PSF, which is its reach
     spans: tuple[int, ...]  # the length of the PSF without its faint tails
-    trust: tuple[Trust, ...] = ()  # empty for a blur that was never estimated
+    errors: tuple[PsfError, ...] = ()  # empty for a blur that was never estimated
     estimates: tuple[BlurEstimate, ...] = ()  # empty unless it was estimated just now
 
     is_divisible: ClassVar[bool] = True  # into tiles, and into parts of the batch
@@ -72,8 +75,12 @@ class Blur(ABC):
 
     @property
     def felt_sides(self) -> tuple[int, ...]:
-        """The sides by which tiles overlap, for images that have one `likeness`."""
-        return self.sides[0]
+        """The sides by which tiles overlap, for images that have one `likeness`.
+
+        An estimated field's own errors outweigh what a shorter overlap adds.
+        """
+        sides, is_rough = self.sides[0], bool(self.errors) and self.varies
+        return tuple(max(n // 3, min(n, 15)) for n in sides) if is_rough else sides
 
     @property
     def varies(self) -> bool:
@@ -93,12 +100,12 @@ class Blur(ABC):
         return None
 
     def reduced(self, step: int) -> "Blur":
-        """As it acts on an image `step` times smaller. Only a blur with `trust` is asked."""
+        """As it acts on an image `step` times smaller. Only a blur with `errors` is asked."""
         raise NotImplementedError
 
-    def _reduced_sizes(self, step: int) -> dict[str, Any]:
+    def _with_reduced_sizes(self, step: int) -> Self:
         sides = tuple(tuple(frames.reduced_side(n, step) for n in one) for one in self.sides)
-        return {"sides": sides, "spans": tuple(span // step + 1 for span in self.spans)}
+        return replace(self, sides=sides, spans=tuple(span // step + 1 for span in self.spans))
 
     def likeness(self, row: int) -> Hashable:
         """Equal for images that can be solved together."""

@@ -1,4 +1,4 @@
-"""Between the trust in an estimate and what a PSF file records of it."""
+"""Between an estimate's `PsfError` and what a PSF file records of it."""
 
 import itertools
 from collections.abc import Sequence
@@ -10,34 +10,34 @@ from tvrestore.imaging.tone import ToneCurve
 from tvrestore.operators import fields
 from tvrestore.psf.stored import StoredPsf
 from tvrestore.restore.blurs import frames
-from tvrestore.restore.blurs.protocols import Trust
+from tvrestore.restore.blurs.protocols import PsfError
 
 
-def trust_in(stored: StoredPsf) -> tuple[Trust, ...]:
+def errors_in(stored: StoredPsf) -> tuple[PsfError, ...]:
     cameras = stored.cameras or itertools.repeat((1.0, 0.0, False))
     return tuple(
-        Trust(caution, ToneCurve(gamma, offset), glare)
-        for caution, (gamma, offset, glare) in zip(stored.caution or (), cameras, strict=False)
+        PsfError(level, ToneCurve(gamma, offset), glare)
+        for level, (gamma, offset, glare) in zip(stored.errors or (), cameras, strict=False)
     )
 
 
-def to_store(kernel: Tensor, trust: Sequence[Trust]) -> StoredPsf:
-    cameras = [(one.curve.gamma, one.curve.offset, one.glare) for one in trust]
-    return StoredPsf(kernel.numpy(), [one.psf_error for one in trust] or None, cameras=cameras)
+def to_store(kernel: Tensor, errors: Sequence[PsfError]) -> StoredPsf:
+    cameras = [(one.curve.gamma, one.curve.offset, one.glare) for one in errors]
+    return StoredPsf(kernel.numpy(), [one.level for one in errors] or None, cameras=cameras)
 
 
 def estimates_to_store(estimates: Sequence[BlurEstimate]) -> StoredPsf:
-    trust = list(map(Trust.of, estimates))
+    errors = list(map(PsfError.of, estimates))
     if len({estimate.kernel.ndim for estimate in estimates}) > 1:
         raise ValueError("the PSFs of planes and of volumes cannot be saved in one file")
     if all(estimate.field is None for estimate in estimates):
         kernels = frames.stacked([estimate.kernel for estimate in estimates])
-        return to_store(kernels[0, 0] if len(kernels) == 1 else kernels, trust)
+        return to_store(kernels[0, 0] if len(kernels) == 1 else kernels, errors)
     grids = [grid_of(estimate) for estimate in estimates]
     nodes = [max(grid.shape[axis] for grid in grids) for axis in (0, 1)]
     whole = [slice(0, count) for count in nodes]
     alike = [fields.blended(grid.permute(2, 3, 0, 1), nodes, whole) for grid in grids]
-    return to_store(frames.stacked([grid.permute(2, 3, 0, 1) for grid in alike]), trust)
+    return to_store(frames.stacked([grid.permute(2, 3, 0, 1) for grid in alike]), errors)
 
 
 def grid_of(estimate: BlurEstimate) -> Tensor:

@@ -9,7 +9,6 @@ import dataclasses
 import math
 from collections import defaultdict
 from collections.abc import Callable
-from typing import Any
 
 import torch
 from torch import Tensor, view_as_real
@@ -18,6 +17,7 @@ from tvrestore.model.functions import DiagonalQuadratic
 from tvrestore.model.posing import Posed
 from tvrestore.model.stack import for_reals
 from tvrestore.operators import fourier
+from tvrestore.operators.regions import Region
 from tvrestore.optim import Problem, Solution, State
 from tvrestore.optim.blocks import Blocks, squared_distance, squared_norm, total
 from tvrestore.optim.rules import Rule
@@ -26,7 +26,7 @@ from tvrestore.runtime.caching import cached_property
 _FAINT = 1e-15  # A smaller gain has no phase that single precision could find.
 
 
-class Logbook:
+class Recorder:
     """Stands in for the problem's A, to see its products, and is the solver's callback.
 
     Args:
@@ -35,7 +35,7 @@ class Logbook:
     """
 
     def __init__(
-        self, posed: Posed, part: tuple[Any, ...] | None, error: Callable[[Tensor], Tensor] | None
+        self, posed: Posed, part: Region | None, error: Callable[[Tensor], Tensor] | None
     ) -> None:
         self.posed, self.part, self.error = posed, part, error
         self._curves: dict[str, list[Tensor]] = defaultdict(list)
@@ -73,7 +73,7 @@ class Logbook:
         curves["kkt"] = (curves["kkt"] + curves["feasibility"].square()).sqrt()
         count = torch.arange(len(curves["step"]), device=solution.x.device)[:, None] + 1
         # An iterate may stray past the bounds. The result does not, and the last row is its own.
-        final = self._sum(self.posed.objective_terms(self.posed.image(solution.x)))
+        final = sum(map(self._sum, self.posed.costs(self.posed.image(solution.x))))
         curves["objective"] = torch.where(count == solution.iterations, final, curves["objective"])
         return {
             k: torch.where(count <= solution.iterations, v, math.nan) for k, v in curves.items()
@@ -97,16 +97,16 @@ class Logbook:
         return (g.curvature + 1).reciprocal()
 
     def _objective(self, variable: Tensor) -> Tensor:
-        posed, fidelity = self.posed, self.posed.fidelity
+        posed, fidelity = self.posed, self.posed.diagonal
         value = (
             sum(
                 self._sum(term.function.value(ax if term.target is None else ax - term.target))
                 for term, ax in zip(posed.terms, self._products, strict=True)
-                if term.cost or term.target is not None
+                if term.cost
             )
-            * fidelity.user_unit
+            * posed.scaling.user_unit.flatten()
         )
-        if not fidelity.is_diagonal:
+        if fidelity is None:
             return value
         if self.part is not None:
             return value + self._sum(fidelity.cost(self._image * fidelity.scaling.contrast))
@@ -118,12 +118,13 @@ class Logbook:
 
         Both are turned by the blur's phase, which makes the factor real and the product quick.
         """
-        stack, fidelity = self.posed.stack, self.posed.fidelity
-        assert fidelity.blur.symbol is not None
+        stack, fidelity = self.posed.stack, self.posed.diagonal
+        assert fidelity is not None and fidelity.seen.operator.symbol is not None
+        symbol = fidelity.seen.operator.symbol
         size = math.prod(stack.shape)
         weights = (stack.doubled[..., 0] / (2 * size)).sqrt() * fidelity.scaling.contrast
-        gain = fourier.power(fidelity.blur.symbol).sqrt()
-        turn = torch.where(gain > _FAINT, fidelity.blur.symbol.conj() * gain.reciprocal(), 1)
+        gain = fourier.power(symbol).sqrt()
+        turn = torch.where(gain > _FAINT, symbol.conj() * gain.reciprocal(), 1)
         offset = fourier.to_spectrum(fidelity.data, len(stack.shape)) * turn * -weights
         return view_as_real(offset), for_reals(gain * stack.synthesis[..., 0] * (size * weights))
 

@@ -1,9 +1,9 @@
 """The restorer inside PyTorch programs, and what can be proved about GPUs without one."""
 
 import copy
+import functools
 import os
 import pickle
-import shutil
 import subprocess
 import sys
 
@@ -16,7 +16,7 @@ from torchvision import tv_tensors
 from torchvision.transforms import v2
 
 from tvrestore import Restorer, optim
-from tvrestore.optim import compilation, prebuilt
+from tvrestore.optim import compilation
 from tvrestore.restore import applying
 from tvrestore.restore.options import CHOICES
 from tvrestore.transforms import Deblur
@@ -71,10 +71,7 @@ def test_one_graph_serves_every_size_and_weight(monkeypatch):
     options = {"method": "nondecreasing"}
     counter, fresh = CompileCounter(), compilation.CompiledStride()
     torch._dynamo.reset()
-    fresh.may_keep = False
-    fresh._compiled = torch.compile(
-        compilation.stride, backend=counter, dynamic=True, fullgraph=True
-    )
+    monkeypatch.setattr(torch, "compile", functools.partial(torch.compile, backend=counter))
     monkeypatch.setattr("tvrestore.optim.solver.compiled_stride", fresh)
     for side, weight in ((30, 0.01), (39, 0.002), (20, 0.03)):
         image = IMAGE[:, :side, :side] / 2
@@ -103,26 +100,6 @@ assert torch.equal(a.image, b.image)
     assert done.returncode == 0 and "the solver runs eager" in done.stderr, done.stderr
 
 
-@pytest.mark.skipif(not shutil.which("g++"), reason="no C++ compiler here")
-def test_compiled_code_is_kept_serves_every_size_and_is_rebuilt_if_damaged(tmp_path, monkeypatch):
-    def agrees(*shape):
-        monkeypatch.setattr(prebuilt, "_loaded", {})  # as in a new process
-        image = torch.tensor(noise(shape)).float()
-        a, b = (Restorer(**PERIODIC, compile=c)(image).image for c in (True, False))
-        return len(prebuilt._loaded) == 1 and torch.allclose(a, b, atol=1e-3)
-
-    monkeypatch.setattr(prebuilt, "_folder", lambda: tmp_path)
-    assert agrees(40, 44)
-    (path,), builds = tmp_path.glob("*.pt2"), []
-    whole = path.read_bytes()
-    monkeypatch.setattr(prebuilt, "_build", lambda *a: builds.append(a[-1].write_bytes(whole)))
-    assert agrees(57, 33) and not builds
-    path.write_bytes(whole[:300_000] + bytes(9_000) + whole[309_000:])
-    assert agrees(32, 32) and len(builds) == 1
-    monkeypatch.setattr(prebuilt, "_edition", lambda: "another torch")
-    assert agrees(32, 32) and len(builds) == 2
-
-
 def test_finished_images_leave_the_batch(monkeypatch):
     sizes, stride = [], optim.solver.stride
     monkeypatch.setattr(
@@ -130,7 +107,7 @@ def test_finished_images_leave_the_batch(monkeypatch):
         "stride",
         lambda p, r, s, *rest: sizes.append(len(s.x)) or stride(p, r, s, *rest),
     )
-    Restorer(LOPSIDED, 0.01)(torch.stack([IMAGE, torch.zeros_like(IMAGE)]))
+    Restorer(LOPSIDED, 0.01, tol=1e-4)(torch.stack([IMAGE, torch.full_like(IMAGE, 0.5)]))
     assert (sizes[0], sizes[-1]) == (2, 1)
 
 
@@ -158,7 +135,7 @@ def test_gradients_reach_image_psf_and_weight(options):
     def restored(image, psf, weight):
         return Restorer(psf, weight, tol=0, max_iter=4, **options)(image).image
 
-    assert torch.autograd.gradcheck(restored, inputs, fast_mode=True)
+    assert torch.autograd.gradcheck(restored, inputs, eps=1e-8, fast_mode=True)
 
 
 @pytest.mark.parametrize("options", VARIANTS, ids=str)

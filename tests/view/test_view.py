@@ -20,7 +20,7 @@ from simulation import exposed, mosaic
 from tvrestore.model import solving
 from tvrestore.psf.specs import disk, from_spec
 from tvrestore.view.choices import Flags, Opened
-from tvrestore.view.desk import Desk
+from tvrestore.view.open_files import OpenFiles
 from tvrestore.view.server import application, serving
 
 
@@ -30,10 +30,10 @@ def opened(cli):
     with contextlib.ExitStack() as stack:
 
         def open_file(name=None, **flags):
-            desk = stack.enter_context(Desk(Flags(**flags)))
+            opened_files = stack.enter_context(OpenFiles(Flags(**flags)))
             if name:
-                desk.open(Opened(Path(name)))
-            client = application(desk, "token").test_client()
+                opened_files.open(Opened(Path(name)))
+            client = application(opened_files, "token").test_client()
 
             def ask(path, method="POST", status=200, request=None, **sent):
                 body = request or {"json": sent}
@@ -128,17 +128,17 @@ def test_a_stack_is_shown_by_plane_and_section_and_saved_as_the_command_would(op
     ask, sent = opened("a b.tif"), {"psf": "confocal:1.4,520", "weight": 0.01}
     (series,) = ask("state", "GET")["file"]["series"]
     assert [axis["name"] for axis in series["axes"]] == ["Plane", "Channel"]
-    look = {"position": {"0": 4, "1": 1}, "low": 0, "high": 65535}
+    shown = {"position": {"0": 4, "1": 1}, "low": 0, "high": 65535}
     tile = ask(
-        "tile", "GET", request={"query_string": {"look": json.dumps(look | {"x": 0, "y": 0})}}
+        "tile", "GET", request={"query_string": {"look": json.dumps(shown | {"x": 0, "y": 0})}}
     )
     np.testing.assert_allclose(tile, stack[4, 1] / 257, atol=0.51)
     ask("save", output="page.tif", **sent)
     saved = tifffile.imread(finished(ask)["output"])
     np.testing.assert_allclose(
-        ask("preview", box=[0, 0, 30, 24], **look, **sent), saved[4, 1] / 257, atol=0.6
+        ask("preview", box=[0, 0, 30, 24], **shown, **sent), saved[4, 1] / 257, atol=0.6
     )
-    section = ask("preview", box=[0, 0, 30, series["sectionHeight"]], row=7, **look, **sent)
+    section = ask("preview", box=[0, 0, 30, series["sectionHeight"]], row=7, **shown, **sent)
     np.testing.assert_allclose(section, saved[:, 1, 7].repeat(3, 0) / 257, atol=0.6)
     cli(*shlex.split(ask("command", output="it's.tif", **sent))[1:])
     assert Path("it's.tif").read_bytes() == Path("page.tif").read_bytes()

@@ -22,9 +22,11 @@ Read = Callable[[Position, Box], np.ndarray]
 _NAMES = {"T": "Time", "C": "Channel", "Z": "Plane", "I": "Page"}
 _MOST_STRETCH, _MOST_SAMPLED = 16, 5
 
+Sent = Mapping[str, Any]  # a request from the page, as JSON
+
 
 @dataclass(frozen=True)
-class Look:
+class Display:
     """One plane of a series or, with a `row`, the XZ section through that row of its planes."""
 
     series: int
@@ -35,7 +37,7 @@ class Look:
     high: float
 
     @classmethod
-    def of(cls, sent: Mapping[str, Any], every: Sequence[Planes]) -> "Look":
+    def of(cls, sent: Sent, every: Sequence[Planes]) -> "Display":
         series = _within("series", sent.get("series", 0), len(every))
         planes, places = every[series], sent.get("position", {})
         shape = planes.series.pixels.shape
@@ -97,13 +99,13 @@ class Look:
         return _encoded(picture, "PNG", compress_level=1, **profile), "image/png"
 
 
-def _within(name: str, value: Any, count: int) -> int:
+def _within(name: str, value: int | str, count: int) -> int:
     if not 0 <= int(value) < count:
         raise ValueError(f"{name} must be from 0 to {count - 1}; got {value}")
     return int(value)
 
 
-def _encoded(picture: Image.Image, kind: str, **settings: Any) -> bytes:
+def _encoded(picture: Image.Image, kind: str, **settings: int | bytes | None) -> bytes:
     picture.save(file := io.BytesIO(), kind, **settings)
     return file.getvalue()
 
@@ -126,7 +128,7 @@ def section_height(planes: Planes) -> int:
     return 0 if axis is None else planes.series.pixels.shape[axis] * _stretch(planes)
 
 
-def described(planes: Planes) -> dict[str, Any]:
+def described(planes: Planes) -> dict[str, object]:
     """What the page needs to know of a series."""
     series, depth = planes.series, depth_axis(planes)
     axes = [
@@ -150,19 +152,19 @@ def described(planes: Planes) -> dict[str, Any]:
     }
 
 
-def usual_range(look: Look) -> tuple[float, float]:
+def usual_range(shown: Display) -> tuple[float, float]:
     """The values to show as black and white, with some room for restored peaks."""
-    series, (channels, height, width) = look.planes.series, look.planes.shape
+    series, (channels, height, width) = shown.planes.series, shown.planes.shape
     if series.pixels.dtype == np.uint8:
         return 0, 255
     if series.pixels.dtype == np.uint16 and series.colour == "rgb" and channels == 3:
         return 0, 2 ** (series.bits or 16) - 1
-    positions, axis = [look.position], depth_axis(look.planes)
+    positions, axis = [shown.position], depth_axis(shown.planes)
     if axis is not None:
         depths = np.linspace(0, series.pixels.shape[axis] - 1, _MOST_SAMPLED).round().astype(int)
-        positions += [{**look.position, axis: int(z)} for z in depths]
+        positions += [{**shown.position, axis: int(z)} for z in depths]
     step = slice(None, None, math.ceil(math.sqrt(height * width / 250_000)))
-    pieces = [look.planes.read(look.planes.index_at(at), (step, step)) for at in positions]
+    pieces = [shown.planes.read(shown.planes.index_at(at), (step, step)) for at in positions]
     values = np.concatenate([piece.pixels.numpy()[piece.mask().numpy()] for piece in pieces])
     low, high = np.quantile(values.astype(float), [0.001, 0.999]) if values.size else (0, 1)
     return float(low), float(low + 1.2 * ((high - low) or abs(low) or 1))

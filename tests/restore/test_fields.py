@@ -83,7 +83,7 @@ def test_the_operator_is_batched_and_differentiable():
 def test_the_metric_bounds_a_field_of_unrelated_kernels(seed):
     field = torch.tensor(noise((1, 1, 4, 5, 7, 7), seed)).pow(6)
     field, canvas = field / field.sum((-2, -1), keepdim=True), Canvas.around((48, 60), (7, 7))
-    model = ForwardModel.of_field(field, (48, 60), (slice(0, 48), slice(0, 60)), canvas, 7)
+    model = ForwardModel.of_field(field, (48, 60), (slice(0, 48), slice(0, 60)), canvas)
 
     def whitened(x):
         return fourier.from_spectrum(fourier.to_spectrum(x, 2) / model.gain.sqrt(), canvas.shape)

@@ -129,10 +129,10 @@ FUNCTIONS = [
     optim.L1Norm(0.7),
     optim.SquaredDistance(2.0, 0.5),
     optim.GroupNorm(0.7),
-    functions.GaussianTerm(2 * ONE, ONE, None),
-    functions.GaussianTerm(2 * ONE, ONE, 0 * ONE),
-    functions.ImpulseTerm(0.7 * ONE, ONE, None),
-    functions.PoissonTerm(0.7 * ONE, ONE, None, 5 * ONE),
+    functions.GaussianMisfit(2 * ONE, ONE, None),
+    functions.GaussianMisfit(2 * ONE, ONE, 0 * ONE),
+    functions.ImpulseMisfit(0.7 * ONE, ONE, None),
+    functions.PoissonMisfit(0.7 * ONE, ONE, None, 5 * ONE),
 ]
 
 
@@ -147,3 +147,19 @@ def test_a_prox_beats_every_nearby_point_and_obeys_moreau(function, seed, step):
 
     assert cost(best) <= cost(rivals).min() + 1e-12
     torch.testing.assert_close(best + step * function.conjugate_prox(v / step, 1 / step), v)
+
+
+def test_tightening_multiplies_the_penalty_at_each_iteration():
+    class Doubling(optim.PADMM):
+        tightening = 2.0
+
+    problem, steps = optim.Problem(optim.L1Norm(), optim.SquaredDistance(), torch.eye(2)), []
+    optim.solve(
+        problem,
+        torch.ones(2),
+        Doubling(sigma=0.5, norm=1.0),
+        max_iter=3,
+        tol=0,
+        callback=lambda _, state: steps.append((float(state.sigma), float(state.tau))),
+    )
+    assert steps == [(1, 1), (2, 0.5), (4, 0.25)]

@@ -1,4 +1,4 @@
-"""A night scene without its lamps, so that the rest of it has a say in the blur."""
+"""A night scene without its lights, so that the rest of it has a say in the blur."""
 
 import numpy as np
 import torch
@@ -17,8 +17,8 @@ def levelled(picture: Picture) -> Picture:
     A gain that changes slowly commutes with the blur, near enough, so the kernel stays the same.
     """
     grey = luminance(picture.values).numpy()
-    lamps = ndimage.maximum_filter(picture.clipped.numpy(), 5).astype(np.float32)
-    gain = (1 - 2 * ndimage.gaussian_filter(lamps, _FADE)).clip(0) * (1 - lamps)
+    clipped = ndimage.maximum_filter(picture.clipped.numpy(), 5).astype(np.float32)
+    gain = (1 - 2 * ndimage.gaussian_filter(clipped, _FADE)).clip(0) * (1 - clipped)
     down, right = (np.diff(grey, axis=a, append=grey.take([-1], a)) * gain for a in (0, 1))
     energy = ndimage.gaussian_filter(down**2 + right**2, _NEIGHBOURHOOD)
     gain = (energy / (energy.mean() + 1e-20) + _QUIETEST) ** -0.5

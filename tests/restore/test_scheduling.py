@@ -1,12 +1,11 @@
 """What makes a job quick must leave its result as it was."""
 
+import json
 import threading
 
 import numpy as np
 import pytest
 import torch
-from hypothesis import given
-from hypothesis import strategies as st
 from samples import captured, noise, photo, psnr
 from scipy import ndimage, signal
 from simulation import exposed, mosaic, trail
@@ -14,16 +13,11 @@ from simulation import exposed, mosaic, trail
 import tvrestore
 from tvrestore import optim
 from tvrestore.imaging.tone import ToneCurve
-from tvrestore.model import margins, solving
+from tvrestore.model import margins
 from tvrestore.model.canvas import Canvas
-from tvrestore.model.fidelity import Observation
-from tvrestore.model.forward import ForwardModel
-from tvrestore.model.logbook import Logbook
-from tvrestore.model.posing import Model, Posed
 from tvrestore.operators import fourier
 from tvrestore.psf.specs import disk, gaussian, motion
-from tvrestore.restore import planning, sampling, tiling
-from tvrestore.restore import scheduling as shortcuts
+from tvrestore.restore import planning, sampling, scheduling
 from tvrestore.restore.blurs import frames
 from tvrestore.restore.pieces import Piece
 from tvrestore.restore.restorer import settings_of
@@ -38,34 +32,10 @@ def two_cores():
     torch.set_num_threads(1)
 
 
-@pytest.mark.parametrize("method", ["fixed", "nondecreasing", "padmm"])
-@pytest.mark.parametrize(
-    "model",
-    [Model(), Model("tv", boundary="periodic"), Model(noise="poisson"), Model(noise="impulse")],
-    ids=str,
-)
-def test_the_logbook_has_the_curves_that_the_solver_would_work_out(method, model):
-    image = torch.tensor(photo(20, 23) + 0.5)[None, None]
-    kernel = torch.tensor(disk(1.5))[None, None]
-    blur = ForwardModel.of_kernel(kernel, model.canvas((20, 23), kernel.shape[2:]))
-    posed = Posed(
-        Observation(image, image.new_tensor([0.2])), blur, image.new_tensor([0.01]), model
-    )
-    logbook = Logbook(posed, None, None)
-    curves = logbook.curves(solving.run(posed, solving.Effort(method, 6, 0.0), logbook))
-
-    def objective(state):
-        return {"objective": posed.objective_terms(posed.image(state.x)).sum()[None]}
-
-    start, rule = posed.cold_start()[0], solving.METHODS[method]
-    expected = optim.solve(posed.problem, start, rule, max_iter=6, tol=0, record=objective).history
-    torch.testing.assert_close(curves, expected)
-
-
-def test_a_roomy_image_needs_few_iterations_for_the_same_result(monkeypatch):
+def test_a_large_image_needs_few_iterations_for_the_same_result(monkeypatch):
     blurred, sharp = captured(photo(200, 200), disk(2))
     full = tvrestore.deblur(np.float32(blurred), "disk:2", max_iter=100, tol=0)
-    monkeypatch.setattr(shortcuts, "_LARGE_PICTURE", 1)
+    monkeypatch.setattr(scheduling, "_LARGE_PIXELS", 1)
     quick = tvrestore.Restorer("disk:2")(torch.tensor(blurred).float())
     assert quick.iterations <= 15 and psnr(quick.image, sharp) > psnr(full, sharp) - 0.05
 
@@ -79,12 +49,13 @@ def test_a_large_photographs_colour_is_solved_small_and_its_tiles_agree(length, 
     def restored(psf=found, **options):
         return tvrestore.deblur(seen, psf, channel_axis=-1, **options) / 255
 
-    full, given = restored(), restored(kernel, max_iter=2, method="fixed")
-    monkeypatch.setattr(shortcuts, "_LARGE_PICTURE", 1)
+    full = restored()
+    monkeypatch.setattr(scheduling, "_LARGE_PIXELS", 1)
     quick, inner = restored(), np.s_[15:-15, 15:-15]
     assert psnr(quick[inner], truth[inner] / 255) > psnr(full[inner], truth[inner] / 255) - 0.4
     assert psnr(quick, full) < 60 and psnr(restored(tile=100), quick) > 50
-    np.testing.assert_array_equal(restored(kernel, max_iter=2, method="fixed"), given)
+    given = tvrestore.Restorer(kernel, max_iter=1)(torch.tensor(seen).permute(2, 0, 1))
+    assert given.plan[0]["colour_step"] == 1
 
 
 @pytest.mark.parametrize(
@@ -106,14 +77,14 @@ def test_a_settled_margin_is_the_least_squares_one(shape, entries, monkeypatch):
     data, kernel = canvas.extend(torch.tensor(photo(14, 17))), torch.tensor(abs(noise((5, 7))))
     roughness = 0.05 * fourier.gradient_power(canvas.shape, (1.0, 1.0), data)
     gain = fourier.power(fourier.kernel_symbol(kernel / kernel.sum(), canvas.shape))
-    surprise, unseen = roughness / (gain + roughness), canvas.embed(torch.ones(14, 17)).ravel() == 0
+    penalty, unseen = roughness / (gain + roughness), canvas.embed(torch.ones(14, 17)).ravel() == 0
     basis = np.eye(data.numel()).reshape(-1, *canvas.shape)
-    matrix = np.fft.irfft2(np.fft.rfft2(basis) * surprise.numpy(), canvas.shape).reshape(
+    matrix = np.fft.irfft2(np.fft.rfft2(basis) * penalty.numpy(), canvas.shape).reshape(
         len(basis), -1
     )
     best = data.numpy().ravel().copy()
     best[unseen] -= np.linalg.solve(matrix[unseen][:, unseen], (matrix @ best)[unseen])
-    settled = margins.settled(torch.fft.rfft2(data), surprise, canvas)
+    settled = margins.settled(torch.fft.rfft2(data), penalty, canvas)
     settled = torch.fft.irfft2(settled, canvas.shape)
     before, after = (
         v @ matrix @ v - best @ matrix @ best for v in (t.numpy().ravel() for t in (data, settled))
@@ -156,7 +127,7 @@ def test_a_failing_task_ends_its_threads(two_cores):
 
 @pytest.mark.parametrize("is_estimate", [True, False])
 def test_a_large_picture_and_its_log_stay_on_the_device(is_estimate, monkeypatch):
-    monkeypatch.setattr(shortcuts, "_LARGE_PICTURE", 1)
+    monkeypatch.setattr(scheduling, "_LARGE_PIXELS", 1)
     found = tvrestore.BlurEstimate(torch.tensor(disk(2)), "disk", "", curve=ToneCurve.power(2.2))
     images = torch.empty(2, 3, 40, 50, device="meta")
     restorer = tvrestore.Restorer(found if is_estimate else "disk:2", 0.01, tol=0, max_iter=2)
@@ -164,15 +135,15 @@ def test_a_large_picture_and_its_log_stay_on_the_device(is_estimate, monkeypatch
     assert result.image.is_meta and result.history["psnr"].shape == (2, 2)
 
 
-def test_a_sprint_never_reads_from_the_device(monkeypatch):
-    monkeypatch.setattr(shortcuts, "_LARGE_PICTURE", 1)
+def test_the_quick_schedule_never_reads_from_the_device(monkeypatch):
+    monkeypatch.setattr(scheduling, "_LARGE_PIXELS", 1)
     found = tvrestore.BlurEstimate(torch.tensor(disk(2)), "disk", "", curve=ToneCurve.power(2.2))
     result = tvrestore.Restorer(found, 0.01, tile=60)(torch.empty(2, 3, 40, 250, device="meta"))
     assert result.image.is_meta and result.converged.is_meta
 
 
 def test_the_tiles_of_a_streak_agree_though_opposite_edges_differ(monkeypatch):
-    monkeypatch.setattr(shortcuts, "_LARGE_PICTURE", 1)
+    monkeypatch.setattr(scheduling, "_LARGE_PIXELS", 1)
     kernel = motion(15, 30)
     seen, _ = exposed((mosaic(600, 900) / 255) ** 2.2, kernel, 92)
     found = tvrestore.BlurEstimate(torch.tensor(kernel), "shake", "", curve=ToneCurve.power(2.2))
@@ -180,14 +151,69 @@ def test_the_tiles_of_a_streak_agree_though_opposite_edges_differ(monkeypatch):
     assert 50 < psnr(tiled / 255, whole / 255) < 90
 
 
-@given(st.integers(1, 25), st.integers(0, 900), st.integers(50, 1100), st.integers(0, 900))
-def test_a_snug_window_fills_its_canvas_within_the_usual_window(side, before, length, after):
-    core, sides, model = slice(before, before + length), (side, side), Model(is_roomy=True)
-    usual = tiling.around((core, core), [before + length + after] * 2, sides, periodic=False)
-    snug, most = shortcuts.snug(usual, sides, model).window[0], usual.window[0]
-    assert most.start <= snug.start <= max(core.start - 2 * side, 0)
-    assert min(core.stop + 2 * side, most.stop) <= snug.stop <= most.stop
-    assert snug == most or model.spare([snug.stop - snug.start], [side]) == [0]
+def large_photograph(monkeypatch):
+    monkeypatch.setattr(scheduling, "_LARGE_PIXELS", 1)
+    seen = exposed((mosaic(90, 120) / 255) ** 2.2, disk(2))[0]
+    found = tvrestore.BlurEstimate(torch.tensor(disk(2)), "disk", "", curve=ToneCurve.power(2.2))
+    return found, torch.tensor(seen).permute(2, 0, 1)
+
+
+@pytest.mark.parametrize(
+    ("options", "schedule", "reason"),
+    [
+        ({}, "quick", "schedule"),
+        ({"max_iter": 2}, "quick", "max_iter"),
+        ({"tol": 0.002}, "large", "converged"),
+        ({"tol": 0.0021}, "large", "converged"),
+        ({"tol": 0, "max_iter": 7}, "large", "max_iter"),
+        ({"method": "fixed"}, "large", "converged"),
+    ],
+)
+def test_a_result_says_truly_why_it_stopped(monkeypatch, options, schedule, reason):
+    found, image = large_photograph(monkeypatch)
+    result = tvrestore.Restorer(found, **options)(image)
+    assert result.stop_reason == [reason] and result.plan[0]["schedule"] == schedule
+    assert bool(result.converged) == (reason == "converged")
+
+
+def test_the_colour_obeys_the_method_and_the_limits_too(monkeypatch):
+    (found, image), calls, solve = large_photograph(monkeypatch), [], optim.solve
+
+    def watched(problem, start, rule, **limits):
+        calls.append((type(rule), limits["max_iter"], limits["tol"]))
+        return solve(problem, start, rule, **limits)
+
+    monkeypatch.setattr(optim, "solve", watched)
+    tvrestore.Restorer(found, method="extended", max_iter=4, tol=0.01)(image)
+    assert calls == [(optim.Extended, 4, 0.01)] * 2
+
+
+@pytest.mark.parametrize("weight", [0.003, 0.03, 0.1, 1.0])
+def test_a_converged_solve_is_near_the_least_objective(weight):
+    image = torch.tensor(captured(photo(70, 70, colour=True), gaussian(1.5))[0]).float()
+    short, long = (
+        tvrestore.Restorer("gaussian:1.5", weight, **limits)(image, image)
+        for limits in ({}, {"max_iter": 400, "tol": 0})
+    )
+    assert short.converged and not long.converged
+    assert short.history["objective"][-1] < 1.02 * long.history["objective"][-1]
+
+
+def test_the_plan_names_the_kind_of_image_and_goes_into_the_report(cli):
+    stars = ndimage.gaussian_filter(1e4 * (noise((64, 64)) > 2.8), 1) + noise((64, 64), 1) + 100
+    kinds = {
+        "photograph": np.uint8(photo() * 255),
+        "sky": np.float32(stars),
+        "plain": np.uint16(1000 * noise((64, 64)) + 9000),
+    }
+    for name, image in kinds.items():
+        np.save(f"{name}.npy", image)
+        report = json.loads(cli("deblur", f"{name}.npy", "--psf", "disk:2", "--json").stdout)
+        (plan,) = tvrestore.Restorer("disk:2")(torch.from_numpy(image)).plan
+        assert report["plan"] == plan | {"blur": "disk:2"} and plan["profile"] == name
+        assert plan["weight"] == report["weight"] and plan["tiles"] == [1, 1]
+    volume = tvrestore.Restorer(np.ones((3, 3, 3)), max_iter=1)(torch.rand(5, 9, 9))
+    assert volume.plan[0]["profile"] == "microscope"
 
 
 def test_a_short_trail_in_a_large_picture_is_found_alike_on_two_cores(monkeypatch, request):
@@ -204,7 +230,7 @@ def test_a_short_trail_in_a_large_picture_is_found_alike_on_two_cores(monkeypatc
 
 
 def test_a_large_photographs_defects_are_counted_once(monkeypatch):
-    monkeypatch.setattr(shortcuts, "_LARGE_PICTURE", 1)
+    monkeypatch.setattr(scheduling, "_LARGE_PIXELS", 1)
     image = torch.tensor(captured(photo(60, 60), disk(2))[0] / 2).float().repeat(3, 1, 1)
     image[1, 20, 30] = 0.95
     result = tvrestore.Restorer(tvrestore.BlurEstimate(torch.tensor(disk(2)), "disk", ""))(image)

@@ -12,6 +12,7 @@ from samples import BRIEF, captured, integers, noise, photo, psnr, tensor
 from scipy import ndimage
 
 import tvrestore
+from tvrestore.operators.fourier import fast_size
 from tvrestore.psf.specs import from_spec
 from tvrestore.restore import tiling
 
@@ -27,7 +28,7 @@ BEAD = ndimage.gaussian_filter(np.pad([[[1.0]]], [(4, 4), (3, 3), (3, 3)]), (1.6
 )
 def test_cores_cover_each_pixel_once(height, width, kernel, tile, periodic):
     covered = np.zeros((height, width), int)
-    for part in tiling.cut((1, height, width), (kernel, kernel), tile, periodic):
+    for part in tiling.cut((1, height, width), (kernel, kernel), tile, periodic).tiles():
         covered[part.core] += 1
         assert all(
             w.start <= c.start and c.stop <= w.stop
@@ -36,9 +37,20 @@ def test_cores_cover_each_pixel_once(height, width, kernel, tile, periodic):
     assert (covered == 1).all()
 
 
+@given(st.integers(1, 25), st.integers(0, 900), st.integers(50, 1100), st.integers(0, 900))
+def test_a_window_grows_to_fill_its_canvas(margin, before, length, after):
+    core, size = slice(before, before + length), before + length + after
+    (least,), (grown,) = (
+        tiling.Tiling((size,), (1,), (20,), margin=own).around((core,)).window
+        for own in (None, (margin,))
+    )
+    assert 0 <= grown.start <= least.start and least.stop <= grown.stop <= size
+    assert grown.stop - grown.start in (size, fast_size(least.stop - least.start + margin) - margin)
+
+
 @pytest.mark.parametrize("side", [5_000, 15_000, 50_000])
 def test_a_tiles_size_does_not_grow_with_the_image(side):
-    windows = [tile.window for tile in tiling.cut((3, side, side), (17, 17), "auto")]
+    windows = [tile.window for tile in tiling.cut((3, side, side), (17, 17), "auto").tiles()]
     assert max(span.stop - span.start for window in windows for span in window) < 1000
 
 

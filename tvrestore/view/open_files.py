@@ -6,7 +6,7 @@ import shutil
 import tempfile
 import threading
 from pathlib import Path
-from typing import IO, TYPE_CHECKING, Any
+from typing import IO, TYPE_CHECKING
 
 from tvrestore.cli import flags
 from tvrestore.cli.messages import printable
@@ -18,7 +18,7 @@ if TYPE_CHECKING:
     from tvrestore.view.workbench import Workbench
 
 
-class Desk(contextlib.ExitStack):
+class OpenFiles(contextlib.ExitStack):
     """Leaving its block stops all work, and deletes the copies of dropped files."""
 
     def __init__(self, given: Flags) -> None:
@@ -90,7 +90,7 @@ class Desk(contextlib.ExitStack):
             shutil.copyfileobj(stream, file)
         return Opened(folder / name, is_copy=True)
 
-    def described(self) -> dict[str, Any]:
+    def described(self) -> dict[str, object]:
         """It waits for a file that is being opened."""
         with self._opening:
             return {

@@ -1,0 +1,100 @@
+"""How a problem is solved: the one table of schedules, and the effort that a plan asks for.
+
+A schedule sets penalties, steps and the stopping test. It changes how soon the solver arrives,
+and not where. Every number here was measured to need the fewest iterations for its case.
+"""
+
+from dataclasses import dataclass, replace
+
+from tvrestore import optim
+from tvrestore.optim.rules import Annealed, ConstantSteps, Rule
+
+_RELAXED = optim.Relaxed(norm=1.0)
+
+
+@dataclass(frozen=True)
+class Schedule:
+    """Penalties are relative to the gradient block's. The problem is scaled so that |A| = 1."""
+
+    relaxed: Rule = _RELAXED  # what the method "relaxed" means here
+    data_penalty: float = 0.05
+    box_scale: float = 0.45  # of the block that holds the bounds
+    move_size: float = 7.0  # per pixel: what `tol` is a share of
+    check_every: int = 5  # iterations between stopping tests
+    damping: float = 0.33  # of the Wiener start
+    rounding: float = 2.5  # the step of the prox that gives the start's multipliers
+    extra_margin: int = 0  # at most; opposite edges ring for long if they have no room to meet
+
+
+_LARGE = Schedule(
+    relaxed=Annealed(norm=1.0, sigma=0.89, peak=5.0, rise=17, last_sigma=5.0, relaxation=1.62),
+    data_penalty=0.33,
+    box_scale=0.72,
+    move_size=12.0,
+    extra_margin=64,
+)
+
+SCHEDULES = {
+    "standard": Schedule(),
+    # The margin that a wide kernel sees settles slowly. A softer data block lets it move, and a
+    # finer test waits for it, as tiles need if they are to agree.
+    "wide": Schedule(data_penalty=0.05 / 3, move_size=1.3),
+    # An estimated kernel's own errors outweigh the last of that.
+    "wide estimate": Schedule(data_penalty=0.05 / 3, move_size=4.0),
+    # From the Wiener start, a volume's missing cone of frequencies still fills in slowly.
+    "volume": Schedule(move_size=5.6),
+    # A periodic Gaussian data term is solved exactly, so there is no data block.
+    "periodic": Schedule(
+        relaxed=Annealed(
+            norm=1.0, sigma=0.22, peak=26.0, rise=19, bend=1.7, last_sigma=3.0, relaxation=1.62
+        ),
+        move_size=1.0,
+    ),
+    # On large images the penalty grows at each iteration. This converges faster, except near the
+    # border.
+    "large": _LARGE,
+    # A large photograph takes a set, small number of iterations, and the penalty peaks at the
+    # last. It was tuned for the ripples that are left in flat parts, as well as for PSNR.
+    "quick": replace(
+        _LARGE,
+        relaxed=Annealed(
+            norm=1.0, sigma=1.6, peak=2.8, rise=1, bend=2, last_sigma=2.8, relaxation=1.35
+        ),
+        damping=0.18,
+        rounding=6.2,
+    ),
+}
+
+
+# The paper's rules, tuned for this scaling. The fixed ones keep their steps 1% inside the limit,
+# as the theorems ask. An adaptive one gets the ratio beta at which its penalty settles near theirs.
+PAPER_RULES: dict[str, Rule] = {
+    "fixed": optim.Fixed(sigma=0.6, norm=1.005),
+    "decreasing": optim.Decreasing(tau0=5.0, beta=0.25),
+    "extended": optim.Extended(tau0=2.0, beta=0.25),
+    "nondecreasing": optim.NonDecreasing(tau0=2.5, beta=0.15, psi=1.35),
+    "padmm": optim.PADMM(sigma=0.6, norm=1.005),
+}
+
+
+@dataclass(frozen=True)
+class Effort:
+    """The schedule, the method and the limits of one solve."""
+
+    schedule: str
+    method: str | Rule
+    max_iter: int
+    tol: float
+    compile: bool = False
+    is_set_count: bool = False  # `max_iter` is the schedule's own count, and not the user's limit
+
+    def rule(self, has_unit_norm: bool) -> Rule:
+        """Without `has_unit_norm`, a rule that needs the norm of A is left to estimate it."""
+        if isinstance(self.method, Rule):
+            rule = self.method
+            lacks_norm = isinstance(rule, ConstantSteps) and rule.norm is None
+            return rule.with_norm(1.005) if lacks_norm and has_unit_norm else rule
+        rule = PAPER_RULES.get(self.method, SCHEDULES[self.schedule].relaxed)
+        if self.is_set_count and isinstance(rule, Annealed):
+            rule = replace(rule, rise=max(self.max_iter - 1, 1))
+        return rule if has_unit_norm else rule.with_norm(None)

@@ -1,0 +1,66 @@
+"""Where the iteration starts: the solution under a quadratic prior that is like the model's own."""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from tvrestore.model import margins
+from tvrestore.model.fidelity import Fidelity
+from tvrestore.model.forward import MapBlock
+from tvrestore.operators import fourier
+from tvrestore.optim.blocks import per_row, total
+
+_CONJUGATE_STEPS = 8
+
+
+def quadratic_prior(fidelity: Fidelity, damping: float) -> Tensor:
+    """Its symbol on the half spectrum. `damping` is a share of the gradient block's penalty."""
+    roughness = fidelity.scaling.roughness
+    return damping * fidelity.scaling.penalty * (roughness + roughness**2 / 4)
+
+
+def wiener(fidelity: Fidelity, prior: Tensor) -> Tensor:
+    """The solution's spectrum for one convolution, whose unobserved margin is solved for first."""
+    operator, prior = fidelity.seen.operator, prior / fidelity.usual_precision
+    assert operator.symbol is not None
+    response = (operator.gain + prior).reciprocal()
+    spectrum = fourier.to_spectrum(fidelity.data, len(operator.canvas.shape))
+    spectrum = margins.settled(spectrum, prior * response, operator.canvas)
+    return spectrum * (operator.symbol.conj() * response)
+
+
+def by_conjugate_gradients(fidelities: Sequence[Fidelity], prior: Tensor, guess: Tensor) -> Tensor:
+    """The solution's spectrum for any other operators, nearly, from a `guess` on the canvas."""
+    shape = guess.shape[2:]
+    gains = (one.usual_precision * one.seen.operator.gain for one in fidelities)
+    preconditioner = sum(gains, prior).clamp_min(torch.finfo(prior.dtype).eps).reciprocal()
+
+    def filtered(image: Tensor, symbol: Tensor) -> Tensor:
+        return fourier.from_spectrum(fourier.to_spectrum(image, len(shape)) * symbol, shape)
+
+    def slope(image: Tensor, has_data: bool) -> Tensor:
+        result = filtered(image, prior)
+        for one in fidelities:
+            seen, block = one.seen, one.seen.operator.block
+            assert isinstance(block, MapBlock)
+            residual = block.blurred(image) - one.data if has_data else block.blurred(image)
+            for weights in (seen.observed, seen.precision):
+                residual = residual if weights is None else residual * weights
+            result = result + block.operator.adjoint(residual)
+        return result
+
+    def ratio(above: Tensor, below: Tensor) -> Tensor:
+        return per_row(above / below.clamp_min(torch.finfo(below.dtype).tiny ** 0.5), guess)
+
+    image, residual, direction, last = guess, -slope(guess, True), None, None
+    for _ in range(_CONJUGATE_STEPS):
+        step = filtered(residual, preconditioner)
+        energy = total(residual * step, batched=True)
+        direction = (
+            step if direction is None or last is None else step + ratio(energy, last) * direction
+        )
+        change = slope(direction, False)
+        length = ratio(energy, total(direction * change, batched=True))
+        image, residual, last = image + length * direction, residual - length * change, energy
+    return fourier.to_spectrum(image, len(shape))

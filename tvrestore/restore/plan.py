@@ -1,0 +1,170 @@
+"""A plan: plain data that holds every decision about a batch. `planning` makes it."""
+
+import dataclasses
+import math
+from collections.abc import Callable, Hashable, Sequence
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from tvrestore.imaging.background import Floor
+from tvrestore.imaging.defects import DefectDetector
+from tvrestore.imaging.photons import Sensor
+from tvrestore.imaging.profiles import Profile
+from tvrestore.imaging.tone import ToneCurve
+from tvrestore.model.priors import Prior, name_of
+from tvrestore.model.schedules import Effort
+from tvrestore.restore.batches import select_rows, with_tensors
+from tvrestore.restore.blurs import Blur
+from tvrestore.restore.tiling import Tile, Tiling
+
+
+@dataclass(frozen=True)
+class Formulation:
+    """What is minimised, apart from the data, the blur and the weight."""
+
+    priors: tuple[Prior, ...]
+    noise: str
+    boundary: str
+    slopes: tuple[float, ...]  # for each axis, the finest spacing over its own
+
+
+@dataclass(frozen=True)
+class Colour:
+    """A photograph's colour is solved apart from its luma, and `step` times smaller."""
+
+    step: int
+    effort: Effort
+
+
+@dataclass(frozen=True)
+class Decisions:
+    """What is done to one image. Images that agree in all of it can be solved together."""
+
+    profile: Profile
+    untouched: bool  # there is nothing to do
+    curve: ToneCurve  # undone first, and put back after
+    weighs_by_curve: bool  # Dark pixels count for more, as the curve makes them more exact.
+    highlight_reach: int  # of the guard against halos round clipped lights, or 0
+    chroma_reach: int  # of the filter for a JPEG's colour, or 0
+    has_holes: bool
+    floor_reach: int  # how far the floor looks for the background, or 0 for no floor
+    colour: Colour | None
+    effort: Effort
+    tiling: Tiling
+
+
+@dataclass(frozen=True)
+class Plan:
+    """Tensors and tuples have one row per image. But for `scale`, they are on the [0, 1] scale."""
+
+    image_shape: list[int]  # (C, *frame)
+    blur: Blur
+    formulation: Formulation
+    decisions: tuple[Decisions, ...]
+    weight: Tensor
+    scale: Tensor
+    contrast: Tensor
+    precision: Tensor | None  # of a typical pixel, if that is not 1
+    low: Tensor | None
+    high: Tensor | None
+    saturation: Tensor | None  # from which a value is only a lower bound, if any is
+    floor: Floor | None
+    defects: DefectDetector | None
+    sensor: Sensor | None  # for Poisson noise
+    dtype: torch.dtype  # of the result
+    top: Tensor | None  # above which the result counts as clipped, if it can be
+    nodata: float | None
+    is_divisible: bool  # into tiles, and into parts of the batch
+
+    def rows(self, rows: Sequence[int]) -> "Plan":
+        """The plan for some images of the batch."""
+        return dataclasses.replace(
+            select_rows(self, rows),
+            blur=self.blur.rows(rows),
+            floor=self.floor and select_rows(self.floor, rows),
+            defects=self.defects and select_rows(self.defects, rows),
+            sensor=self.sensor and select_rows(self.sensor, rows),
+        )
+
+    def mapped(self, function: Callable[[Tensor], Tensor]) -> "Plan":
+        """With `function` applied to each tensor, to move or to copy it."""
+        return dataclasses.replace(
+            with_tensors(self, function),
+            blur=self.blur.mapped(function),
+            floor=self.floor and with_tensors(self.floor, function),
+            defects=self.defects and with_tensors(self.defects, function),
+            sensor=self.sensor and with_tensors(self.sensor, function),
+        )
+
+    def amended(self, change: Callable[[Decisions], Decisions]) -> "Plan":
+        return dataclasses.replace(self, decisions=tuple(map(change, self.decisions)))
+
+    def with_weight(self, weight: float) -> "Plan":
+        """As it would have been planned for this weight, which is above 0."""
+        touched = self.amended(lambda one: dataclasses.replace(one, untouched=False))
+        return dataclasses.replace(touched, weight=torch.full_like(self.weight, weight))
+
+    def groups(self) -> list[list[int]]:
+        """The rows of the images that can be solved together."""
+        groups: dict[Hashable, list[int]] = {}
+        for row, decided in enumerate(self.decisions):
+            groups.setdefault((decided, self.blur.likeness(row)), []).append(row)
+        return list(groups.values())
+
+    @property
+    def decided(self) -> Decisions:
+        """The decisions that the images of one group share."""
+        return self.decisions[0]
+
+    def tiles(self) -> list[Tile]:
+        return self.decided.tiling.tiles()
+
+    @property
+    def requires_grad(self) -> bool:
+        found: list[bool] = []
+
+        def seen(tensor: Tensor) -> Tensor:
+            found.append(tensor.requires_grad)
+            return tensor
+
+        self.mapped(seen)
+        return any(found)
+
+    def canvas_bytes(self, frame: Sequence[int]) -> int:
+        """The size of the solver's canvas for a window of one image."""
+        channels = 1 if self.decided.colour else self.image_shape[0]
+        pixels = math.prod(n + k for n, k in zip(frame, self.blur.sides[0], strict=True))
+        return channels * pixels * self.scale.element_size()
+
+    def described(self, row: int) -> dict[str, object]:
+        """One image's decisions as plain values, for printing and for JSON."""
+        own, effort, tiling = (
+            self.rows([row]),
+            self.decisions[row].effort,
+            self.decisions[row].tiling,
+        )
+        decided, estimate = own.decided, next(iter(own.blur.estimates), None)
+        return {
+            "profile": decided.profile.name,
+            "untouched": decided.untouched,
+            "blur": estimate.description if estimate else "given",
+            "blur_size": list(own.blur.sides[0]),
+            "varying": own.blur.varies,
+            "gamma": decided.curve.gamma,
+            "noise": self.formulation.noise,
+            "regularizer": name_of(self.formulation.priors),
+            "boundary": self.formulation.boundary,
+            "weight": float(f"{own.weight.item():.6g}"),
+            "scale": float(f"{own.scale.item():.6g}"),
+            "background": bool(decided.floor_reach),
+            "colour_step": decided.colour.step if decided.colour else 1,
+            "schedule": effort.schedule,
+            "method": str(effort.method),
+            "max_iter": effort.max_iter,
+            "tol": effort.tol,
+            "compile": effort.compile,
+            "tiles": list(tiling.counts),
+            "overlap": list(tiling.overlap),
+        }
