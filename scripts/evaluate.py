@@ -9,10 +9,11 @@ from pathlib import Path
 import numpy as np
 import tifffile
 import torch
+from pairs import grey, picture, scored
 from PIL import Image
 from scipy import io, signal
-from simulation import as_jpeg, exposed, trail
-from skimage import data, metrics, restoration
+from simulation import as_jpeg, exposed, rolled, trail
+from skimage import data, filters, metrics, restoration
 
 import tvrestore
 from tvrestore.imaging.tone import SRGB
@@ -56,8 +57,8 @@ def shakes(folder):
 
 def photographs(folder):
     for path in found(folder, "sharp/*.png"):
-        grey = np.asarray(Image.open(path).convert("L")) / 255
-        yield grey[tuple(slice(n // 2 - 160, n // 2 + 160) for n in grey.shape)]
+        plane = np.asarray(Image.open(path).convert("L")) / 255
+        yield plane[tuple(slice(n // 2 - 160, n // 2 + 160) for n in plane.shape)]
 
 
 def blurred(sharp, psf):
@@ -157,7 +158,7 @@ def camera(folder):
     pictures += [np.asarray(Image.open(path)) for path in found(folder, "sharp/kodim*.png")]
     settings = zip(cycle((70, 80, 90, 95, 85)), cycle((2.2, 1.8, 2.4)))
     gains = {}
-    for index, picture in enumerate(pictures):
+    for index, scene in enumerate(pictures):
         kernels = {
             "Gaussian": specs.gaussian(1.2 + 0.25 * index),
             "defocus": specs.disk(3 + 1.5 * index),
@@ -166,13 +167,69 @@ def camera(folder):
         }
         for name, kernel in kernels.items():
             quality, gamma = next(settings)
-            seen, truth = exposed((picture / 255) ** gamma, kernel, quality, gamma)
+            seen, truth = exposed((scene / 255) ** gamma, kernel, quality, gamma)
             after, before = (
                 shifted_psnr(image.mean(2) / 255, truth.mean(2) / 255)
                 for image in (tvrestore.deblur(seen, channel_axis=-1), seen)
             )
             gains.setdefault(f"dB gained on {name}", []).append(after - before)
     return gains
+
+
+def twins(folder, pattern, twin, reduction=1):
+    """Scores each picture that matches against the file that `twin` names for it."""
+    paths = found(folder, pattern)
+    return scored((picture(path, reduction), picture(twin(path), reduction)) for path in paths)
+
+
+def in_sharp(path):
+    return path.parents[1] / "sharp" / (path.stem.split("_kernel")[0] + path.suffix)
+
+
+def lens(folder):
+    return twins(folder, "lens/blur/*.jpg", in_sharp, reduction=4)
+
+
+def moving(folder):
+    return twins(folder, "moving/blur/*.png", in_sharp)
+
+
+def lai(folder):
+    return twins(folder, "lai16/uniform/*.png", in_sharp)
+
+
+def lfdof(folder):
+    return twins(folder, "lfdof/blur/*.png", in_sharp)
+
+
+def kohler(folder):
+    return twins(folder, "kohler/Blurry*.png", lambda p: p.with_name(f"GroundTruth{p.stem[6]}.jpg"))
+
+
+def handheld(folder):
+    """The two frames of each burst that have the weakest edges, against the burst's fusion."""
+
+    def edges(frame):
+        return filters.sobel(filters.gaussian(grey(frame))).var()
+
+    return scored(
+        (frame, picture(fused))
+        for fused in found(folder, "bursts/*/fused.jpg")
+        for frame in sorted(map(picture, fused.parent.glob("frame*.jpg")), key=edges)[:2]
+    )
+
+
+def roll(folder):
+    """Lai's sharp scenes, in grey, through a camera that turns by 1.5 to 3 degrees."""
+
+    def in_colour(plane):
+        return np.dstack([(255 * plane).round().astype(np.uint8)] * 3)
+
+    planes = (grey(picture(path))[:720, :720] for path in found(folder, "lai16/sharp/*.png"))
+    return scored(
+        (as_jpeg(in_colour(rolled(plane, degrees, 9)), 95), in_colour(plane[12:-12, 12:-12]))
+        for plane, degrees in zip(planes, cycle((1.5, 2.2, 3)))
+    )
 
 
 def noise(folder):
@@ -221,8 +278,8 @@ def light(folder):
     psf, scores = specs.disk(4), {}
     for made_linear in (True, False):
         for sharp in (data.astronaut(), data.coffee(), data.chelsea()):
-            grey = torch.tensor(sharp[:300, 100:400, 1] / 255)
-            clean = blurred((SRGB.to_light(grey) if made_linear else grey).numpy(), psf)[0]
+            plane = torch.tensor(sharp[:300, 100:400, 1] / 255)
+            clean = blurred((SRGB.to_light(plane) if made_linear else plane).numpy(), psf)[0]
             clean = SRGB.to_values(torch.tensor(clean)).numpy() if made_linear else clean
             image = (clean + np.random.default_rng(0).normal(0, 0.005, clean.shape)).clip(0, 1)
             for linear in (False, True):
@@ -230,14 +287,15 @@ def light(folder):
                     f"blurred in {'linear light' if made_linear else 'sRGB'}, linear_light={linear}"
                 )
                 output = restored(image, psf, linear_light=linear)
-                scores.setdefault(name, []).append(psnr(output, blurred(grey.numpy(), psf)[1]))
+                scores.setdefault(name, []).append(psnr(output, blurred(plane.numpy(), psf)[1]))
     cases = shakes(folder)
     real = [shifted_psnr(restored(y, k, linear_light=True), x) for x, y, k in cases]
     return scores | {"real shake, linear_light=True": real}
 
 
 def main() -> None:
-    every = known, weight, blind, mild, harmless, alarms, camera, noise, volume, light
+    every = lens, handheld, moving, kohler, lai, roll, lfdof
+    every += known, weight, blind, mild, harmless, alarms, camera, noise, volume, light
     suites = {suite.__name__: suite for suite in every}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("suites", nargs="*", metavar="SUITE", help=f"of {', '.join(suites)}")
