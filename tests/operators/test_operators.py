@@ -7,9 +7,12 @@ from samples import noise
 from scipy import ndimage
 from torch.nn import functional
 
-from tvrestore.model.fidelity import Observation
+from tvrestore.model.canvas import Canvas
 from tvrestore.model.forward import ForwardModel
-from tvrestore.model.posing import Model, Posed
+from tvrestore.model.objective import Objective, Observation
+from tvrestore.model.posing import Posed
+from tvrestore.model.priors import priors_of
+from tvrestore.model.schedules import SCHEDULES
 from tvrestore.operators import Blur, Gradient, scaling
 from tvrestore.optim.blocks import each, leaves
 from tvrestore.optim.linear import operator_norm
@@ -42,10 +45,11 @@ def test_the_solvers_operator_has_an_exact_adjoint_and_norm_one(pairs, regulariz
     shape, kernel_shape = zip(*pairs, strict=True)
     image, one = torch.tensor(noise((1, 2, *shape))), torch.ones(1, dtype=torch.float64)
     psf = torch.tensor(abs(noise((1, 1, *kernel_shape))))
-    model = Model(regularizer, "gaussian", boundary, (0.5, 1.0, 1.0)[-len(shape) :])
-    blur = ForwardModel.of_kernel(psf / psf.sum(), model.canvas(shape, kernel_shape))
-    posed = Posed(Observation(image, one, -one, one), blur, one / 100, model)
-    start = posed.cold_start()[0]
+    blur = ForwardModel.of_kernel(psf / psf.sum(), Canvas.of(shape, kernel_shape, boundary))
+    seen, slopes = Observation(image, blur), (0.5, 1.0, 1.0)[-len(shape) :]
+    objective = Objective((seen,), priors_of(regularizer), one / 100, one, slopes, -one, one)
+    posed = Posed(objective, SCHEDULES["standard"])
+    start = posed.start(1.0)[0]
     y = each(lambda t: torch.tensor(noise(t.shape, 3)), posed.stack.forward(start))
     assert dot(posed.stack.forward(start), y) == pytest.approx(dot(start, posed.stack.adjoint(y)))
     assert float(operator_norm(posed.stack, start, True, 5)) == pytest.approx(1, abs=1e-3)

@@ -52,6 +52,15 @@ def deblur(
     region: flags.Region = None,
     linear_light: flags.LinearLight = None,
     varying: flags.Varying = None,
+    texture: Annotated[
+        bool | None,
+        Option(
+            "--texture/--no-texture",
+            help="Give fine texture back, slowly and well, or not at all. "
+            "[default: quickly, for a photograph whose blur is estimated]",
+            show_default=False,
+        ),
+    ] = None,
     background: Annotated[
         str, Option(metavar="LEVEL", help="Of sky or camera offset: auto, none or a number.")
     ] = "auto",
@@ -106,6 +115,7 @@ def deblur(
             tile=flags.tile(tile),
             linear_light=flags.switch(linear_light),
             varying=flags.switch(varying),
+            texture=flags.switch(texture),
             region=flags.region(region),
             background=None
             if background.lower() == "none"

@@ -107,6 +107,10 @@ class ConvolutionBlock(Block):
         spectrum = fourier.to_spectrum(image, len(self.shape))
         return fourier.from_spectrum(spectrum * self.synthesis, self.shape)
 
+    def transposed(self, image: Tensor) -> Tensor:
+        spectrum = fourier.to_spectrum(image, len(self.shape))
+        return fourier.from_spectrum(spectrum * self.analysis, self.shape)
+
     def times(self, scale: Tensor) -> "ConvolutionBlock":
         return ConvolutionBlock(self.shape, self.synthesis * scale, self.analysis * scale)
 
@@ -132,6 +136,9 @@ class MapBlock(Block):
 
     def blurred(self, image: Tensor) -> Tensor:
         return self.operator.forward(image)
+
+    def transposed(self, image: Tensor) -> Tensor:
+        return self.operator.adjoint(image)
 
     def times(self, scale: Tensor) -> "MapBlock":
         return MapBlock(self.operator, self.scale * scale)

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 
+import torch
 from torch import Tensor
 
 from tvrestore.model.canvas import Canvas
@@ -23,6 +24,19 @@ class Observation:
     saturated: Tensor | None = None  # True where it gives only a lower bound
     precision: Tensor | None = None  # the weight of each pixel; by default 1
     usual_precision: Tensor | None = None  # `(B,)`: of the whole image, so that tiles start alike
+
+    def residual(self, canvas: Tensor) -> Tensor:
+        """What a canvas leaves unexplained. It is 0 wherever the data cannot contradict it."""
+        residual = (
+            self.image - self.operator.block.blurred(canvas)[..., *self.operator.output.frame]
+        )
+        if self.saturated is not None:
+            residual = torch.where(self.saturated, residual.clamp_min(0), residual)
+        return residual if self.observed is None else residual * self.observed
+
+    def pulled_back(self, residual: Tensor) -> Tensor:
+        """The operator's adjoint, onto the canvas."""
+        return self.operator.block.transposed(self.operator.output.embed(residual))
 
 
 @dataclass(frozen=True)

@@ -125,7 +125,10 @@ class Posed:
 
     def bounded(self, canvas: Tensor) -> Tensor:
         """The same, from the canvas as the solver has it."""
-        image = canvas * self.scaling.contrast
+        return self.within_bounds(canvas * self.scaling.contrast)
+
+    def within_bounds(self, image: Tensor) -> Tensor:
+        """It cuts in place."""
         image = image if self.low is None else image.clamp_min_(self.low)
         return image if self.high is None else image.clamp_max_(self.high)
 

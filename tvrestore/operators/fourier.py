@@ -19,14 +19,6 @@ def to_spectrum(image: Tensor, ndim: int) -> Tensor:
 def from_spectrum(spectrum: Tensor, shape: Sequence[int], *, scaled: bool = True) -> Tensor:
     """The inverse of `to_spectrum`. Unscaled, it is too large by the number of pixels."""
     norm = "backward" if scaled else "forward"
-    is_plain = spectrum.is_cpu and spectrum.dtype == torch.complex64 and not spectrum.requires_grad
-    if torch.compiler.is_compiling() and is_plain and len(shape) == 2:
-        # `irfftn` takes these two steps, and transposes between them. At a power of two its copy
-        # thrashes the cache. The compiler's is in blocks, if each pair of reals moves as one.
-        columns = torch.fft.ifft(spectrum, dim=-2, norm=norm).mT
-        pairs = torch.view_as_real(columns).flatten(-2).view(torch.float64)
-        rows = pairs.mT.contiguous().view(torch.float32).unflatten(-1, (-1, 2))
-        return torch.fft.irfft(torch.view_as_complex(rows), shape[-1], norm=norm)
     return torch.fft.irfftn(spectrum, s=shape, dim=last_axes(len(shape)), norm=norm)
 
 

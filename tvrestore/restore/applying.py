@@ -100,11 +100,17 @@ def solve(piece: Piece, tile: Tile, plan: Plan, recording: Recording | None) -> 
     )
     recorder = _recorder(solving, tile, recording.reference) if recording else None
     solution = run(solving.posed, plan.decided.effort, recorder)
-    image = solving.unclipped(solving.posed.image(solution.x))
+    image = solving.unclipped(solving.light(solution))
     restored = solving.guarded(image)[..., *tile.inner]
     tally = _tally(plan, tile, solving.window.values, image, floor, visible, defects)
     pixels = _in_own_units(restored, Piece(piece.pixels, visible).crop(tile.inner), plan)
     history = recorder.curves(solution) if recorder else None
+    if history and recording and recording.reference is not None and plan.decided.texture:
+        # The last row is the result's own, and so comes after the second stage.
+        errors = history["squared_error"]
+        count = torch.arange(1, len(errors) + 1, device=errors.device)[:, None]
+        final = _error(restored.detach(), recording.reference)
+        history["squared_error"] = torch.where(count == solution.iterations, final, errors)
     return Restored(
         pixels, Convergence(solution.iterations, solving.stop_reasons(solution), history, tally)
     )

@@ -77,6 +77,7 @@ def _for_colour(plan: Plan, colour: Colour) -> Plan:
             chroma_reach=decided.chroma_reach // step,
             highlight_reach=decided.highlight_reach and (decided.highlight_reach - 2) // step + 2,
             effort=colour.effort,
+            texture=None,
         )
     )
     return replace(plan, blur=blur, weight=plan.weight * step**-0.5)

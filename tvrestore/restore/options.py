@@ -44,6 +44,7 @@ class Options:
     background: float | str | None = "auto"
     nodata: float | None = None
     dtype: Any = None  # the name of one of `DTYPES`, once it is checked
+    texture: bool | str = "auto"
 
     def __post_init__(self) -> None:
         for name, choices in CHOICES.items():
@@ -58,7 +59,7 @@ class Options:
         )
         _require("tol", self.tol, is_tol, "auto or a number from 0")
         _require("compile", self.compile, self.compile in ("auto", True, False), "auto or a bool")
-        for name in ("linear_light", "varying"):
+        for name in ("linear_light", "varying", "texture"):
             value = getattr(self, name)
             _require(name, value, value in ("auto", True, False), "auto or a bool")
             object.__setattr__(self, name, value if isinstance(value, str) else bool(value))
@@ -68,6 +69,8 @@ class Options:
             self.tile in ("auto", None) or _is_whole(self.tile, SMALLEST_TILE),
             f"auto, None or a whole number from {SMALLEST_TILE}",
         )
+        if self.texture is True and self.noise != "gaussian":
+            raise ValueError(f"texture needs Gaussian noise, but noise is {self.noise!r}")
         check_psf_size(self.psf_size)
         self._check_bounds()
         self._check_region()

@@ -51,6 +51,7 @@ class Decisions:
     has_holes: bool
     floor_reach: int  # how far the floor looks for the background, or 0 for no floor
     colour: Colour | None
+    texture: str | None  # the method of the second stage, if there is one
     effort: Effort
     tiling: Tiling
 
@@ -160,6 +161,7 @@ class Plan:
             "scale": float(f"{own.scale.item():.6g}"),
             "background": bool(decided.floor_reach),
             "colour_step": decided.colour.step if decided.colour else 1,
+            "texture": decided.texture,
             "schedule": effort.schedule,
             "method": str(effort.method),
             "max_iter": effort.max_iter,

@@ -13,6 +13,7 @@ from tvrestore.imaging.photons import Sensor
 from tvrestore.imaging.profiles import Profile
 from tvrestore.imaging.tone import SRGB, STRAIGHT, ToneCurve
 from tvrestore.model.priors import TV, priors_of
+from tvrestore.model.schedules import Effort
 from tvrestore.optim.blocks import per_row, safe_sqrt
 from tvrestore.restore import scheduling
 from tvrestore.restore.batches import with_tensors
@@ -133,11 +134,27 @@ def _decided(
                 # It looks past the skirt of a point, and no further than a tile's overlap.
                 floor_reach=min(span, 24) // 2 + 8 if floors[row] else 0,
                 colour=colour,
+                texture=_texture(options, case, profile, effort),
                 effort=effort,
                 tiling=tiling,
             )
         )
     return dataclasses.replace(shared, decisions=tuple(decisions))
+
+
+def _texture(
+    options: Options, case: scheduling.Case, profile: Profile, effort: Effort
+) -> str | None:
+    """One of `texture.METHODS`. By default it costs less than the solve."""
+    if options.texture is True:
+        if len(case.shape) != 4:
+            raise ValueError("texture is for planes, but the PSF has 3 axes")
+        return "matched"
+    is_usual = case.formulation.noise == "gaussian" and options.regularizer == "auto"
+    is_photograph = profile.has_texture and any(error.level for error in case.blur.errors)
+    if not (options.texture and is_usual and is_photograph):
+        return None
+    return "sparse" if effort.is_set_count else "sliding"
 
 
 def _formulation(options: Options, ndim: int) -> Formulation:

@@ -59,6 +59,8 @@ class Restorer(nn.Module):
             does not dip under it by more than the noise. `"auto"` finds one if there is one.
         nodata: A value that marks missing data, as NaN does.
         dtype: Of the result, in the image's own units. By default it is the input's.
+        texture: A second stage that gives back fine texture. `"auto"` runs a quick one on a
+            photograph whose blur was estimated. True runs a slower, better one on any plane.
     """
 
     def __init__(
@@ -83,6 +85,7 @@ class Restorer(nn.Module):
         background: float | str | None = "auto",
         nodata: float | None = None,
         dtype: object = None,
+        texture: bool | str = "auto",
     ) -> None:
         super().__init__()
         given = locals()

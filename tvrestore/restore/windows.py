@@ -7,12 +7,14 @@ from torch import Tensor
 
 from tvrestore.imaging import chroma, units
 from tvrestore.imaging.highlights import Highlights
+from tvrestore.imaging.jpeg import LUMA
 from tvrestore.imaging.units import FAR
 from tvrestore.model.canvas import Canvas
 from tvrestore.model.objective import Objective, Observation
 from tvrestore.model.posing import Posed
 from tvrestore.model.schedules import SCHEDULES
 from tvrestore.model.solving import stop_reasons
+from tvrestore.model.texture import METHODS, Texture
 from tvrestore.optim import Solution
 from tvrestore.optim.blocks import per_row
 from tvrestore.restore.plan import Plan
@@ -46,6 +48,17 @@ class PosedWindow:
 
     def stop_reasons(self, solution: Solution) -> Tensor:
         return stop_reasons(solution, self.plan.decided.effort)
+
+    def light(self, solution: Solution) -> Tensor:
+        """The restored canvas, after the second stage if there is one."""
+        light, decided = self.posed.image(solution.x), self.plan.decided
+        if decided.texture is None:
+            return light
+        is_colour = decided.profile.colour_follows_luma and light.shape[1] == 3
+        luma = light.new_tensor(LUMA)[:, None, None] if is_colour else None
+        method, is_estimate = METHODS[decided.texture], bool(self.plan.blur.errors)
+        stage = Texture(self.posed.objective, method, self.window.place, luma, is_estimate)
+        return self.posed.within_bounds(stage.restored(light))
 
     def unclipped(self, light: Tensor) -> Tensor:
         """The values of a canvas from `Posed.image`."""

@@ -1,0 +1,126 @@
+"""The second stage, which gives back the fine texture that total variation flattens.
+
+That texture is still in the residual. A regularised inverse of the blur returns it to the image,
+along with noise whose spectrum follows from that inverse, and whose level is the residual's own
+nearby. `patches` then tells the two apart, with the first stage's result as its pilot.
+"""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from tvrestore.model import patches
+from tvrestore.model.objective import Objective
+from tvrestore.model.patches import Grouping
+from tvrestore.operators import fourier
+from tvrestore.operators.neighbourhoods import mean_within
+from tvrestore.operators.regions import Region
+from tvrestore.optim.blocks import per_row
+
+# The inverse is damped in proportion to the noise, and a good weight goes as the noise to 1 / 0.69.
+_NOISE_POWER = 0.69
+_FINAL_DAMPING, _ROUND_DAMPING = 0.4, 3.8
+_NOISE_REACH = 24
+_NOISE_PER_RESIDUAL = 1.25  # in variance: the first stage has fitted a part of the noise
+# An estimated kernel's errors look like texture. So the stage allows for more noise, inverts the
+# blur further to make up for it, and goes half way.
+_ESTIMATE_NOISE, _ESTIMATE_DAMPING, _ESTIMATE_SHARE = 3.0, 0.5, 0.5
+
+
+@dataclass(frozen=True)
+class Method:
+    grouping: Grouping
+    rounds: int = 0  # of thresholding, which improve the pilot before the one Wiener filter
+
+
+METHODS = {
+    "sliding": Method(Grouping(stride=2)),
+    "sparse": Method(Grouping(stride=4)),
+    "matched": Method(Grouping(stride=4, size=16, reach=11), rounds=4),
+}
+
+
+@dataclass(frozen=True)
+class Texture:
+    """The stage for an objective with one Gaussian data term, whose frame lies at `place`.
+
+    With `luma`, which holds the weights of the channels, only their weighted sum is changed.
+    """
+
+    objective: Objective
+    method: Method
+    place: Region
+    luma: Tensor | None
+    is_estimate: bool
+
+    def restored(self, start: Tensor) -> Tensor:
+        """From the canvas that minimises the objective, a better one."""
+        image, residual = start, self.objective.observations[0].residual(start)
+        # Channels have noise of their own, so in their sum the squares of the weights count.
+        power = self._mixed(residual.detach().square(), 2)
+        level = _NOISE_PER_RESIDUAL * mean_within(power, _NOISE_REACH)
+        level = self._planes(self.objective.canvas.extend(level))
+        if self.method.rounds:
+            groups = self._groups(image)
+            for _ in range(self.method.rounds):
+                image = self._filtered(image, residual, groups, level, _ROUND_DAMPING, False)
+                residual = self.objective.observations[0].residual(image)
+        damping, share = _FINAL_DAMPING, 1.0
+        if self.is_estimate:
+            level, damping = level * _ESTIMATE_NOISE, damping * _ESTIMATE_DAMPING
+            share = _ESTIMATE_SHARE
+        image = self._filtered(image, residual, self._groups(image), level, damping, True)
+        return torch.lerp(start, image, share)
+
+    def _groups(self, image: Tensor) -> Tensor:
+        return patches.groups_of(self._planes(self._mixed(image.detach())), self.method.grouping)
+
+    def _filtered(
+        self,
+        image: Tensor,
+        residual: Tensor,
+        groups: Tensor,
+        level: Tensor,
+        damping: float,
+        is_wiener: bool,
+    ) -> Tensor:
+        seen, canvas = self.objective.observations[0], self.objective.canvas
+        gain = seen.operator.gain.detach()
+        inverse = (gain + damping * self._relative_noise(image)).reciprocal()
+        pull = fourier.to_spectrum(seen.pulled_back(residual), 2)
+        noisy = image + fourier.from_spectrum(pull * inverse, canvas.shape)
+        colour = self._mixed((gain * inverse.square()).expand(*image.shape[:2], -1, -1))
+        spectrum = patches.variances(fourier.from_spectrum(colour.flatten(0, 1), canvas.shape))
+        if not is_wiener:  # The errors of the last round are noise too, and are whiter.
+            spectrum = spectrum + spectrum.mean(1, keepdim=True)
+        before, noisy = (self._planes(self._mixed(one)) for one in (image, noisy))
+        after = patches.denoised(noisy, before if is_wiener else None, groups, spectrum, level)
+        (top, left), (height, width) = self._rims, canvas.frame_shape
+        change = (after - before)[:, top : top + height, left : left + width]
+        return image + canvas.embed(change.unflatten(0, (len(image), -1)))
+
+    def _relative_noise(self, like: Tensor) -> Tensor:
+        """Over the contrast, up to a factor. It comes from the weight, which all tiles share."""
+        objective, precision = self.objective, self.objective.observations[0].usual_precision
+        weight = objective.weight / like.shape[1] ** 0.5 / (1 if precision is None else precision)
+        return per_row((weight / objective.contrast).detach() ** _NOISE_POWER + 1e-6, like)
+
+    def _mixed(self, channels: Tensor, power: int = 1) -> Tensor:
+        return channels if self.luma is None else (channels * self.luma**power).sum(1, keepdim=True)
+
+    @property
+    def _rims(self) -> list[int]:
+        """Before each axis. They put the patches of all tiles on one grid."""
+        return [patches.SIDE + span.start % self.method.grouping.stride for span in self.place]
+
+    def _planes(self, canvases: Tensor) -> Tensor:
+        """The frames `(B * C, h, w)`, with a rim from the margin."""
+        planes, canvas = canvases.flatten(0, 1), self.objective.canvas
+        for axis, (rim, size) in enumerate(zip(self._rims, canvas.frame_shape, strict=True), 1):
+            length = rim + size + patches.SIDE
+            places = torch.arange(
+                length + -length % self.method.grouping.stride, device=planes.device
+            )
+            planes = planes.index_select(axis, (places - rim) % planes.shape[axis])
+        return planes
