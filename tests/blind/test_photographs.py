@@ -178,8 +178,8 @@ def test_a_wrong_kernel_rings_and_the_right_one_does_not():
     picture = blur.Photograph(values, 1, (0, 0), values.shape[1:], None, 0.99, 0, False).picture(
         values, blur.STRAIGHT
     )
-    assert ringing.ringing(picture, kernel) < ringing.NOTICEABLE
-    assert ringing.ringing(picture, trail(25, 3)) > 1.5 * ringing.NOTICEABLE
+    assert ringing.trial(picture, kernel).ripple < ringing.NOTICEABLE
+    assert ringing.trial(picture, trail(25, 3)).ripple > 1.5 * ringing.NOTICEABLE
 
 
 def test_a_trial_that_rings_makes_the_restoration_gentler_or_stops_it(cli, monkeypatch):

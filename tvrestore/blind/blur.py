@@ -16,7 +16,8 @@ from tvrestore.blind.candidates import Candidate
 from tvrestore.blind.estimate import RESTRAINT, BlurEstimate, without_kernel
 from tvrestore.blind.evidence import Judge
 from tvrestore.blind.photograph import DETAIL_SIDE, Photograph
-from tvrestore.blind.picture import ZOOM
+from tvrestore.blind.picture import ZOOM, luminance
+from tvrestore.blind.sharpness import is_plain
 from tvrestore.blind.verdict import SOFT, Finding, Selection
 from tvrestore.imaging.tone import STRAIGHT, ToneCurve
 from tvrestore.limits import MAX_ESTIMATED_SIDE, SMALLEST_ESTIMATED
@@ -32,6 +33,7 @@ _SEEN_IN_OVERVIEW = 2.0  # the length from which a reduced copy shows a blur wel
 _UNSEEN_SIDE = 15  # and the side of a kernel that it may miss
 _ROUGH = 0.9 * _SEEN_IN_OVERVIEW  # A trail that is shorter there is left to a window.
 _GUARDING = 2.0
+_EXACT_DISK, _PER_MISFIT = 0.35, 2.0
 _FULL_BUDGET = trails.SearchBudget()
 # A short trail, in the richest window of a large picture, is found as well with less.
 _DETAIL_BUDGET = trails.SearchBudget(
@@ -58,12 +60,16 @@ def largest_side(longest: int | None) -> int:
 @torch.no_grad()
 def estimate_blur(photograph: Photograph, request: Request) -> BlurEstimate:
     """It runs on the CPU: its many small steps branch on their results, which would idle a GPU."""
+    if min(photograph.overview.shape[1:]) >= 3 * SMALLEST_ESTIMATED:
+        photograph = photograph.without_overlays()
     overview, curve = photograph.overview, request.curve
     if min(overview.shape[1:]) < SMALLEST_ESTIMATED:
         small = without_kernel("sharp", "little or no blur found: the image is too small to tell")
         return dataclasses.replace(small, doubtful=True)
     if overview.mean(0).std() <= 1e-6 * overview.abs().max():
         return without_kernel("sharp")
+    if request.family == "auto" and is_plain(luminance(overview).numpy()):
+        return without_kernel("sharp", "little or no blur found: there is no detail to tell by")
     curves = [curve or STRAIGHT]
     if curve is None and photograph.may_have_curve:
         curves = [STRAIGHT, _USUAL_CURVE] if photograph.jpeg_step else [_USUAL_CURVE, STRAIGHT]
@@ -85,7 +91,9 @@ def estimate_blur(photograph: Photograph, request: Request) -> BlurEstimate:
             finding.candidate.lead if finding.candidate else 0.0,
             insist=request.varying is True,
         )
-        rolled = fields.of_roll() if request.family != "defocus" else None
+        # Whatever misled the search for one kernel would mislead the search for many.
+        is_misled = single.verdict == "sharp" and finding.candidate and not fields.insist
+        rolled = fields.of_roll() if request.family != "defocus" and not is_misled else None
         may_be_depth = request.family != "shake" and not (rolled and not rolled.doubtful)
         best = (fields.of_depth() if may_be_depth else None) or rolled or single
         return dataclasses.replace(best, runners_up=single.runners_up)
@@ -171,15 +179,18 @@ class _Search:
         if finding.candidate is None:
             return without_kernel("not_found" if finding.softness >= SOFT else "sharp")
         picture = self.photograph.picture(values, finding.curve)
-        ripple = ringing.ringing(picture, finding.candidate.kernel)
+        ripple, sharpens = ringing.trial(picture, finding.candidate.kernel)
         if finding.glare:  # The ripples of the lights will be held down.
             ripple /= _GUARDING
         _log.debug("ringing %.3f", ripple)
-        if ripple > ringing.RUINOUS and self.family == "auto":
-            return without_kernel("rings")
+        is_refuted = ripple > ringing.RUINOUS or (not sharpens and finding.softness < SOFT)
+        if is_refuted and self.family == "auto":
+            return without_kernel("rings" if finding.softness >= SOFT else "sharp")
         bars = sum(ripple > bar for bar in (ringing.NOTICEABLE, ringing.RUINOUS))
         estimate = _described(enlarged or finding.candidate, finding)
-        restraint = RESTRAINT ** (bars + bool(enlarged))
+        # The worse a lens's disk explains the spectrum, the more its errors would be amplified.
+        unexplained = min(max(finding.candidate.misfit - _EXACT_DISK, 0) * _PER_MISFIT, 2)
+        restraint = RESTRAINT ** (max(bars, unexplained) + bool(enlarged))
         return dataclasses.replace(estimate, rang=bars > 0, restraint=restraint)
 
 

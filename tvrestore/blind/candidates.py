@@ -33,6 +33,7 @@ class Candidate:
     numbers: tuple[float, ...] = ()  # of its spec, for a named shape
     scale: float = 1.0
     confirmed: bool = False  # two starts of the search led to it
+    misfit: float = 0.0  # of a disk to the picture's spectrum, as a share of the best Gaussian's
 
     @property
     def length(self) -> float:
@@ -98,17 +99,17 @@ class Examination:
         return Candidate(kind, kernel, self.lead(kernel), numbers)
 
     @cached_property
-    def disk(self) -> tuple[Candidate, float]:
-        """And how far it misses the picture's spectrum, as a share of the best Gaussian's miss."""
-        fit = self.round_fit
-        found = self.named("disk", fit.radius), fit.disk_misfit
-        if self.longest > _WIDEST_DISK and fit.disk_misfit > 0.3:
-            wide = shapes.round_blurs(
-                self._periodogram(_WIDE_SCALE), int(self.longest * _WIDE_SCALE)
-            )
-            other = self.named("disk", wide.radius / _WIDE_SCALE), wide.disk_misfit
-            if other[0].lead > max(found[0].lead, 0) and other[1] < 1:
-                return other
+    def disk(self) -> Candidate:
+        def of(fit: shapes.RoundFit, scale: float) -> Candidate:
+            named = self.named("disk", fit.radius / scale)
+            return dataclasses.replace(named, misfit=fit.disk_misfit)
+
+        found = of(self.round_fit, 1.0)
+        if self.longest > _WIDEST_DISK and found.misfit > 0.3:
+            reduced = self._periodogram(_WIDE_SCALE)
+            wide = of(shapes.round_blurs(reduced, int(self.longest * _WIDE_SCALE)), _WIDE_SCALE)
+            if wide.lead > max(found.lead, 0) and wide.misfit < 1:
+                return wide
         return found
 
     @cached_property

@@ -1,11 +1,12 @@
 """One image as the estimator is shown it."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from torch import Tensor
 
-from tvrestore.blind.picture import Picture, luminance
+from tvrestore.blind import overlays
+from tvrestore.blind.picture import Picture, is_night, luminance
 from tvrestore.blind.regions import EdgeMap
 from tvrestore.imaging.tone import ToneCurve
 from tvrestore.runtime.threads import side_by_side
@@ -31,11 +32,22 @@ class Photograph:
         grain = _GRAIN * min(float(self.overview.max() - self.overview.min()), 1)
         return Picture(values, (values >= self.white).any(0), curve, grain)
 
+    def without_overlays(self) -> "Photograph":
+        """With its overview cut to the inside of any frame, and cleaned of captions and dust."""
+        place = overlays.inside_frame(self.overview)
+        corner = tuple(at + self.factor * s.start for at, s in zip(self.corner, place, strict=True))
+        return replace(self, overview=self._cleaned(self.overview[:, *place]), corner=corner)
+
+    def _cleaned(self, values: Tensor) -> Tensor:
+        # At night, thin and sharp marks are lights, which show the blur best of all.
+        return values if is_night(values, values >= self.white) else overlays.without_marks(values)
+
     def richest(self, windows: Tensor) -> Tensor:
         def score(values: Tensor) -> float:
             return EdgeMap(luminance(values), (values >= self.white).any(0)).best(DETAIL_SIDE)[0]
 
-        return windows[int(np.argmax(side_by_side(score, windows)))]
+        inner = [values[:, *overlays.inside_frame(values)] for values in windows]
+        return self._cleaned(inner[int(np.argmax(side_by_side(score, inner)))])
 
     def nodes(self, spacing: float, most: int) -> list[np.ndarray]:
         """Where a field's rows and columns of nodes lie. All is in pixels of the overview."""

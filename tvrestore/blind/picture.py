@@ -10,6 +10,8 @@ from tvrestore.imaging.tone import ToneCurve
 from tvrestore.runtime.caching import cached_property
 
 ZOOM = 2**0.5  # from one level of the pyramid to the next; level 0 is the picture itself
+_LIGHTS = 2e-4  # the share of clipped pixels from which a picture has lights
+_NIGHT = 0.25  # the highest median value of a night scene
 
 
 def resized(image: Tensor, scale: float) -> Tensor:
@@ -70,3 +72,11 @@ def luminance(channels: Tensor) -> Tensor:
     if len(channels) != 3:
         return channels.mean(0)
     return torch.tensordot(channels.new_tensor(LUMA), channels, 1)
+
+
+def has_lights(clipped: Tensor) -> bool:
+    return float(clipped.float().mean()) > _LIGHTS
+
+
+def is_night(values: Tensor, clipped: Tensor) -> bool:
+    return has_lights(clipped) and float(luminance(values).median()) < _NIGHT

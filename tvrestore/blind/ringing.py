@@ -1,6 +1,7 @@
 """A trial restoration, to see whether a kernel makes the picture ring."""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -19,16 +20,22 @@ from tvrestore.model.solving import run
 # True kernels mostly score under the first, and those of other pictures over the second.
 NOTICEABLE, RUINOUS = 0.15, 0.33
 _SIDE = 360
+_SHORT, _LEAST_GAIN = 2.0, 0.15  # True kernels gain as their length to the power 0.35 or more.
 _WEIGHT = 0.002  # for a picture of unit contrast
 # The ripples of the start only die down, so a few iterations can show that there are none.
 _ITERATIONS = (6, 30)
 
 
-def ringing(picture: Picture, kernel: np.ndarray) -> float:
-    """How far a restoration overshoots the values nearby, as a share of the picture's contrast.
+class Trial(NamedTuple):
+    # How far the restoration overshoots the values nearby, as a share of the picture's contrast.
+    # Restored detail overshoots too, but it gathers the slopes into edges, and ripples spread them.
+    ripple: float
+    # A long blur takes most of a scene's slopes away, so undoing it must bring much back. A kernel
+    # that has only been fitted to a repeating pattern does not.
+    sharpens: bool
 
-    Restored detail overshoots too, but it gathers the slopes into edges, where ripples spread them.
-    """
+
+def trial(picture: Picture, kernel: np.ndarray) -> Trial:
     scale = ZOOM ** -trails.trial_level(picture.shape)
     light, clipped = picture.view(scale, _SIDE)
     reduced = torch.from_numpy(support.shrunk(kernel, 1 / scale)).to(light)
@@ -38,13 +45,15 @@ def ringing(picture: Picture, kernel: np.ndarray) -> float:
         (seen,), priors_of("tv2"), light.new_full((1,), _WEIGHT), light.new_ones(1)
     )
     posed = Posed(objective, SCHEDULES["standard"])
-    side = int(4 * max(support.spread(kernel)[1] * scale, 1.5)) | 1
+    length = float(support.spread(kernel)[1]) * scale
+    side = int(4 * max(length, 1.5)) | 1
     for count in _ITERATIONS:
         restored = posed.image(run(posed, Effort("standard", "relaxed", count, 0.0)).x)[0, 0]
         restored = restored[posed.canvas.frame].clamp_max(light.max())
         if (ripple := _overshoot(light.numpy(), restored.numpy(), side)) < NOTICEABLE / 2:
             break
-    return ripple
+    before, after = (np.linalg.norm(_slopes(image.numpy())) for image in (light, restored))
+    return Trial(ripple, length < 2 * _SHORT or after > before * (length / _SHORT) ** _LEAST_GAIN)
 
 
 def _overshoot(before: np.ndarray, after: np.ndarray, side: int) -> float:
@@ -54,5 +63,9 @@ def _overshoot(before: np.ndarray, after: np.ndarray, side: int) -> float:
 
 
 def _evenness(image: np.ndarray) -> float:
-    slopes = ndimage.gaussian_gradient_magnitude(image, 1) + 1e-9
+    slopes = _slopes(image)
     return float(slopes.mean() / np.sqrt((slopes**2).mean()))
+
+
+def _slopes(image: np.ndarray) -> np.ndarray:
+    return ndimage.gaussian_gradient_magnitude(image, 1) + 1e-9

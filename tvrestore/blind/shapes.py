@@ -11,12 +11,15 @@ from tvrestore.blind.spectrum import Periodogram, fit_cells
 from tvrestore.operators import fourier
 
 _RING_WIDTH = 0.025  # radians per pixel
+_FILLED = 0.3
 
 
 class RoundFit(NamedTuple):
     sigma: float
     radius: float
     disk_misfit: float  # as a share of the best Gaussian's
+    lens_radius: float  # of the best disk whose zeros may be partly filled
+    lens_misfit: float
 
 
 def round_blurs(periodogram: Periodogram, longest: int) -> RoundFit:
@@ -37,15 +40,20 @@ def round_blurs(periodogram: Periodogram, longest: int) -> RoundFit:
     band = frequency + width * np.array([-0.6, 0, 0.6])[:, None, None]
     argument = radii[:, None] * band
     disks = ((2 * special.j1(argument) / argument * np.sinc(band / (2 * math.pi))) ** 2).mean(0)
-    gains = np.concatenate([np.exp(-((sigmas[:, None] * frequency) ** 2)), disks]) + 1e-9
+    # A real lens's disk changes size with depth, colour and place, which partly fills its zeros.
+    x = radii[::2, None] * frequency
+    envelope = np.exp(-(x**2) / 4) + 4 / math.pi * x**2 / (x**5 + 150)
+    lenses = (1 - _FILLED) * disks[::2] + _FILLED * envelope * np.sinc(frequency / 2 / math.pi) ** 2
+    gains = np.concatenate([np.exp(-((sigmas[:, None] * frequency) ** 2)), disks, lenses]) + 1e-9
     arrays = np.broadcast_arrays(rings / rings.sum(), power, gains, radius)
     cells = [torch.tensor(array, dtype=torch.float32) for array in arrays]
     # Low-pass noise could stand in for the scene under any Gaussian, so that fit goes without.
     sigma = sigmas[int(fit_cells([c[: len(sigmas)] for c in cells], white=True).misfit.argmin())]
     misfit = torch.minimum(*(fit_cells(cells, white=white).misfit for white in (False, True)))
-    of_sigmas, of_radii = misfit.split([len(sigmas), len(radii)])
-    share = of_radii.min() / of_sigmas.min()
-    return RoundFit(float(sigma), float(radii[int(of_radii.argmin())]), float(share))
+    shares = (misfit[len(sigmas) :] / misfit[: len(sigmas)].min()).numpy()
+    disk, lens = shares[: len(radii)].argmin(), shares.argmin()
+    sizes = np.concatenate([radii, radii[::2]])
+    return RoundFit(*map(float, (sigma, sizes[disk], shares[disk], sizes[lens], shares[lens])))
 
 
 def line_blurs(periodogram: Periodogram, longest: int) -> list[tuple[float, float]]:

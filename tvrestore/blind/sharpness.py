@@ -4,13 +4,16 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import ndimage
+from scipy import ndimage, special
 
 _FINE, _COARSE = 0.7, 1.6
 _CELL = 12
 _STRONGEST = 0.15
 _WIDEST = 8.0
 _PAPER = 0.2
+_FAINTEST = 0.25  # of a strong edge's slope
+_SHADING, _PLAIN = 3, 0.01  # a width in pixels, and a share of the picture's range
+_EDGES, _MONOTONE = 400, 0.93
 
 
 @dataclass(frozen=True)
@@ -40,13 +43,62 @@ def edge_widths(grey: np.ndarray, clipped: np.ndarray) -> EdgeWidths:
     return EdgeWidths(float(usual), float(narrow), float(max(by_direction)))
 
 
-def _widths(fine: np.ndarray, coarse: np.ndarray) -> np.ndarray:
-    rows, columns = (n // _CELL for n in fine.shape)
+def cell_widths(grey: np.ndarray) -> tuple[np.ndarray, int]:
+    """The width of the strongest edge in each square cell, or NaN for none; and a cell's side."""
     fine, coarse = (
-        slopes[: rows * _CELL, : columns * _CELL].reshape(rows, _CELL, columns, _CELL).max((1, 3))
-        for slopes in (fine, coarse)
+        _peaks(ndimage.gaussian_gradient_magnitude(grey, sigma)) for sigma in (_FINE, _COARSE)
     )
+    has_edge = coarse > _FAINTEST * np.quantile(coarse, 1 - _STRONGEST / 3)
+    return np.where(has_edge, _from_slopes(fine, coarse), np.nan), _CELL
+
+
+def is_plain(grey: np.ndarray) -> bool:
+    """Whether it is only shading and noise, as a clear sky is, and so cannot show any blur."""
+    fine, coarse = (ndimage.gaussian_filter(grey, sigma) for sigma in (_SHADING, 2 * _SHADING))
+    rim = min(4 * _SHADING, min(grey.shape) // 4)
+    noise = np.median(abs(np.diff(grey, 2))) / 1.65
+    detail = abs(fine - coarse)[rim:-rim, rim:-rim].max()
+    # White noise reaches 0.4 of its deviation in this band.
+    return bool(detail < 0.5 * noise + _PLAIN * np.ptp(coarse))
+
+
+def skew(grey: np.ndarray, clipped: np.ndarray, width: float) -> float:
+    """How much longer the bright tail of a typical edge is than its dark one.
+
+    A round blur gives both the same length, so this is 0 unless a tone curve came after it.
+    """
+    down, right = (
+        ndimage.gaussian_filter(grey, max(width / 2, _FINE), o) for o in ((1, 0), (0, 1))
+    )
+    slope = np.hypot(down, right) * ~ndimage.maximum_filter(clipped, int(6 * width) | 1)
+    peaks = np.argwhere((slope == ndimage.maximum_filter(slope, 5)) & (slope > 0))
+    at = tuple(peaks[np.argsort(-slope[*peaks.T])[:_EDGES]].T)
+    steps = np.linspace(-3, 3, 25)[:, None] * width / slope[at]
+    places = [at[0] + steps * down[at], at[1] + steps * right[at]]
+    profiles = ndimage.map_coordinates(grey, places, order=1, mode="nearest")
+    rise = profiles[-1] - profiles[0]
+    is_step = rise > _MONOTONE * abs(np.diff(profiles, axis=0)).sum(0)
+    if is_step.sum() < _EDGES / 10:
+        return 0.0
+    shares = (profiles - profiles[0])[:, is_step] / rise[is_step]
+    dark, middle, bright = (special.expit(30 * (at - shares)).sum(0) for at in (0.15, 0.5, 0.85))
+    return float(np.median((dark + bright - 2 * middle) / (bright - dark)))
+
+
+def _peaks(slopes: np.ndarray) -> np.ndarray:
+    rows, columns = (n // _CELL for n in slopes.shape)
+    return (
+        slopes[: rows * _CELL, : columns * _CELL].reshape(rows, _CELL, columns, _CELL).max((1, 3))
+    )
+
+
+def _widths(fine: np.ndarray, coarse: np.ndarray) -> np.ndarray:
+    fine, coarse = _peaks(fine), _peaks(coarse)
     strong = coarse >= np.quantile(coarse, 1 - _STRONGEST)
-    ratio = (fine[strong] / coarse[strong].clip(1e-12)) ** 2
+    return _from_slopes(fine[strong], coarse[strong])
+
+
+def _from_slopes(fine: np.ndarray, coarse: np.ndarray) -> np.ndarray:
+    ratio = (fine / coarse.clip(1e-12)) ** 2
     variance = (_COARSE**2 - ratio * _FINE**2) / (ratio - 1).clip(1e-6)
     return np.sqrt(variance.clip(0, _WIDEST**2))

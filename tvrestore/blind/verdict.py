@@ -9,8 +9,8 @@ import numpy as np
 
 from tvrestore.blind import levelling, support, trails
 from tvrestore.blind.candidates import Candidate, Examination
-from tvrestore.blind.picture import Picture, luminance
-from tvrestore.blind.sharpness import edge_widths
+from tvrestore.blind.picture import Picture, has_lights, is_night, luminance
+from tvrestore.blind.sharpness import edge_widths, skew
 from tvrestore.blind.streaks import light_streaks
 from tvrestore.imaging.tone import STRAIGHT, ToneCurve
 from tvrestore.psf import specs
@@ -30,8 +30,9 @@ _SURE_MISFIT, _GOOD_MISFIT, _MOST_MISFIT = 0.35, 0.5, 0.8
 _WORST_DISK = -0.02
 _LEAST_COPIES, _WORST_STREAK = 7, -0.008
 _LEAST_COHESION, _ALIKE = 0.85, 0.8
-_SATURATED_SHARE = 2e-4  # the share of clipped pixels from which a picture has lights
-_NIGHT = 0.25  # the highest median value of a night scene
+# A real lens fits the spectrum about as well as a Gaussian does, and is by far the likelier.
+_LENS_MISFIT = 1.2
+_SKEWED = 0.025
 
 
 @dataclass(frozen=True)
@@ -65,8 +66,8 @@ class Selection:
         self.is_all_soft = self.widths.narrow > 0.6  # not a sharp subject on a soft ground
         # A straight trail leaves the edges along it sharp.
         self.softness = max(self.widths.usual, (self.widths.usual + self.widths.widest_way) / 2)
-        self.is_saturated = float(picture.clipped.float().mean()) > _SATURATED_SHARE
-        self.is_night = self.is_saturated and float(luminance(picture.values).median()) < _NIGHT
+        self.is_saturated = has_lights(picture.clipped)
+        self.is_night = is_night(picture.values, picture.clipped)
         _log.debug("%s", self.widths)
 
     @functools.cached_property
@@ -104,7 +105,7 @@ class Selection:
             sigma = max(self.plain.round_fit.sigma, 0.8 * self.widths.narrow, 0.5)
             # The judge cannot see a Gaussian, which so ties with no blur.
             self._tried += [
-                self.plain.disk[0],
+                self.plain.disk,
                 Candidate("gaussian", specs.gaussian(sigma), 0, (sigma,)),
             ]
         others = (
@@ -117,7 +118,7 @@ class Selection:
             return self._defocus()
         if family == "shake":
             return self._shake(insist=True) or Finding(None)
-        disk, misfit = self.plain.disk
+        disk, misfit = self.plain.disk, self.plain.disk.misfit
         _log.debug("%s, misfit %.2f; %s", disk, misfit, self.plain.round_fit)
         is_gaussian, rival, least = self._is_gaussian(), None, 0.0
         fits = misfit < (_MOST_MISFIT if is_gaussian or disk.lead > _FAINT else _GOOD_MISFIT)
@@ -129,12 +130,27 @@ class Selection:
             rival, least = disk, max(2 * disk.lead + _MODERATE, _CLEAR)
             if disk.lead < -_FAINT and misfit > _GOOD_MISFIT:
                 least = _FAINT  # It has the size, but the lens has another shape.
+        elif is_gaussian and self.plain.round_fit.lens_misfit < _LENS_MISFIT and self._lens:
+            rival = self._lens
+            is_likely = self.plain.round_fit.lens_misfit < 1
+            least = _CLEAR if is_likely else max(rival.lead, 0) + 1.5 * _FAINT
         elif is_gaussian:
             rival = self.plain.named("gaussian", self.plain.round_fit.sigma)
             least = max(rival.lead, 0) + 1.5 * _FAINT
         if shake := self._shake(least):
             return shake
+        if rival is None and self._lens and self.softness > _GLANCED:
+            return self._found(self._lens, doubtful=True)
         return self._found(rival) if rival else Finding(None, self.softness)
+
+    @functools.cached_property
+    def _lens(self) -> Candidate | None:
+        """A disk whose zeros are partly filled, if the edges are all soft enough for it."""
+        fit = self.plain.round_fit
+        is_allowed = self.is_soft and self.is_all_soft and fit.lens_radius < 3.2 * self.widths.usual
+        if not is_allowed or fit.lens_radius < _LEAST_RADIUS:
+            return None
+        return replace(self.plain.named("disk", fit.lens_radius), misfit=fit.disk_misfit)
 
     def _is_gaussian(self) -> bool:
         """The judge cannot see a Gaussian, so the spectrum and the edges have to agree on it."""
@@ -142,7 +158,7 @@ class Selection:
         return self.is_soft and self.is_all_soft and self.plain.round_fit.sigma >= least
 
     def _defocus(self) -> Finding:
-        disk, misfit = self.plain.disk
+        disk, misfit = self.plain.disk, self.plain.disk.misfit
         if misfit < _MOST_MISFIT or disk.lead > _MODERATE:
             return self._found(disk)
         sigma = self.plain.round_fit.sigma
@@ -240,6 +256,17 @@ class Selection:
         # Only a trail's lead says how exact it is, since the judge cannot see a round blur well.
         at_risk = self.is_night or (self.is_saturated and not candidate.numbers)
         glare = at_risk and (doubtful or self.plain.lead(candidate.kernel) < 0.6 * _CLEAR)
-        return Finding(
-            candidate, self.softness, self.plain.curve_for(candidate.kernel, glare), doubtful, glare
-        )
+        curve = self.plain.curve_for(candidate.kernel, glare)
+        if candidate.kind in ("disk", "gaussian"):
+            curve = self._by_edges(curve)
+        return Finding(candidate, self.softness, curve, doubtful, glare)
+
+    def _by_edges(self, curve: ToneCurve) -> ToneCurve:
+        """The judge sees little of a round blur's tone curve, but a missed one skews every edge."""
+        steepest = max(self.plain.pictures, key=lambda picture: picture.curve.gamma).curve
+        if not curve.is_straight or steepest.is_straight:
+            return curve
+        part = self.plain.parts[0]
+        grey = luminance(part.values).numpy()
+        is_skewed = skew(grey, part.clipped.numpy(), max(self.widths.usual, 1)) > _SKEWED
+        return steepest if is_skewed else curve
