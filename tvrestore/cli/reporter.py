@@ -82,6 +82,7 @@ class Reporter:
             "tiles": report.tiles,
             "clipped": round(report.tally.clipped),
             "defects": round(report.tally.defects),
+            "restored_share": round(report.tally.restored_share, 4),
             "plan": report.plan | {"blur": self.blur_of(report)},
         }
         if "psnr" in report.history:
@@ -96,6 +97,8 @@ def _remarks(report: Report) -> Iterator[str]:
         yield report.sensor
     if estimate is None:
         return
+    if 0 < (share := report.tally.restored_share) < 0.995:
+        yield f"restored {share:.0%} of the frame; the rest is sharp or does not fit this blur"
     if estimate.verdict in ("not_found", "rings"):
         yield ("" if report.weight else "the picture is left as it was; ") + ADVICE
     elif estimate.rang:

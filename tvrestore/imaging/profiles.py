@@ -14,6 +14,7 @@ class Profile:
     # These apply under an estimated blur, whose errors the eye would see.
     guards_highlights: bool = False
     colour_follows_luma: bool = False
+    is_checked: bool = False  # against the data, place by place
     has_texture: bool = False  # which a second stage gives back
     may_be_quick: bool = False  # A large image may take the schedule "quick".
 
@@ -26,6 +27,7 @@ PHOTOGRAPH = Profile(
     least_sky_for_stars=0.6,
     guards_highlights=True,
     colour_follows_luma=True,
+    is_checked=True,
     has_texture=True,
     may_be_quick=True,
 )

@@ -11,6 +11,7 @@ from tvrestore.imaging import units
 from tvrestore.model import memory
 from tvrestore.model.history import Recorder
 from tvrestore.model.solving import run
+from tvrestore.optim import Solution
 from tvrestore.optim.blocks import per_row, squared_distance, squared_norm
 from tvrestore.restore.batches import pick
 from tvrestore.restore.convergence import Convergence, over_images
@@ -93,16 +94,13 @@ def solve(piece: Piece, tile: Tile, plan: Plan, recording: Recording | None) -> 
     window = Window(
         values, tile.window, observed, _saturated(values, plan), floor, precision=piece.precision
     )
-    solving = (
-        LumaWindow(window, plan, colour)
-        if (colour := plan.decided.colour)
-        else PosedWindow(window, plan)
-    )
-    recorder = _recorder(solving, tile, recording.reference) if recording else None
-    solution = run(solving.posed, plan.decided.effort, recorder)
-    image = solving.unclipped(solving.light(solution))
+    solving, recorder, solution, light = _solved(window, tile, plan, recording)
+    if (unexplained := solving.unexplained(light)) is not None:
+        window = window.without(unexplained)
+        solving, recorder, solution, light = _solved(window, tile, plan, recording)
+    image = solving.unclipped(solving.textured(light))
     restored = solving.guarded(image)[..., *tile.inner]
-    tally = _tally(plan, tile, solving.window.values, image, floor, visible, defects)
+    tally = _tally(plan, tile, solving.window.values, image, floor, visible, defects, solving.kept)
     pixels = _in_own_units(restored, Piece(piece.pixels, visible).crop(tile.inner), plan)
     history = recorder.curves(solution) if recorder else None
     if history and recording and recording.reference is not None and plan.decided.texture:
@@ -114,6 +112,16 @@ def solve(piece: Piece, tile: Tile, plan: Plan, recording: Recording | None) -> 
     return Restored(
         pixels, Convergence(solution.iterations, solving.stop_reasons(solution), history, tally)
     )
+
+
+def _solved(
+    window: Window, tile: Tile, plan: Plan, recording: Recording | None
+) -> tuple[PosedWindow, Recorder | None, Solution, Tensor]:
+    colour = plan.decided.colour
+    solving = LumaWindow(window, plan, colour) if colour else PosedWindow(window, plan)
+    recorder = _recorder(solving, tile, recording.reference) if recording else None
+    solution = run(solving.posed, plan.decided.effort, recorder)
+    return solving, recorder, solution, solving.posed.image(solution.x)
 
 
 def _recorder(solving: PosedWindow, tile: Tile, reference: Tensor | None) -> Recorder:
@@ -160,10 +168,8 @@ def _error(image: Tensor, reference: Tensor) -> Tensor:
 def _tally(plan: Plan, tile: Tile, before: Tensor, after: Tensor, *maps: Tensor | None) -> Tensor:
     least = max(units.value_range(plan.dtype)[0] - 0.5, -1e30) / plan.scale.detach()
     ends = None if plan.top is None else (per_row(least, before), per_row(plan.top, before))
-    floor, visible, defects = (None if one is None else one[..., *tile.inner] for one in maps)
-    tally = tally_of(
-        before[..., *tile.inner], after[..., *tile.inner], ends, floor, visible, defects
-    )
+    cores = (None if one is None else one[..., *tile.inner] for one in maps)
+    tally = tally_of(before[..., *tile.inner], after[..., *tile.inner], ends, *cores)
     # A luma speaks for all three channels, except of their defects.
     tally[:, : Tally._fields.index("defects")] *= plan.image_shape[0] // after.shape[1]
     return tally

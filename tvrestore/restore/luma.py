@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from tvrestore.imaging import chroma
+from tvrestore.imaging import chroma, misfit
 from tvrestore.model.solving import run, stop_reasons
 from tvrestore.operators.scaling import block_means
 from tvrestore.optim import Solution
@@ -27,12 +27,15 @@ class LumaWindow(PosedWindow):
         # Blocks are counted from the picture's corner, so that all tiles have the same ones.
         self._offsets = [span.start % colour.step for span in window.place]
         reduced = self._reduced(light)
+        self._values = window.values
         small = Window(
             curve.to_values(reduced),
             tuple(slice(s.start // colour.step, -(-s.stop // colour.step)) for s in window.place),
             saturated=None if clipped is None else self._reduced(clipped) > 0.3,
             light=reduced,
         )
+        if window.unexplained is not None:
+            small = small.without(self._reduced(window.unexplained).ceil())
         self._colours, self._colour_stop = _restored(small, _for_colour(plan, colour))
         light = chroma.luma_of(light)
         luma = Window(
@@ -41,6 +44,7 @@ class LumaWindow(PosedWindow):
             saturated=None if clipped is None else chroma.luma_of(clipped) > 0.5,
             light=light,
         )
+        luma = luma if window.unexplained is None else luma.without(window.unexplained)
         plan = plan.amended(lambda decided: replace(decided, chroma_reach=0))
         super().__init__(luma, replace(plan, weight=plan.weight * 3**-0.5))
 
@@ -57,7 +61,10 @@ class LumaWindow(PosedWindow):
         own = curve.to_values(chroma.luma_of(curve.to_light(self._colours)))
         guide = self._reduced(luma)
         coloured = chroma.enlarged(self._colours - own, guide, luma, self._step, self._offsets)
-        return coloured.clamp_min(0).minimum(luma.clamp_min(1))
+        coloured = coloured.clamp_min(0).minimum(luma.clamp_min(1))
+        if self.window.unexplained is None:
+            return coloured
+        return torch.lerp(coloured, self._values, misfit.fade(self.window.unexplained))
 
 
 def _restored(window: Window, plan: Plan) -> tuple[Tensor, Tensor]:

@@ -48,6 +48,7 @@ class Decisions:
     weighs_by_curve: bool  # Dark pixels count for more, as the curve makes them more exact.
     highlight_reach: int  # of the guard against halos round clipped lights, or 0
     chroma_reach: int  # of the filter for a JPEG's colour, or 0
+    is_checked: bool  # The input is kept wherever the blur does not explain it.
     has_holes: bool
     floor_reach: int  # how far the floor looks for the background, or 0 for no floor
     colour: Colour | None
@@ -68,6 +69,7 @@ class Plan:
     scale: Tensor
     contrast: Tensor
     precision: Tensor | None  # of a typical pixel, if that is not 1
+    noise: Tensor | None  # its deviation in the values, if the blur is an estimate
     low: Tensor | None
     high: Tensor | None
     saturation: Tensor | None  # from which a value is only a lower bound, if any is

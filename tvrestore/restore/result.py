@@ -63,6 +63,11 @@ class Result:
         """For each image, how many hot and dead pixels were left out of the fit."""
         return self._counted("defects")
 
+    @property
+    def restored_share(self) -> Tensor:
+        """For each image, the share of its frame that was restored. The rest is as it came."""
+        return self._counted("restored") / self._counted("samples").clamp_min(1)
+
     def _counted(self, name: str) -> Tensor:
         if self._tally is None:
             return self.iterations * 0

@@ -9,13 +9,18 @@ from tvrestore.optim.blocks import is_positive, total
 
 
 class Tally(NamedTuple):
-    """For one image. A batch holds these as a tensor `(B, 5)`, and tiles add theirs up."""
+    """For one image. A batch holds these as a tensor `(B, 6)`, and tiles add theirs up."""
 
     samples: float = 0
     clipped: float = 0  # samples that came out past the output's range, and went in within it
     lost: float = 0  # the light that was cut from them, as far as it is known
     light: float = 0  # above the background
+    restored: float = 0  # samples that were not left as they were
     defects: float = 0  # hot and dead pixels
+
+    @property
+    def restored_share(self) -> float:
+        return min(self.restored / self.samples, 1) if self.samples else 0
 
     @property
     def lost_share(self) -> float:
@@ -41,6 +46,7 @@ def tally_of(
     floor: Tensor | None,
     visible: Tensor | None,
     defects: Tensor | None,
+    kept: Tensor | None,
 ) -> Tensor:
     """`after` is not yet cut to the output's `ends`, if that has any."""
     samples, seen = before.new_full(before.shape[:1], before[0].numel()), None
@@ -52,7 +58,10 @@ def tally_of(
         maps = _clipping(before.detach(), after.detach(), *ends, floor)
         sums = [total(one if seen is None else one * seen, batched=True) for one in maps]
     spiked = samples * 0 if defects is None else total(defects, batched=True).to(samples)
-    return torch.stack([samples, *sums, spiked], 1)
+    restored = samples
+    if kept is not None:
+        restored = samples - total(kept.expand_as(before) * (1 if seen is None else seen), True)
+    return torch.stack([samples, *sums, restored, spiked], 1)
 
 
 def _clipping(

@@ -1,11 +1,11 @@
 """The values in one window, posed for the solver, and the way back from its solution to values."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
-from tvrestore.imaging import chroma, units
+from tvrestore.imaging import chroma, misfit, units
 from tvrestore.imaging.highlights import Highlights
 from tvrestore.imaging.jpeg import LUMA
 from tvrestore.imaging.units import FAR
@@ -32,6 +32,12 @@ class Window:
     floor: Tensor | None = None
     light: Tensor | None = None  # the values with their tone curve undone, if that is at hand
     precision: Tensor | None = None  # from the file's own variances
+    unexplained: Tensor | None = None  # 1 where the blur was found not to fit
+
+    def without(self, unexplained: Tensor) -> "Window":
+        fits = (unexplained == 0).expand_as(self.values)
+        observed = fits if self.observed is None else self.observed & fits
+        return replace(self, observed=observed, unexplained=unexplained)
 
 
 class PosedWindow:
@@ -44,14 +50,29 @@ class PosedWindow:
         self.posed = Posed(
             _objective(window, self.highlights, plan), SCHEDULES[decided.effort.schedule]
         )
-        self._sharp = plan.blur.in_focus(window.place)
+        # How much of the input stays, if any does.
+        self.kept = plan.blur.in_focus(window.place)
+        if window.unexplained is not None:
+            faded = misfit.fade(window.unexplained)
+            self.kept = faded if self.kept is None else faded.maximum(self.kept)
 
     def stop_reasons(self, solution: Solution) -> Tensor:
         return stop_reasons(solution, self.plan.decided.effort)
 
-    def light(self, solution: Solution) -> Tensor:
-        """The restored canvas, after the second stage if there is one."""
-        light, decided = self.posed.image(solution.x), self.plan.decided
+    @torch.no_grad()
+    def unexplained(self, light: Tensor) -> Tensor | None:
+        """Where a canvas from `Posed.image` shows that the blur does not fit, if anywhere."""
+        if self.plan.noise is None or not self.plan.decided.is_checked or light.is_meta:
+            return None
+        values, curve = self.window.values, self.plan.decided.curve
+        residual = self.posed.objective.observations[0].residual(light)
+        residual = residual if curve.is_straight else residual * curve.precision(values)
+        marks = misfit.misfit(values, residual, per_row(self.plan.noise, values))
+        return misfit.regions(marks) if marks.any() else None
+
+    def textured(self, light: Tensor) -> Tensor:
+        """A canvas from `Posed.image`, after the second stage if there is one."""
+        decided = self.plan.decided
         if decided.texture is None:
             return light
         is_colour = decided.profile.colour_follows_luma and light.shape[1] == 3
@@ -74,7 +95,7 @@ class PosedWindow:
         if plan.decided.chroma_reach:
             image = chroma.guided_by_luma(image, plan.decided.chroma_reach)
         image = self.highlights.without_halos(image) if self.highlights else image
-        return image if self._sharp is None else torch.lerp(image, self.window.values, self._sharp)
+        return image if self.kept is None else torch.lerp(image, self.window.values, self.kept)
 
 
 def _by_channel(values: Tensor, like: Tensor) -> Tensor:
