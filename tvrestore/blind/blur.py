@@ -13,6 +13,7 @@ from torch import Tensor
 
 from tvrestore.blind import ringing, support, trails, varying
 from tvrestore.blind.candidates import Candidate
+from tvrestore.blind.colours import by_colour
 from tvrestore.blind.estimate import RESTRAINT, BlurEstimate, without_kernel
 from tvrestore.blind.evidence import Judge
 from tvrestore.blind.photograph import DETAIL_SIDE, Photograph
@@ -62,6 +63,10 @@ def estimate_blur(photograph: Photograph, request: Request) -> BlurEstimate:
     """It runs on the CPU: its many small steps branch on their results, which would idle a GPU."""
     if min(photograph.overview.shape[1:]) >= 3 * SMALLEST_ESTIMATED:
         photograph = photograph.without_overlays()
+    return dataclasses.replace(_estimate(photograph, request), inside=photograph.inside)
+
+
+def _estimate(photograph: Photograph, request: Request) -> BlurEstimate:
     overview, curve = photograph.overview, request.curve
     if min(overview.shape[1:]) < SMALLEST_ESTIMATED:
         small = without_kernel("sharp", "little or no blur found: the image is too small to tell")
@@ -81,6 +86,12 @@ def estimate_blur(photograph: Photograph, request: Request) -> BlurEstimate:
             single = search.checked(overview, finding)
         else:
             finding, single = search.at_two_sizes(photograph.details)
+        lead = finding.candidate.lead if finding.candidate else 0.0
+        is_shake = single.kind in ("shake", "motion") and lead > trails.CLEAR_LEAD
+        if len(overview) == 3 and request.family != "shake" and not is_shake:
+            curve = single.curve if single.kind != "none" else curves[-1]
+            if found := by_colour(photograph, curve, request.longest or MAX_ESTIMATED_SIDE):
+                return dataclasses.replace(found, runners_up=single.runners_up)
         if not request.varying or min(overview.shape[1:]) < varying.SMALLEST:
             return single
         fields = varying.FieldSearch(
@@ -88,7 +99,7 @@ def estimate_blur(photograph: Photograph, request: Request) -> BlurEstimate:
             curves,
             request.longest or MAX_ESTIMATED_SIDE,
             single,
-            finding.candidate.lead if finding.candidate else 0.0,
+            lead,
             insist=request.varying is True,
         )
         # Whatever misled the search for one kernel would mislead the search for many.

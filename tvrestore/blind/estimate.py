@@ -34,6 +34,8 @@ class BlurEstimate:
         field: `(rows, columns, h, w)` as for `operators.VaryingBlur`, if the blur changes across
             the frame. `kernel` is then a typical one of these.
         runners_up: The best kernels of the other kinds that were tried, best first.
+        colours: `(3, h, w)`, if red, green and blue each have a kernel. `kernel` is then green's.
+        inside: `(x, y, width, height)` of the picture within a frame or bars, if it has any.
     """
 
     kernel: Tensor
@@ -47,6 +49,13 @@ class BlurEstimate:
     restraint: float = 1.0
     field: Tensor | None = None
     runners_up: tuple["BlurEstimate", ...] = dataclasses.field(default=(), repr=False)
+    colours: Tensor | None = dataclasses.field(default=None, repr=False)
+    inside: tuple[int, int, int, int] | None = None
+
+    @property
+    def kernels(self) -> Tensor:
+        """One for each channel, or one for all: `(3 or 1, h, w)`."""
+        return self.kernel[None] if self.colours is None else self.colours
 
     @property
     def caution(self) -> float:

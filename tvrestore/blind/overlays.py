@@ -16,7 +16,8 @@ _FLAT = 0.02  # of the picture's range: how far a frame's own values stray
 _RIM = 3  # pixels of a frame's edge that resampling and JPEG have mixed with the picture
 _THINNEST_FRAME, _ABRUPT = 2, 0.75
 _THICKEST = 25  # pixels: a broader patch of sharp detail is a subject
-_MOST_SHARP, _LEFT_SHARP = 0.4, 0.25  # of the cells with edges; and of those, after cleaning
+_SHARP, _OVER_NOISE = 0.14, 6  # what a mark's finest detail passes: of its contrast, plus noise
+_MOST_SHARP, _LEFT_SHARP = 0.5, 0.25  # of the cells with edges; and of those, after cleaning
 
 
 def inside_frame(values: Tensor) -> Place:
@@ -47,22 +48,21 @@ def _border(lines: np.ndarray, tolerance: float) -> int:
 def without_marks(values: Tensor) -> Tensor:
     """A soft picture `(C, h, w)` with its thin, sharp marks filled in. Any other is left alone."""
     grey = luminance(values).numpy()
-    widths, side = cell_widths(grey)
+    widths = cell_widths(grey)
     told = np.isfinite(widths)
     usual = np.median(widths[told]) if told.any() else 0
     is_sharp = widths < 0.4 * usual
     if usual < 1 or not 0 < is_sharp.sum() < _MOST_SHARP * told.sum():
         return values
-    cells = np.kron(ndimage.binary_dilation(is_sharp, np.ones((3, 3))), np.ones((side, side), bool))
-    near = np.pad(cells, [(0, n - m) for n, m in zip(grey.shape, cells.shape, strict=True)], "edge")
     fine = abs(grey - ndimage.gaussian_filter(grey, 1))
-    marks = near & (fine > 1.5 * np.quantile(fine[~near], 0.999)) if not near.all() else ~near
+    contrast = ndimage.morphological_gradient(grey, 7)
+    marks = fine > _SHARP * contrast + _OVER_NOISE * np.median(fine)
     marks = ndimage.binary_closing(ndimage.binary_dilation(marks, iterations=2), iterations=2)
     if not marks.any() or ndimage.minimum_filter(marks, _THICKEST).any():
         return values
     cleaned = torch.from_numpy(np.stack([_filled(plane, marks) for plane in values.numpy()]))
     # A subject in focus has outlines too, which are still there.
-    left = cell_widths(luminance(cleaned).numpy())[0] < 0.4 * usual
+    left = cell_widths(luminance(cleaned).numpy()) < 0.4 * usual
     return cleaned if left.sum() <= _LEFT_SHARP * is_sharp.sum() else values
 
 

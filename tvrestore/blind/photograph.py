@@ -27,6 +27,7 @@ class Photograph:
     white: float  # the value from which a pixel may be clipped
     jpeg_step: float
     may_have_curve: bool
+    inside: tuple[int, int, int, int] | None = None  # as in `BlurEstimate`
 
     def picture(self, values: Tensor, curve: ToneCurve) -> Picture:
         grain = _GRAIN * min(float(self.overview.max() - self.overview.min()), 1)
@@ -36,7 +37,19 @@ class Photograph:
         """With its overview cut to the inside of any frame, and cleaned of captions and dust."""
         place = overlays.inside_frame(self.overview)
         corner = tuple(at + self.factor * s.start for at, s in zip(self.corner, place, strict=True))
-        return replace(self, overview=self._cleaned(self.overview[:, *place]), corner=corner)
+        (top, bottom), (left, right) = (
+            (at if s.start else 0, at + self.factor * (s.stop - s.start) if s.stop < seen else size)
+            for at, s, seen, size in zip(
+                corner, place, self.overview.shape[1:], self.frame, strict=True
+            )
+        )
+        inside = left, top, right - left, bottom - top
+        return replace(
+            self,
+            overview=self._cleaned(self.overview[:, *place]),
+            corner=corner,
+            inside=None if inside == (0, 0, *self.frame[::-1]) else inside,
+        )
 
     def _cleaned(self, values: Tensor) -> Tensor:
         # At night, thin and sharp marks are lights, which show the blur best of all.

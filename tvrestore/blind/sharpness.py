@@ -43,13 +43,13 @@ def edge_widths(grey: np.ndarray, clipped: np.ndarray) -> EdgeWidths:
     return EdgeWidths(float(usual), float(narrow), float(max(by_direction)))
 
 
-def cell_widths(grey: np.ndarray) -> tuple[np.ndarray, int]:
-    """The width of the strongest edge in each square cell, or NaN for none; and a cell's side."""
+def cell_widths(grey: np.ndarray) -> np.ndarray:
+    """The width of the strongest edge in each square cell, or NaN where there is none."""
     fine, coarse = (
         _peaks(ndimage.gaussian_gradient_magnitude(grey, sigma)) for sigma in (_FINE, _COARSE)
     )
     has_edge = coarse > _FAINTEST * np.quantile(coarse, 1 - _STRONGEST / 3)
-    return np.where(has_edge, _from_slopes(fine, coarse), np.nan), _CELL
+    return np.where(has_edge, _from_slopes(fine, coarse), np.nan)
 
 
 def is_plain(grey: np.ndarray) -> bool:

@@ -32,6 +32,7 @@ _LEAST_COPIES, _WORST_STREAK = 7, -0.008
 _LEAST_COHESION, _ALIKE = 0.85, 0.8
 # A real lens fits the spectrum about as well as a Gaussian does, and is by far the likelier.
 _LENS_MISFIT = 1.2
+_WIDEST_LENS = 3.2  # in edge widths
 _SKEWED = 0.025
 
 
@@ -147,8 +148,9 @@ class Selection:
     def _lens(self) -> Candidate | None:
         """A disk whose zeros are partly filled, if the edges are all soft enough for it."""
         fit = self.plain.round_fit
-        is_allowed = self.is_soft and self.is_all_soft and fit.lens_radius < 3.2 * self.widths.usual
-        if not is_allowed or fit.lens_radius < _LEAST_RADIUS:
+        # Clipped lights spoil the spectrum of a night scene.
+        is_allowed = self.is_soft and self.is_all_soft and not self.is_night
+        if not (is_allowed and _LEAST_RADIUS <= fit.lens_radius < _WIDEST_LENS * self.widths.usual):
             return None
         return replace(self.plain.named("disk", fit.lens_radius), misfit=fit.disk_misfit)
 

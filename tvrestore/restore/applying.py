@@ -94,6 +94,8 @@ def solve(piece: Piece, tile: Tile, plan: Plan, recording: Recording | None) -> 
     window = Window(
         values, tile.window, observed, _saturated(values, plan), floor, precision=piece.precision
     )
+    if plan.decided.inside:
+        window = window.within(plan.decided.inside)
     solving, recorder, solution, light = _solved(window, tile, plan, recording)
     if (unexplained := solving.unexplained(light)) is not None:
         window = window.without(unexplained)

@@ -106,6 +106,7 @@ def _decided(
         span, error = blur.spans[0], next(iter(blur.errors), None)
         is_guarded = error is not None and options.bounds == "auto"
         follows_luma = is_guarded and profile.colour_follows_luma and survey.shape[1] == 3
+        follows_luma = follows_luma and not blur.differs_by_channel
         chroma_reach = 0
         if follows_luma and survey.jpeg_steps[row]:
             chroma_reach = chroma.reach_for(blur.typical_kernels(survey.shape, survey.windows)[0])
@@ -132,6 +133,7 @@ def _decided(
                 highlight_reach=span // 2 + 2 if has_glare else 0,
                 chroma_reach=chroma_reach,
                 is_checked=is_guarded and _is_checked(shared, profile, blur),
+                inside=blur.estimates[0].inside if blur.estimates else None,
                 has_holes=holes[row],
                 # It looks past the skirt of a point, and no further than a tile's overlap.
                 floor_reach=min(span, 24) // 2 + 8 if floors[row] else 0,

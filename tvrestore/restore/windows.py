@@ -35,9 +35,21 @@ class Window:
     unexplained: Tensor | None = None  # 1 where the blur was found not to fit
 
     def without(self, unexplained: Tensor) -> "Window":
+        if self.unexplained is not None:
+            unexplained = unexplained.maximum(self.unexplained)
         fits = (unexplained == 0).expand_as(self.values)
         observed = fits if self.observed is None else self.observed & fits
         return replace(self, observed=observed, unexplained=unexplained)
+
+    def within(self, box: tuple[int, int, int, int]) -> "Window":
+        """Without what lies outside `(x, y, width, height)` of the image."""
+        left, top, width, height = box
+        rows, columns = (
+            torch.arange(span.start, span.stop, device=self.values.device) - start
+            for span, start in zip(self.place, (top, left), strict=True)
+        )
+        outside = ((rows < 0) | (rows >= height))[:, None] | (columns < 0) | (columns >= width)
+        return self.without(outside.to(self.values.dtype).expand(len(self.values), 1, -1, -1))
 
 
 class PosedWindow:

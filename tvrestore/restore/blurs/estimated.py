@@ -66,11 +66,11 @@ class Estimator(Source):
 
     def blur_for(self, survey: Survey, options: Options) -> Blur:
         estimates = self.estimates(survey, options)
+        if options.region is not None:  # What lies round a part says nothing of the whole.
+            estimates = tuple(replace(estimate, inside=None) for estimate in estimates)
         blur = blur_of_estimates(estimates, survey, options)
         if any(estimate.field is not None for estimate in estimates):
-            varying = FieldBlur.of(
-                [saving.grid_of(e)[None] for e in estimates], survey, blur.errors
-            )
+            varying = FieldBlur.of(saving.grids_of(estimates), survey, blur.errors)
             blur = replace(varying, reported=blur.typical_kernels(survey.shape, survey.windows))
         return replace(blur, estimates=estimates)
 

@@ -57,7 +57,8 @@ class GivenKernel(Source):
     @classmethod
     def parse(cls, psf: object) -> "GivenKernel | None":
         if isinstance(psf, BlurEstimate):
-            return cls(checked(psf.kernel), (PsfError.of(psf),))
+            kernel = psf.kernel if psf.colours is None else psf.colours[None]
+            return cls(checked(kernel), (PsfError.of(psf),))
         if isinstance(psf, StoredPsf):
             return cls(checked(psf.kernel), saving.errors_in(psf), voxel=psf.voxel)
         kernel = checked(psf)
@@ -145,7 +146,7 @@ class GivenKernel(Source):
 
 def blur_of_estimates(estimates: Sequence[BlurEstimate], survey: Survey, options: Options) -> Blur:
     """By their kernels, one for each image."""
-    kernels = frames.stacked([estimate.kernel for estimate in estimates])
+    kernels = saving.kernels_of(estimates)
     blur = GivenKernel(kernels, tuple(map(PsfError.of, estimates))).blur_for(survey, options)
     return replace(blur, estimates=tuple(estimates))
 

@@ -87,6 +87,11 @@ class Blur(ABC):
         """Whether it changes across the frame of any image."""
         return False
 
+    @property
+    def differs_by_channel(self) -> bool:
+        psf = self.psf
+        return psf is not None and psf.shape[1] > 1 and bool((psf != psf[:, :1]).any())
+
     @abstractmethod
     def typical_kernels(self, shape: Sequence[int], like: Tensor) -> Tensor:
         """`(B or 1, count, ...)`: kernels whose mean gain is the blur's on images of `shape`."""

@@ -31,13 +31,25 @@ def estimates_to_store(estimates: Sequence[BlurEstimate]) -> StoredPsf:
     if len({estimate.kernel.ndim for estimate in estimates}) > 1:
         raise ValueError("the PSFs of planes and of volumes cannot be saved in one file")
     if all(estimate.field is None for estimate in estimates):
-        kernels = frames.stacked([estimate.kernel for estimate in estimates])
-        return to_store(kernels[0, 0] if len(kernels) == 1 else kernels, errors)
+        kernels = kernels_of(estimates)
+        return to_store(kernels[0, 0] if kernels.shape[:2] == (1, 1) else kernels, errors)
     grids = [grid_of(estimate) for estimate in estimates]
     nodes = [max(grid.shape[axis] for grid in grids) for axis in (0, 1)]
     whole = [slice(0, count) for count in nodes]
     alike = [fields.blended(grid.permute(2, 3, 0, 1), nodes, whole) for grid in grids]
     return to_store(frames.stacked([grid.permute(2, 3, 0, 1) for grid in alike]), errors)
+
+
+def kernels_of(estimates: Sequence[BlurEstimate]) -> Tensor:
+    """In one frame: `(B, 3 or 1, ...)`."""
+    each = [estimate.kernels for estimate in estimates]
+    count = max(map(len, each))
+    return frames.stacked([kernels.expand(count, *kernels.shape[1:]) for kernels in each])[:, 0]
+
+
+def grids_of(estimates: Sequence[BlurEstimate]) -> list[Tensor]:
+    """Each as a field with its channels in front: `(3 or 1, rows, columns, h, w)`."""
+    return [e.kernels[:, None, None] if e.field is None else e.field[None] for e in estimates]
 
 
 def grid_of(estimate: BlurEstimate) -> Tensor:
