@@ -11,7 +11,7 @@ import tifffile
 import torch
 from pairs import grey, picture, scored
 from PIL import Image
-from scipy import io, signal
+from scipy import io, ndimage, signal
 from simulation import as_jpeg, exposed, rolled, trail
 from skimage import data, filters, metrics, restoration
 
@@ -232,6 +232,20 @@ def roll(folder):
     )
 
 
+def texture(folder):
+    """Periodic blur and white noise, with the true PSF."""
+    kernels = {"gaussian": specs.gaussian(1.6), "shake": shakes(folder)[0][2]}
+    scores = {}
+    for path, name, counts in product(found(folder, "classics/*.png"), kernels, (2, 7)):
+        truth, psf = np.asarray(Image.open(path).convert("L")) / 255, kernels[name]
+        grain = np.random.default_rng(0).normal(0, counts / 255, truth.shape)
+        image = ndimage.convolve(truth, psf / psf.sum(), mode="wrap") + grain
+        for stage in (False, True):
+            output = restored(image, psf, boundary="periodic", texture=stage)
+            scores.setdefault(f"texture={stage}", []).append(psnr(output, truth))
+    return scores
+
+
 def noise(folder):
     random, psf, rows = np.random.default_rng(0), specs.gaussian(1.5), []
     for sharp in photographs(folder):
@@ -295,7 +309,7 @@ def light(folder):
 
 def main() -> None:
     every = lens, handheld, moving, kohler, lai, roll, lfdof
-    every += known, weight, blind, mild, harmless, alarms, camera, noise, volume, light
+    every += known, weight, blind, mild, harmless, alarms, camera, texture, noise, volume, light
     suites = {suite.__name__: suite for suite in every}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("suites", nargs="*", metavar="SUITE", help=f"of {', '.join(suites)}")

@@ -186,7 +186,7 @@ def test_a_trial_that_rings_makes_the_restoration_gentler_or_stops_it(cli, monke
     np.save("a.npy", ndimage.convolve(data.camera()[60:200, 160:300], disk(4)))
     records = []
     for ripple in (0, 0.2, 1):
-        monkeypatch.setattr(ringing, "ringing", lambda *_, ripple=ripple: ripple)
+        monkeypatch.setattr(ringing, "trial", lambda *_, ripple=ripple: (ripple, True))
         records.append(json.loads(cli("deblur", "a.npy", "--json", "--overwrite").stdout))
     plain, gentle, stopped = records
     assert gentle["weight"] > 1.5 * plain["weight"] and "rang" in gentle["notes"][0]

@@ -115,7 +115,7 @@ def test_version_one_of_the_stamp_still_opens(tmp_path):
     stamp = '# tvrestore-psf {"version":1,"shape":[2,1,1,2],"caution":[1.0,3.0]}'
     (tmp_path / "psf.txt").write_text(f"{stamp}\n0.5 0.5\n0.25 0.75\n")
     stored = read_psf(tmp_path / "psf.txt")
-    assert (stored.kernel.tolist(), stored.caution) == ([[[[0.5, 0.5]]], [[[0.25, 0.75]]]], [1, 3])
+    assert (stored.kernel.tolist(), stored.errors) == ([[[[0.5, 0.5]]], [[[0.25, 0.75]]]], [1, 3])
 
 
 @pytest.mark.parametrize("camera", ["[[2.2,0,false]]", "[[0.5,0.1,true]]", "[2.2]", "3"])

@@ -119,7 +119,7 @@ def test_a_denoiser_gets_floats_and_each_image_its_own_sigma():
 
 def test_a_rule_object_runs_with_its_own_parameters():
     rule = optim.NonDecreasing(tau0=0.01, beta=3.0)
-    result = Restorer("disk:2", 1e-3, method=rule, max_iter=200)(SCENE)
+    result = Restorer("disk:2", 1e-3, method=rule, max_iter=400, tol=0)(SCENE)
     assert result.history["step"][0] == pytest.approx(0.02)
     assert psnr(result.image, Restorer("disk:2", 1e-3, method=optim.Fixed())(SCENE).image) > 35
 

@@ -76,7 +76,9 @@ class FieldSearch:
             to_beat = 0.0 if single.verdict == "sharp" else -2 * _MARGIN
         else:
             to_beat = jury.lead_of_kernel(single.kernel.numpy(), factor)
-        least = max(to_beat + (-_MARGIN if self.insist else _MARGIN), _WORST)
+        # Any small trail does better than a round blur that is a little off, so that is no proof.
+        is_round = single.kind in ("disk", "gaussian") and not self.insist
+        least = max(to_beat + (-_MARGIN if self.insist else _MARGIN), 0 if is_round else _WORST)
         lead = jury.lead(poses, scales[-1])
         _log.debug("roll leads by %.4f, and one kernel by %.4f", lead, to_beat)
         if lead < (least if self.lead > trails.CLEAR_LEAD and not self.insist else _HOPELESS):

@@ -138,11 +138,13 @@ class Selection:
         elif is_gaussian:
             rival = self.plain.named("gaussian", self.plain.round_fit.sigma)
             least = max(rival.lead, 0) + 1.5 * _FAINT
-        if shake := self._shake(least):
-            return shake
+        shake = self._shake(least)
         if rival is None and self._lens and self.softness > _GLANCED:
-            return self._found(self._lens, doubtful=True)
-        return self._found(rival) if rival else Finding(None, self.softness)
+            # A blob that lies within the disk, on weak evidence, is a poor copy of that disk.
+            trail = shake and shake.candidate
+            if not trail or (trail.lead < _CLEAR and trail.length < 1.5 * self._lens.length):
+                return self._found(self._lens, doubtful=True)
+        return shake or (self._found(rival) if rival else Finding(None, self.softness))
 
     @functools.cached_property
     def _lens(self) -> Candidate | None:

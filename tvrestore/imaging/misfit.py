@@ -9,34 +9,34 @@ from torch import Tensor
 from tvrestore.operators.neighbourhoods import least_within, mean_within, most_within
 
 # A residual may hold the noise, a count of rounding, and the kernel's own error at an edge.
-_PER_NOISE, _ROUNDING, _PER_CONTRAST = 2.5, 0.005, 0.06
-_EDGE_REACH = 3
-_GAP = 5  # Patches of misfit with less than twice this between them are one thing.
+_PER_NOISE, _ROUNDING, _PER_CONTRAST = 3.0, 0.005, 0.06
+_NOISE_REACH = 80  # far enough to see past a face
+_PAST_WHITE = 2.0  # the contrast that a clipped light may hide
+_GAP = 9  # Patches of misfit with less than twice this between them are one thing.
 _FADE = 2
 
 
-def noise_of(windows: Tensor) -> Tensor:
-    """The deviation of each image's finest noise, from samples `(B, count, C, h, w)`."""
-    grey = windows[..., ::3, :].detach().mean(2)
-    if grey.shape[-1] < 3:
-        return grey.new_zeros(len(grey))
-    # The median of a unit normal's second difference is 1.65.
-    return grey.diff(2).abs().flatten(1).sort(1).values[:, grey[0, ..., 2:].numel() // 2] / 1.65
-
-
-def misfit(values: Tensor, residual: Tensor, noise: Tensor) -> Tensor:
-    """1 where the `residual` is more than noise and a slightly wrong kernel can account for."""
-    grey, error = values.mean(1, keepdim=True), residual.mean(1, keepdim=True)
-    contrast = most_within(grey, _EDGE_REACH) - least_within(grey, _EDGE_REACH)
-    allowed = contrast.mul_(_PER_CONTRAST).add_(_PER_NOISE * noise + _ROUNDING)
-    return (mean_within(error.square(), 1) - allowed.square_()).sign_().clamp_min_(0)
+def misfit(values: Tensor, residual: Tensor, clipped: Tensor | None, reach: int) -> Tensor:
+    """1 where the `residual` is more than noise and a slightly wrong kernel of `reach` leave."""
+    grey, power = values.mean(1, keepdim=True), mean_within(residual.mean(1, True).square_(), 1)
+    # A camera's noise is coloured and grows with the signal, so it is read from the residual.
+    # A geometric mean is little moved by what is being looked for.
+    noise = mean_within((power + (_ROUNDING / 10) ** 2).log_(), _NOISE_REACH).mul_(0.5).exp_()
+    brightest = grey if clipped is None else grey + _PAST_WHITE * clipped.any(1, keepdim=True)
+    contrast = most_within(brightest, reach) - least_within(grey, reach)
+    allowed = noise.mul_(_PER_NOISE).add_(contrast, alpha=_PER_CONTRAST).add_(_ROUNDING)
+    return power.sub_(allowed.square_()).sign_().clamp_min_(0)
 
 
 def regions(marks: Tensor) -> Tensor:
     """Whole things, with a rim, from the pixels that `misfit` marked."""
-    return least_within(most_within(marks, _GAP + 1), _GAP)
+    return least_within(most_within(marks, _GAP + _FADE), _GAP)
 
 
-def fade(regions: Tensor) -> Tensor:
-    """How much of the input to keep: all of it in the regions, and less and less around them."""
-    return mean_within(most_within(regions, _FADE), _FADE)
+def fade(regions: Tensor, reach: int) -> Tensor:
+    """How much of the input to keep: all of it in the regions, and less and less around them.
+
+    A pixel is also poorly known if most of the data within the kernel's `reach` were left out.
+    """
+    hemmed_in = (4 * mean_within(regions, reach) - 1.5).clamp_(0, 1)
+    return mean_within(most_within(regions, _FADE), _FADE).maximum(hemmed_in)

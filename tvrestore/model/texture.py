@@ -22,6 +22,7 @@ from tvrestore.optim.blocks import per_row
 _NOISE_POWER = 0.69
 _FINAL_DAMPING, _ROUND_DAMPING = 0.4, 3.8
 _NOISE_REACH = 24
+_FINE = 0.3  # a squared frequency, in radians per pixel
 _NOISE_PER_RESIDUAL = 1.25  # in variance: the first stage has fitted a part of the noise
 # An estimated kernel's errors look like texture. So the stage allows for more noise, inverts the
 # blur further to make up for it, and goes half way.
@@ -88,6 +89,15 @@ class Texture:
         seen, canvas = self.objective.observations[0], self.objective.canvas
         gain = seen.operator.gain.detach()
         inverse = (gain + damping * self._relative_noise(image)).reciprocal()
+        if self.is_estimate:
+            # A wrong kernel leaves broad ripples, which no patch can tell from shading, and most
+            # of all round bright lights. So only fine detail returns, and little from those.
+            roughness = fourier.gradient_power(canvas.shape, (1.0, 1.0), gain)
+            inverse = inverse * roughness / (roughness + _FINE)
+            if seen.precision is not None and seen.usual_precision is not None:
+                residual = residual * (
+                    seen.precision / per_row(seen.usual_precision, image)
+                ).clamp_max(1)
         pull = fourier.to_spectrum(seen.pulled_back(residual), 2)
         noisy = image + fourier.from_spectrum(pull * inverse, canvas.shape)
         colour = self._mixed((gain * inverse.square()).expand(*image.shape[:2], -1, -1))

@@ -64,7 +64,7 @@ class LumaWindow(PosedWindow):
         coloured = coloured.clamp_min(0).minimum(luma.clamp_min(1))
         if self.window.unexplained is None:
             return coloured
-        return torch.lerp(coloured, self._values, misfit.fade(self.window.unexplained))
+        return torch.lerp(coloured, self._values, misfit.fade(self.window.unexplained, self.reach))
 
 
 def _restored(window: Window, plan: Plan) -> tuple[Tensor, Tensor]:

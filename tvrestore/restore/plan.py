@@ -70,7 +70,6 @@ class Plan:
     scale: Tensor
     contrast: Tensor
     precision: Tensor | None  # of a typical pixel, if that is not 1
-    noise: Tensor | None  # its deviation in the values, if the blur is an estimate
     low: Tensor | None
     high: Tensor | None
     saturation: Tensor | None  # from which a value is only a lower bound, if any is

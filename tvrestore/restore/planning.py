@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from tvrestore.imaging import chroma, misfit, units
+from tvrestore.imaging import chroma, units
 from tvrestore.imaging.background import Floor
 from tvrestore.imaging.defects import DefectDetector
 from tvrestore.imaging.photons import Sensor
@@ -51,7 +51,6 @@ def plan(survey: Survey, settings: Settings) -> Plan:
         scale=scale,
         contrast=contrast,
         precision=precision,
-        noise=misfit.noise_of(values) if blur.errors and values.ndim == 5 else None,
         low=low,
         high=high,
         saturation=_saturation(survey, blur, formulation) if options.bounds == "auto" else None,
@@ -132,7 +131,8 @@ def _decided(
                 weighs_by_curve=weighs_by_curve,
                 highlight_reach=span // 2 + 2 if has_glare else 0,
                 chroma_reach=chroma_reach,
-                is_checked=is_guarded and _is_checked(shared, profile, blur),
+                # Glare has guards of its own, and would fail the check all round each light.
+                is_checked=is_guarded and not has_glare and _is_checked(shared, profile, blur),
                 inside=blur.estimates[0].inside if blur.estimates else None,
                 has_holes=holes[row],
                 # It looks past the skirt of a point, and no further than a tile's overlap.
@@ -147,7 +147,7 @@ def _decided(
 
 
 def _is_checked(shared: Plan, profile: Profile, blur: Blur) -> bool:
-    is_gaussian = shared.formulation.noise == "gaussian" and shared.noise is not None
+    is_gaussian = shared.formulation.noise == "gaussian" and len(shared.image_shape) == 3
     return profile.is_checked and is_gaussian and bool(blur.errors[0].level)
 
 

@@ -62,10 +62,11 @@ class PosedWindow:
         self.posed = Posed(
             _objective(window, self.highlights, plan), SCHEDULES[decided.effort.schedule]
         )
+        self.reach = max(plan.blur.spans[0] // 2, 3)
         # How much of the input stays, if any does.
         self.kept = plan.blur.in_focus(window.place)
         if window.unexplained is not None:
-            faded = misfit.fade(window.unexplained)
+            faded = misfit.fade(window.unexplained, self.reach)
             self.kept = faded if self.kept is None else faded.maximum(self.kept)
 
     def stop_reasons(self, solution: Solution) -> Tensor:
@@ -74,12 +75,12 @@ class PosedWindow:
     @torch.no_grad()
     def unexplained(self, light: Tensor) -> Tensor | None:
         """Where a canvas from `Posed.image` shows that the blur does not fit, if anywhere."""
-        if self.plan.noise is None or not self.plan.decided.is_checked or light.is_meta:
+        if not self.plan.decided.is_checked or light.is_meta:
             return None
         values, curve = self.window.values, self.plan.decided.curve
         residual = self.posed.objective.observations[0].residual(light)
         residual = residual if curve.is_straight else residual * curve.precision(values)
-        marks = misfit.misfit(values, residual, per_row(self.plan.noise, values))
+        marks = misfit.misfit(values, residual, self.window.saturated, self.reach)
         return misfit.regions(marks) if marks.any() else None
 
     def textured(self, light: Tensor) -> Tensor:
