@@ -31,7 +31,7 @@ _WORST_DISK = -0.02
 _LEAST_COPIES, _WORST_STREAK = 7, -0.008
 _LEAST_COHESION, _ALIKE = 0.85, 0.8
 # A real lens fits the spectrum about as well as a Gaussian does, and is by far the likelier.
-_LENS_MISFIT = 1.2
+_LENS_MISFIT = 1.1
 _WIDEST_LENS = 3.2  # in edge widths
 _SKEWED = 0.025
 

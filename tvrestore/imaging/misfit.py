@@ -14,10 +14,11 @@ _NOISE_REACH = 80  # far enough to see past a face
 _PAST_WHITE = 2.0  # the contrast that a clipped light may hide
 _GAP = 9  # Patches of misfit with less than twice this between them are one thing.
 _FADE = 2
+_WEAK = 0.35
 
 
 def misfit(values: Tensor, residual: Tensor, clipped: Tensor | None, reach: int) -> Tensor:
-    """1 where the `residual` is more than noise and a slightly wrong kernel of `reach` leave."""
+    """The `residual` over what noise and a slightly wrong kernel of `reach` leave, squared."""
     grey, power = values.mean(1, keepdim=True), mean_within(residual.mean(1, True).square_(), 1)
     # A camera's noise is coloured and grows with the signal, so it is read from the residual.
     # A geometric mean is little moved by what is being looked for.
@@ -25,11 +26,13 @@ def misfit(values: Tensor, residual: Tensor, clipped: Tensor | None, reach: int)
     brightest = grey if clipped is None else grey + _PAST_WHITE * clipped.any(1, keepdim=True)
     contrast = most_within(brightest, reach) - least_within(grey, reach)
     allowed = noise.mul_(_PER_NOISE).add_(contrast, alpha=_PER_CONTRAST).add_(_ROUNDING)
-    return power.sub_(allowed.square_()).sign_().clamp_min_(0)
+    return power.div_(allowed.square_())
 
 
-def regions(marks: Tensor) -> Tensor:
-    """Whole things, with a rim, from the pixels that `misfit` marked."""
+def regions(misfits: Tensor) -> Tensor:
+    """1 on whole things, with a rim. Next to a `misfit` above 1, a smaller one counts too."""
+    is_near = most_within(misfits, 2 * _GAP) > 1
+    marks = (is_near & (misfits > _WEAK)).to(misfits.dtype)
     return least_within(most_within(marks, _GAP + _FADE), _GAP)
 
 

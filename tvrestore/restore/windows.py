@@ -80,8 +80,8 @@ class PosedWindow:
         values, curve = self.window.values, self.plan.decided.curve
         residual = self.posed.objective.observations[0].residual(light)
         residual = residual if curve.is_straight else residual * curve.precision(values)
-        marks = misfit.misfit(values, residual, self.window.saturated, self.reach)
-        return misfit.regions(marks) if marks.any() else None
+        misfits = misfit.misfit(values, residual, self.window.saturated, self.reach)
+        return misfit.regions(misfits) if misfits.max() > 1 else None
 
     def textured(self, light: Tensor) -> Tensor:
         """A canvas from `Posed.image`, after the second stage if there is one."""
