@@ -17,7 +17,8 @@ _RIM = 3  # pixels of a frame's edge that resampling and JPEG have mixed with th
 _THINNEST_FRAME, _ABRUPT = 2, 0.75
 _THICKEST = 25  # pixels: a broader patch of sharp detail is a subject
 _SHARP, _OVER_NOISE = 0.14, 6  # what a mark's finest detail passes: of its contrast, plus noise
-_MOST_SHARP, _LEFT_SHARP = 0.5, 0.25  # of the cells with edges; and of those, after cleaning
+_LEAST_SHARP, _MOST_SHARP = 0.02, 0.5  # of the cells with edges
+_LEFT_SHARP = 0.25  # of those, after cleaning
 
 
 def inside_frame(values: Tensor) -> Place:
@@ -52,7 +53,7 @@ def without_marks(values: Tensor) -> Tensor:
     told = np.isfinite(widths)
     usual = np.median(widths[told]) if told.any() else 0
     is_sharp = widths < 0.4 * usual
-    if usual < 1 or not 0 < is_sharp.sum() < _MOST_SHARP * told.sum():
+    if usual < 1 or not _LEAST_SHARP < is_sharp.sum() / told.sum() < _MOST_SHARP:
         return values
     fine = abs(grey - ndimage.gaussian_filter(grey, 1))
     contrast = ndimage.morphological_gradient(grey, 7)
@@ -60,10 +61,10 @@ def without_marks(values: Tensor) -> Tensor:
     marks = ndimage.binary_closing(ndimage.binary_dilation(marks, iterations=2), iterations=2)
     if not marks.any() or ndimage.minimum_filter(marks, _THICKEST).any():
         return values
-    cleaned = torch.from_numpy(np.stack([_filled(plane, marks) for plane in values.numpy()]))
-    # A subject in focus has outlines too, which are still there.
-    left = cell_widths(luminance(cleaned).numpy()) < 0.4 * usual
-    return cleaned if left.sum() <= _LEFT_SHARP * is_sharp.sum() else values
+    # A subject in focus has outlines too, which would still be there.
+    if (cell_widths(_filled(grey, marks)) < 0.4 * usual).sum() > _LEFT_SHARP * is_sharp.sum():
+        return values
+    return torch.from_numpy(np.stack([_filled(plane, marks) for plane in values.numpy()]))
 
 
 def _filled(plane: np.ndarray, holes: np.ndarray) -> np.ndarray:

@@ -14,7 +14,7 @@ _NOISE_REACH = 80  # far enough to see past a face
 _PAST_WHITE = 2.0  # the contrast that a clipped light may hide
 _GAP = 9  # Patches of misfit with less than twice this between them are one thing.
 _FADE = 2
-_WEAK = 0.35
+_PATCH_REACH, _WEAK = 4, 0.35
 
 
 def misfit(values: Tensor, residual: Tensor, clipped: Tensor | None, reach: int) -> Tensor:
@@ -29,9 +29,15 @@ def misfit(values: Tensor, residual: Tensor, clipped: Tensor | None, reach: int)
     return power.div_(allowed.square_())
 
 
-def regions(misfits: Tensor) -> Tensor:
-    """1 on whole things, with a rim. Next to a `misfit` above 1, a smaller one counts too."""
-    is_near = most_within(misfits, 2 * _GAP) > 1
+def regions(misfits: Tensor) -> Tensor | None:
+    """1 on whole things, with a rim, or None if there are none.
+
+    A thing begins where the `misfit` of a patch averages over 1. Beside that, less will do.
+    """
+    by_patch = mean_within(misfits, _PATCH_REACH)
+    if not by_patch.max() > 1:
+        return None
+    is_near = most_within(by_patch, 2 * _GAP) > 1
     marks = (is_near & (misfits > _WEAK)).to(misfits.dtype)
     return least_within(most_within(marks, _GAP + _FADE), _GAP)
 

@@ -81,7 +81,7 @@ class PosedWindow:
         residual = self.posed.objective.observations[0].residual(light)
         residual = residual if curve.is_straight else residual * curve.precision(values)
         misfits = misfit.misfit(values, residual, self.window.saturated, self.reach)
-        return misfit.regions(misfits) if misfits.max() > 1 else None
+        return misfit.regions(misfits)
 
     def textured(self, light: Tensor) -> Tensor:
         """A canvas from `Posed.image`, after the second stage if there is one."""
