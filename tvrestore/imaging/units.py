@@ -124,10 +124,16 @@ def choose(condition: Tensor, yes: Tensor, no: Tensor) -> Tensor:
 
 def on_unit_scale(reference: Tensor, images_are_float: bool, scale: Tensor) -> Tensor:
     """The reference for images of this `scale`, though it may be stored in another dtype."""
-    values, scale = reference.detach().to(scale), scale.detach()
+    values = reference.detach().to(scale)
+    return values / per_row(divisor_of(reference, images_are_float, scale), values)
+
+
+def divisor_of(reference: Tensor, images_are_float: bool, scale: Tensor) -> Tensor:
+    """What `on_unit_scale` divides each image of the reference by."""
+    scale = scale.detach()
     if not reference.is_floating_point():
         own = torch.full_like(scale, float(integer_range(reference.dtype)[1]))
-        scale = torch.where(scale == 1, own, scale) if images_are_float else own
-    elif not images_are_float:
-        scale = torch.where(values.flatten(1).amax(1) <= 2, 1, scale)
-    return values / per_row(scale, values)
+        return torch.where(scale == 1, own, scale) if images_are_float else own
+    if images_are_float:
+        return scale
+    return torch.where(reference.detach().to(scale).flatten(1).amax(1) <= 2, 1, scale)

@@ -57,8 +57,9 @@ class _Band:
         pulls = self._lines(slope, self.waves)[..., None].split(self.at_once, -3)
         move = torch.cat(list(map(torch.cholesky_solve, pulls, self.factors)), -3)[..., 0]
         if self.axis == -2:
-            return self.waves.conj() @ move.mT
-        return torch.fft.fft(torch.fft.irfft(move, self.shape[0], -2), dim=-2) @ self.waves.mH
+            return _product(self.waves.conj(), move.mT)
+        lines = torch.fft.fft(torch.fft.irfft(move, self.shape[0], -2), dim=-2)
+        return _product(lines, self.waves.mH)
 
     def _waves(self, start: int, stop: int, like: Tensor) -> Tensor:
         """The inverse transform to these lines, but for its scale: `(frequencies, lines)`."""
@@ -71,6 +72,18 @@ class _Band:
     def _lines(self, spectrum: Tensor, waves: Tensor) -> Tensor:
         """The half spectrum along each line of the image: `(..., frequencies, lines)`."""
         if self.axis == -2:
-            return (waves.mT @ spectrum).mT / self.shape[0]
+            return _product(waves.mT, spectrum).mT / self.shape[0]
         shares = fourier.multiplicity(self.shape[1], waves.real)[:, None] / self.shape[1]
-        return torch.fft.rfft(torch.fft.ifft(spectrum @ (waves * shares), dim=-2).real, dim=-2)
+        return torch.fft.rfft(
+            torch.fft.ifft(_product(spectrum, waves * shares), dim=-2).real, dim=-2
+        )
+
+
+def _product(left: Tensor, right: Tensor) -> Tensor:
+    """These systems are ill-conditioned, so the 10 bits of TF32 would ruin them.
+
+    That setting is the whole process's. Rather than change it under other threads, use doubles.
+    """
+    if torch.backends.cuda.matmul.fp32_precision != "tf32":
+        return left @ right
+    return (left.to(torch.complex128) @ right.to(torch.complex128)).to(left.dtype)

@@ -2,7 +2,9 @@
 
 import dataclasses
 import functools
+import math
 from collections.abc import Callable, Sequence
+from typing import Any
 
 import numpy as np
 import torch
@@ -11,6 +13,7 @@ from torch import Tensor, nn
 from tvrestore.blind import BlurEstimate
 from tvrestore.imaging import units
 from tvrestore.model.priors import Regularizer
+from tvrestore.notices import notify
 from tvrestore.optim import Rule
 from tvrestore.psf.arguments import FAMILIES
 from tvrestore.restore import blurs, execution
@@ -19,10 +22,12 @@ from tvrestore.restore.options import DEFAULT_MAX_ITER, Options
 from tvrestore.restore.pieces import Piece
 from tvrestore.restore.plan import Plan
 from tvrestore.restore.planning import plan
-from tvrestore.restore.result import History, Result
+from tvrestore.restore.result import History, Result, brief
 from tvrestore.restore.settings import Settings
 from tvrestore.restore.survey import Survey
 from tvrestore.runtime.threads import plain_torch, sharing_cores
+
+_OPTIONS = frozenset(field.name for field in dataclasses.fields(Options))
 
 
 class Restorer(nn.Module):
@@ -93,6 +98,7 @@ class Restorer(nn.Module):
         self._settings = settings = Settings.of(psf, weight, options)
         settings.for_instrument(blurs.Instrument())  # Optics without a spacing fail here.
         # The user's own tensors follow `.to()`. What we built stays in double on the host.
+        self._psf_name = psf if isinstance(psf, str) else None
         self._keep("psf", settings.source.value, follows=isinstance(psf, Tensor))
         self._keep("weight", settings.weight, follows=isinstance(weight, Tensor))
 
@@ -102,16 +108,53 @@ class Restorer(nn.Module):
         else:
             setattr(self, name, value)
 
+    def __getattr__(self, name: str) -> Any:
+        if name in _OPTIONS and "_settings" in vars(self):
+            return getattr(self._settings.options, name)
+        return super().__getattr__(name)
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        """An option that is set is checked as it would be by the constructor."""
+        if name in _OPTIONS and "_settings" in vars(self):
+            options = dataclasses.replace(self._settings.options, **{name: value})
+            name, value = "_settings", Settings.checked(self._settings.source, self.weight, options)
+        elif name == "psf" and "psf" in vars(self):
+            self._psf_name = None
+        super().__setattr__(name, value)
+
+    def extra_repr(self) -> str:
+        """The PSF and the weight, and each option that is not at its default."""
+        usual = vars(Options())
+        options = {k: v for k, v in vars(self._settings.options).items() if v != usual[k]}
+        shown = {"psf": self._psf_name or self.psf, "weight": self.weight} | options
+        return ", ".join(f"{name}={brief(value)}" for name, value in shown.items())
+
     def forward(
-        self, images: Tensor, reference: Tensor | None = None, *, mask: Tensor | None = None
+        self,
+        images: Tensor,
+        reference: Tensor | None = None,
+        *,
+        mask: Tensor | None = None,
+        psf: object = None,
+        weight: float | Tensor | str | None = None,
+        data_range: float | None = None,
     ) -> Result:
         """Restore `(H, W)`, `(C, H, W)` or `(B, C, H, W)`; with a 3-D PSF, `D` precedes `H`.
 
         Args:
-            reference: The true images, for PSNR in the history.
+            reference: The true images, for PSNR.
             mask: False where a pixel is to be ignored and returned as it is.
+            psf, weight: For this call only, in place of the restorer's own.
+            data_range: The peak for PSNR, in the reference's units. By default it is the range of
+                an integer type, 1 for floats in [0, 1], 2 for floats in [-1, 1], and else the
+                input's largest magnitude.
         """
-        return restore_images(settings_of(self), images, reference, mask)
+        settings = settings_of(self)
+        if psf is not None or weight is not None:
+            source = settings.source if psf is None else blurs.parse(psf)
+            own = settings.weight if weight is None else weight
+            settings = Settings.checked(source, own, settings.options)
+        return restore_images(settings, images, reference, mask, data_range)
 
 
 def settings_of(restorer: Restorer) -> Settings:
@@ -124,12 +167,18 @@ def settings_of(restorer: Restorer) -> Settings:
 
 
 def restore_images(
-    settings: Settings, images: Tensor, reference: Tensor | None = None, mask: Tensor | None = None
+    settings: Settings,
+    images: Tensor,
+    reference: Tensor | None = None,
+    mask: Tensor | None = None,
+    data_range: float | None = None,
 ) -> Result:
-    settings = settings.for_instrument(blurs.Instrument(has_depth=getattr(images, "ndim", 0) == 5))[
-        0
-    ]
+    if data_range is not None and not (reference is not None and 0 < data_range < math.inf):
+        raise ValueError(f"data_range must be above 0, and needs a reference; got {data_range!r}")
+    instrument = blurs.Instrument(has_depth=getattr(images, "ndim", 0) == 5)
+    settings = settings.for_instrument(instrument)[0]
     batch = _as_batch(images, settings.source.rank, "images")
+    _warn_of_axes(images, settings)
     visible = None if mask is None else _visible(mask, images, batch)
     piece = Piece.of(batch, visible, [settings.options.nodata])
     reference = None if reference is None else _reference_for(batch, reference)
@@ -143,9 +192,12 @@ def restore_images(
             image, convergence = execution.restore(piece, planned)
             history = functools.partial(_replay, piece.mapped(_copy), kept)
         else:
+            divisor = units.divisor_of(reference, batch.is_floating_point(), planned.scale)
             truth = units.on_unit_scale(reference, batch.is_floating_point(), planned.scale)
             image, convergence = execution.restore(piece, planned, Recording(truth))
             history = convergence.history(batch[0].numel())
+            peak = _peak(reference, divisor, data_range)
+            history["psnr"] = history["psnr"] + 20 * peak.log10()
     psf, given = planned.blur.psf, settings.source.value
     return Result(
         image.reshape(images.shape),
@@ -195,6 +247,31 @@ def _reference_for(batch: Tensor, reference: Tensor) -> Tensor:
             f"reference has shape {tuple(shaped.shape)}, but the images {tuple(batch.shape)}"
         )
     return shaped
+
+
+def _peak(reference: Tensor, divisor: Tensor, data_range: float | None) -> Tensor:
+    """For each image, PSNR's peak on the scale of `reference / divisor`."""
+    if data_range is not None:
+        return data_range / divisor
+    if not reference.is_floating_point():
+        return torch.ones_like(divisor)
+    values = reference.detach().to(divisor).nan_to_num().flatten(1)
+    return torch.where(values.abs().amax(1) <= 1, (1 + (values.amin(1) < 0)) / divisor, 1)
+
+
+def _warn_of_axes(images: Tensor, settings: Settings) -> None:
+    """Two slips give a valid shape, and a bad result."""
+    psf, shape = settings.source.value, tuple(images.shape)
+    if settings.source.rank == 2 and images.ndim > 2 and shape[-1] in (3, 4) and shape[-3] > 4:
+        notify(
+            f"images of shape {shape} are taken as {shape[-3]} channels, {shape[-1]} pixels wide; "
+            "if the channels come last, pass images.movedim(-1, -3)"
+        )
+    if isinstance(psf, Tensor) and psf.ndim == 3 and images.ndim == 4 and shape[1] in (1, 3):
+        notify(
+            f"a psf of shape {tuple(psf.shape)} is one 3-D kernel, so images of shape {shape} are "
+            "taken as (C, D, H, W); for one kernel per image, pass psf[:, None]"
+        )
 
 
 def _copy(tensor: Tensor) -> Tensor:

@@ -13,7 +13,17 @@ from tvrestore.restore.tally import Tally
 History = dict[str, Tensor]
 
 
-@dataclass
+def brief(value: object) -> str:
+    """As `repr`, but a tensor of many values is shown by its shape."""
+    if not isinstance(value, Tensor):
+        return repr(value)
+    if value.numel() > 4 or value.is_meta:
+        return f"tensor of shape {tuple(value.shape)}"
+    numbers = value.detach().flatten().tolist()
+    return f"[{', '.join(f'{n:.4g}' if isinstance(n, float) else str(n) for n in numbers)}]"
+
+
+@dataclass(repr=False)
 class Result:
     """The restored images, and how they were arrived at.
 
@@ -36,6 +46,17 @@ class Result:
     _tally: Tensor | None = field(default=None, repr=False)
     _stop_reasons: Tensor | None = field(default=None, repr=False)
     _plan: Plan | None = field(default=None, repr=False)
+
+    def __repr__(self) -> str:
+        names = ("image", "weight", "iterations", "converged")
+        return f"Result({', '.join(f'{name}={brief(getattr(self, name))}' for name in names)})"
+
+    @property
+    def psnr(self) -> Tensor | None:
+        """Each image's final PSNR in dB, or None if no reference was given."""
+        if callable(self._history) or "psnr" not in self._history:
+            return None
+        return self._history["psnr"].gather(0, (self.iterations - 1).clamp_min(0)[None])[0]
 
     @property
     def stop_reason(self) -> list[str]:

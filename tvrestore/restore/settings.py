@@ -24,7 +24,10 @@ class Settings:
     @classmethod
     def of(cls, psf: object, weight: Weight, options: Options) -> "Settings":
         """From the arguments of `Restorer`."""
-        source = blurs.parse(psf)
+        return cls.checked(blurs.parse(psf), weight, options)
+
+    @classmethod
+    def checked(cls, source: blurs.Source, weight: object, options: Options) -> "Settings":
         if options.region is not None and source.value is not None:
             raise ValueError("region says where to estimate the blur, but psf gives one")
         if options.varying is True and source.value is not None:
