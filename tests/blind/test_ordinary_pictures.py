@@ -105,6 +105,22 @@ def test_a_sharp_face_on_a_soft_ground_stays_as_it_was_in_any_tiles():
     assert float(in_tiles.restored_share) == pytest.approx(float(result.restored_share), abs=0.005)
 
 
+@pytest.mark.parametrize("kernel", [gaussian(1.5), disk(2.5)], ids=["gaussian", "disk"])
+def test_a_line_of_soft_text_in_a_region_is_restored_and_the_sharp_rest_is_not(kernel):
+    def write(pen):
+        for row in range(10):
+            words = "The quick brown fox jumps over a lazy dog"[row:]
+            pen.text((6, 6 + 24 * row), words, 255, ImageFont.load_default(19))
+
+    page, soft = 230 - 200 * drawn(write), np.s_[102:150, 12:244]
+    seen = page.copy()
+    seen[soft] = blurred(page, kernel)[soft]
+    seen = captured(seen)
+    restored, _ = restore(seen, region=(10, 100, 236, 52))
+    assert gain(restored[soft], seen[soft], page[soft]) > 1
+    assert np.array_equal(restored[:100], seen[:100]) and np.array_equal(restored[152:], seen[152:])
+
+
 def test_the_command_says_what_share_it_restored(tmp_path, cli):
     seen = np.pad(captured(blurred(GREY, disk(4))), [(40, 40), (0, 0)])
     Image.fromarray(seen).save(tmp_path / "bars.png")

@@ -51,6 +51,7 @@ class Request:
     longest: int | None
     curve: ToneCurve | None
     varying: bool | str
+    is_subject: bool = False  # The user drew a box round it, and so says that it is blurred.
 
 
 def largest_side(longest: int | None) -> int:
@@ -63,7 +64,20 @@ def estimate_blur(photograph: Photograph, request: Request) -> BlurEstimate:
     """It runs on the CPU: its many small steps branch on their results, which would idle a GPU."""
     if min(photograph.overview.shape[1:]) >= 3 * SMALLEST_ESTIMATED:
         photograph = photograph.without_overlays()
-    return dataclasses.replace(_estimate(photograph, request), inside=photograph.inside)
+    estimate = _estimate(photograph, dataclasses.replace(request, is_subject=False))
+    if request.is_subject and estimate.kind == "none":
+        # A box takes in a rim of the sharp ground, whose edges outvote the subject's.
+        rims = [
+            max(min(n // 10, (n - SMALLEST_ESTIMATED) // 2), 0)
+            for n in photograph.overview.shape[1:]
+        ]
+        inner = photograph.overview[:, *(slice(rim, -rim or None) for rim in rims)]
+        again = _estimate(
+            dataclasses.replace(photograph, overview=inner),
+            dataclasses.replace(request, varying=False),
+        )
+        estimate = estimate if again.kind == "none" else again
+    return dataclasses.replace(estimate, inside=photograph.inside)
 
 
 def _estimate(photograph: Photograph, request: Request) -> BlurEstimate:
@@ -80,7 +94,7 @@ def _estimate(photograph: Photograph, request: Request) -> BlurEstimate:
         curves = [STRAIGHT, _USUAL_CURVE] if photograph.jpeg_step else [_USUAL_CURVE, STRAIGHT]
     # Thresholds turn rounding into a different kernel, and rounding varies with the threads.
     with reused_buffers(), one_thread(), plain_torch(overview.device):
-        search = _Search(photograph, request.family, request.longest, curves)
+        search = _Search(photograph, request.family, request.longest, curves, request.is_subject)
         if photograph.details is None:
             finding = search.selection(overview, photograph.factor).finding(request.family)
             single = search.checked(overview, finding)
@@ -116,6 +130,7 @@ class _Search:
     family: str
     longest: int | None
     curves: Sequence[ToneCurve]  # the likeliest comes last
+    is_subject: bool = False
 
     def selection(
         self,
@@ -129,7 +144,7 @@ class _Search:
         limit = min(limit, side // 2) if self.longest else min(limit, _LONGEST, side // 3)
         pictures = [self.photograph.picture(values, curve) for curve in self.curves]
         step = self.photograph.jpeg_step / factor**2
-        return Selection(pictures, max(limit, 3), step, budget)
+        return Selection(pictures, max(limit, 3), step, budget, self.is_subject)
 
     def at_two_sizes(self, details: Tensor) -> tuple[Finding, BlurEstimate]:
         """A long blur shows in the overview, and a short one only in a full-size window.

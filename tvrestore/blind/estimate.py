@@ -35,7 +35,8 @@ class BlurEstimate:
             the frame. `kernel` is then a typical one of these.
         runners_up: The best kernels of the other kinds that were tried, best first.
         colours: `(3, h, w)`, if red, green and blue each have a kernel. `kernel` is then green's.
-        inside: `(x, y, width, height)` of the picture within a frame or bars, if it has any.
+        inside: `(x, y, width, height)` of the picture within a frame or bars, if it has any;
+            or the region that was asked for, if the rest is sharp. Only that part is restored.
     """
 
     kernel: Tensor

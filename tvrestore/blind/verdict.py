@@ -3,14 +3,14 @@
 import functools
 import logging
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import astuple, dataclass, replace
 
 import numpy as np
 
 from tvrestore.blind import levelling, support, trails
 from tvrestore.blind.candidates import Candidate, Examination
 from tvrestore.blind.picture import Picture, has_lights, is_night, luminance
-from tvrestore.blind.sharpness import edge_widths, skew
+from tvrestore.blind.sharpness import EdgeWidths, edge_widths, skew
 from tvrestore.blind.streaks import light_streaks
 from tvrestore.imaging.tone import STRAIGHT, ToneCurve
 from tvrestore.psf import specs
@@ -58,11 +58,14 @@ class Selection:
         longest: int,
         jpeg_step: float,
         budget: trails.SearchBudget,
+        is_said_to_be_soft: bool = False,
     ) -> None:
         self._shortest_refined = 0.0
         self.plain = Examination(pictures, longest, jpeg_step, budget)
         self.picture = picture = pictures[0]
         self.widths = edge_widths(luminance(picture.values).numpy(), picture.clipped.numpy())
+        if is_said_to_be_soft:  # Thin strokes, as in print, read as sharper than they are.
+            self.widths = EdgeWidths(*(max(width, SOFT) for width in astuple(self.widths)))
         self.is_soft = self.widths.usual >= SOFT
         self.is_all_soft = self.widths.narrow > 0.6  # not a sharp subject on a soft ground
         # A straight trail leaves the edges along it sharp.

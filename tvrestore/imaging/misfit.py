@@ -5,6 +5,7 @@ of a second solve, and come back as they were. All is for batches `(B, C, h, w)`
 """
 
 from torch import Tensor
+from torch.nn.functional import avg_pool2d, interpolate
 
 from tvrestore.operators.neighbourhoods import least_within, mean_within, most_within
 
@@ -22,7 +23,14 @@ def misfit(values: Tensor, residual: Tensor, clipped: Tensor | None, reach: int)
     grey, power = values.mean(1, keepdim=True), mean_within(residual.mean(1, True).square_(), 1)
     # A camera's noise is coloured and grows with the signal, so it is read from the residual.
     # A geometric mean is little moved by what is being looked for.
-    noise = mean_within((power + (_ROUNDING / 10) ** 2).log_(), _NOISE_REACH).mul_(0.5).exp_()
+    logs = (power + (_ROUNDING / 10) ** 2).log_()
+    # It is exactly 0 where data are missing or clipped. Blocks of 8 keep the wide mean cheap.
+    counted = residual[:, :1].abs().sign_()
+    sums, counts = (
+        mean_within(avg_pool2d(one, 8, ceil_mode=True), _NOISE_REACH // 8)
+        for one in (logs.mul_(counted), counted)
+    )
+    noise = interpolate((sums / (2 * counts + 1e-9)).exp_(), grey.shape[2:], mode="bilinear")
     brightest = grey if clipped is None else grey + _PAST_WHITE * clipped.any(1, keepdim=True)
     contrast = most_within(brightest, reach) - least_within(grey, reach)
     allowed = noise.mul_(_PER_NOISE).add_(contrast, alpha=_PER_CONTRAST).add_(_ROUNDING)

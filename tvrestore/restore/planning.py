@@ -263,7 +263,23 @@ def _weight(
     errors = light.new_tensor([one.level for one in blur.errors] or [0.0] * len(light))
     usual = 1.0 if precision is None else precision
     weight = choose_weight(light.detach(), kernels, formulation, errors, survey.visible, usual)
+    for row, estimate in enumerate(blur.estimates):
+        # A frame, or a sharp ground, would read as errors of the kernel.
+        if (inside := _inside(survey, row, estimate.inside)) is not None:
+            own = estimate.curve.to_light(inside)[None, None].to(light)
+            one = slice(row, row + 1)
+            typical = usual if precision is None else precision[one]
+            weight[one] = choose_weight(own, kernels[one], formulation, errors[one], None, typical)
     return weight * weight.new_tensor([not is_idle for is_idle in idle])
+
+
+def _inside(survey: Survey, row: int, box: tuple[int, int, int, int] | None) -> Tensor | None:
+    """The values in `(x, y, width, height)`, if the survey holds them at full size."""
+    if box is None or survey.sample is None or survey.sample.factor > 1:
+        return None
+    left, top = (max(at - n, 0) for at, n in zip(box, survey.sample.corner[::-1], strict=False))
+    values = survey.sample.overview[row, :, top : top + box[3], left : left + box[2]]
+    return values / survey.scale_and_range[0][row].detach()
 
 
 def given_weight(weight: float | Tensor, like: Tensor) -> Tensor:

@@ -3,11 +3,16 @@
 import hashlib
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, field, replace
+from statistics import median
 
+import numpy as np
 from torch import Tensor
 
 from tvrestore.blind import BlurEstimate, Photograph, Request, estimate_blur
 from tvrestore.blind.blur import largest_side
+from tvrestore.blind.picture import luminance
+from tvrestore.blind.sharpness import edge_widths
+from tvrestore.blind.verdict import SOFT
 from tvrestore.imaging import units
 from tvrestore.imaging.defects import DefectDetector
 from tvrestore.imaging.tone import SRGB, STRAIGHT
@@ -25,6 +30,7 @@ _STACK_ADVICE = (
     "with no optics stated, a stack is restored plane by plane; for 3-D give --psf "
     "widefield:NA,NM or confocal:NA,NM with --spacing in micrometres, --psf points, or a PSF file"
 )
+_SHARPER = 0.7
 
 
 @dataclass(frozen=True)
@@ -49,7 +55,10 @@ class Estimator(Source):
         curve = {"auto": None, True: SRGB, False: STRAIGHT}[options.linear_light]
         # A region is how a user points at one blur.
         varying = options.varying != "auto" or options.region is None
-        request = Request(self.family, options.psf_size, curve, varying and options.varying)
+        is_subject = options.region is not None
+        request = Request(
+            self.family, options.psf_size, curve, varying and options.varying, is_subject
+        )
         return tuple(
             (of_star_field(survey, row, options) if self.family == "auto" else None)
             or self._estimate(_photograph(survey, row, options), request)
@@ -66,8 +75,16 @@ class Estimator(Source):
 
     def blur_for(self, survey: Survey, options: Options) -> Blur:
         estimates = self.estimates(survey, options)
-        if options.region is not None:  # What lies round a part says nothing of the whole.
-            estimates = tuple(replace(estimate, inside=None) for estimate in estimates)
+        if (region := options.region) is not None:
+            # A box takes in a rim of the sharp ground, which is to stay as it is.
+            (x, y, width, height), rim = region, min(region[2:]) // 10
+            box = x + rim, y + rim, width - 2 * rim, height - 2 * rim
+            estimates = tuple(
+                replace(
+                    one, inside=box if one.kind != "none" and _is_rest_sharp(survey, row) else None
+                )
+                for row, one in enumerate(estimates)
+            )
         blur = blur_of_estimates(estimates, survey, options)
         if any(estimate.field is not None for estimate in estimates):
             varying = FieldBlur.of(saving.grids_of(estimates), survey, blur.errors)
@@ -83,6 +100,20 @@ class Estimator(Source):
 
     def sampling(self, frame: Sequence[int], options: Options) -> Sampling:
         return Sampling.of(frame, options.region)
+
+
+def _is_rest_sharp(survey: Survey, row: int) -> bool:
+    """Whether the picture as a whole has far narrower edges than the user's region."""
+    assert survey.sample is not None
+    details = survey.sample.details
+    region = survey.sample.overview[row : row + 1] if details is None else details[row]
+
+    def softness(windows: Tensor) -> float:
+        greys = (luminance(one.detach().float().cpu()).numpy() for one in windows)
+        inner = (grey[*(slice(n // 10, n - n // 10) for n in grey.shape)] for grey in greys)
+        return median(edge_widths(one, np.zeros(one.shape, bool)).widest_way for one in inner)
+
+    return softness(survey.windows[row]) < min(_SHARPER * softness(region), SOFT)
 
 
 def _photograph(survey: Survey, row: int, options: Options) -> Photograph:
