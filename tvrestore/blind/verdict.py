@@ -143,9 +143,8 @@ class Selection:
             least = max(rival.lead, 0) + 1.5 * _FAINT
         shake = self._shake(least)
         if rival is None and self._lens and self.softness > _GLANCED:
-            # A blob that lies within the disk, on weak evidence, is a poor copy of that disk.
-            trail = shake and shake.candidate
-            if not trail or (trail.lead < _CLEAR and trail.length < 1.5 * self._lens.length):
+            trail = shake.candidate if shake else None
+            if trail is None or _is_poor_copy(trail, self._lens):
                 return self._found(self._lens, doubtful=True)
         return shake or (self._found(rival) if rival else Finding(None, self.softness))
 
@@ -277,3 +276,8 @@ class Selection:
         grey = luminance(part.values).numpy()
         is_skewed = skew(grey, part.clipped.numpy(), max(self.widths.usual, 1)) > _SKEWED
         return steepest if is_skewed else curve
+
+
+def _is_poor_copy(trail: Candidate, disk: Candidate) -> bool:
+    """Whether a trail is only a roundish blob within the disk, on weak evidence."""
+    return trail.lead < _CLEAR and trail.length < min(1.5 * disk.length, 2.5 * trail.width)
