@@ -144,7 +144,7 @@ class Selection:
         shake = self._shake(least)
         if rival is None and self._lens and self.softness > _GLANCED:
             trail = shake.candidate if shake else None
-            if trail is None or _is_poor_copy(trail, self._lens):
+            if trail is None or _is_blob(trail):
                 return self._found(self._lens, doubtful=True)
         return shake or (self._found(rival) if rival else Finding(None, self.softness))
 
@@ -278,6 +278,6 @@ class Selection:
         return steepest if is_skewed else curve
 
 
-def _is_poor_copy(trail: Candidate, disk: Candidate) -> bool:
-    """Whether a trail is only a roundish blob within the disk, on weak evidence."""
-    return trail.lead < _CLEAR and trail.length < min(1.5 * disk.length, 2.5 * trail.width)
+def _is_blob(trail: Candidate) -> bool:
+    """Whether a trail is small, roundish and weakly supported, and so a poor copy of a disk."""
+    return trail.lead < _CLEAR and trail.length < min(_COMPACT, 2.5 * trail.width)
