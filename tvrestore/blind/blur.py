@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from tvrestore.blind import ringing, support, trails, varying
-from tvrestore.blind.candidates import Candidate
+from tvrestore.blind.candidates import Candidate, Examination
 from tvrestore.blind.colours import by_colour
 from tvrestore.blind.estimate import RESTRAINT, BlurEstimate, without_kernel
 from tvrestore.blind.evidence import Judge
@@ -144,7 +144,7 @@ class _Search:
         limit = min(limit, side // 2) if self.longest else min(limit, _LONGEST, side // 3)
         pictures = [self.photograph.picture(values, curve) for curve in self.curves]
         step = self.photograph.jpeg_step / factor**2
-        return Selection(pictures, max(limit, 3), step, budget, self.is_subject)
+        return Selection(Examination(pictures, max(limit, 3), step, budget), self.is_subject)
 
     def at_two_sizes(self, details: Tensor) -> tuple[Finding, BlurEstimate]:
         """A long blur shows in the overview, and a short one only in a full-size window.

@@ -2,14 +2,13 @@
 
 import functools
 import logging
-from collections.abc import Sequence
 from dataclasses import astuple, dataclass, replace
 
 import numpy as np
 
 from tvrestore.blind import levelling, support, trails
 from tvrestore.blind.candidates import Candidate, Examination
-from tvrestore.blind.picture import Picture, has_lights, is_night, luminance
+from tvrestore.blind.picture import has_lights, is_night, luminance
 from tvrestore.blind.sharpness import EdgeWidths, edge_widths, skew
 from tvrestore.blind.streaks import light_streaks
 from tvrestore.imaging.tone import STRAIGHT, ToneCurve
@@ -52,17 +51,10 @@ class Finding:
 class Selection:
     """Weighs the kinds of blur against one another."""
 
-    def __init__(
-        self,
-        pictures: Sequence[Picture],
-        longest: int,
-        jpeg_step: float,
-        budget: trails.SearchBudget,
-        is_said_to_be_soft: bool = False,
-    ) -> None:
+    def __init__(self, plain: Examination, is_said_to_be_soft: bool) -> None:
         self._shortest_refined = 0.0
-        self.plain = Examination(pictures, longest, jpeg_step, budget)
-        self.picture = picture = pictures[0]
+        self.plain = plain
+        self.picture = picture = plain.pictures[0]
         self.widths = edge_widths(luminance(picture.values).numpy(), picture.clipped.numpy())
         if is_said_to_be_soft:  # Thin strokes, as in print, read as sharper than they are.
             self.widths = EdgeWidths(*(max(width, SOFT) for width in astuple(self.widths)))

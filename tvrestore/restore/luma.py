@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from tvrestore.imaging import chroma, misfit
+from tvrestore.imaging import chroma
 from tvrestore.model.solving import run, stop_reasons
 from tvrestore.operators.scaling import block_means
 from tvrestore.optim import Solution
@@ -62,9 +62,7 @@ class LumaWindow(PosedWindow):
         guide = self._reduced(luma)
         coloured = chroma.enlarged(self._colours - own, guide, luma, self._step, self._offsets)
         coloured = coloured.clamp_min(0).minimum(luma.clamp_min(1))
-        if self.window.unexplained is None:
-            return coloured
-        return torch.lerp(coloured, self._values, misfit.fade(self.window.unexplained, self.reach))
+        return coloured if self.faded is None else torch.lerp(coloured, self._values, self.faded)
 
 
 def _restored(window: Window, plan: Plan) -> tuple[Tensor, Tensor]:

@@ -81,12 +81,14 @@ class Options:
             _require("spacing", self.spacing, valid, "a positive number for each axis")
             object.__setattr__(self, "spacing", tuple(map(float, steps)))
 
-    def that_shape_results(self) -> dict[str, object]:
-        """Those that differ from their defaults, but for the ones that are only about speed."""
+    def changed(self) -> dict[str, object]:
+        """Those that differ from their defaults."""
         usual = vars(Options())
-        return {
-            k: v for k, v in vars(self).items() if v != usual[k] and k not in ("compile", "tile")
-        }
+        return {k: v for k, v in vars(self).items() if v != usual[k]}
+
+    def that_shape_results(self) -> dict[str, object]:
+        """The same, but for the ones that are only about speed."""
+        return {k: v for k, v in self.changed().items() if k not in ("compile", "tile")}
 
     def _check_values(self) -> None:
         level, nodata = self.background, self.nodata

@@ -124,8 +124,7 @@ class Restorer(nn.Module):
 
     def extra_repr(self) -> str:
         """The PSF and the weight, and each option that is not at its default."""
-        usual = vars(Options())
-        options = {k: v for k, v in vars(self._settings.options).items() if v != usual[k]}
+        options = self._settings.options.changed()
         shown = {"psf": self._psf_name or self.psf, "weight": self.weight} | options
         return ", ".join(f"{name}={brief(value)}" for name, value in shown.items())
 

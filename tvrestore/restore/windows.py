@@ -64,9 +64,9 @@ class PosedWindow:
         )
         self.reach = max(plan.blur.spans[0] // 2, 3)
         # How much of the input stays, if any does.
-        self.kept = plan.blur.in_focus(window.place)
+        self.kept, self.faded = plan.blur.in_focus(window.place), None
         if window.unexplained is not None:
-            faded = misfit.fade(window.unexplained, self.reach)
+            self.faded = faded = misfit.fade(window.unexplained, self.reach)
             self.kept = faded if self.kept is None else faded.maximum(self.kept)
 
     def stop_reasons(self, solution: Solution) -> Tensor:
