@@ -9,12 +9,14 @@ from torch import Tensor
 from tvrestore.imaging import units
 from tvrestore.model.canvas import Canvas
 from tvrestore.model.forward import ForwardModel
+from tvrestore.model.functions import MISFITS
 from tvrestore.model.history import Recorder
 from tvrestore.model.objective import Objective, Observation
 from tvrestore.model.posing import Posed
 from tvrestore.model.priors import Regularizer, priors_of
 from tvrestore.model.schedules import SCHEDULES, Effort
 from tvrestore.model.solving import StopReason, run, stop_reasons
+from tvrestore.operators.neighbourhoods import fill_hidden
 from tvrestore.optim import Rule
 from tvrestore.optim.blocks import squared_distance, total
 from tvrestore.optim.linear import LinearMap, Operator, as_linear_map
@@ -45,7 +47,8 @@ class DataTerm:
     weights: Tensor | float | None = None
 
     def __post_init__(self) -> None:
-        Options(noise=self.noise)
+        if self.noise not in MISFITS:
+            raise ValueError(f"noise must be one of {', '.join(MISFITS)}; got {self.noise!r}")
         image = self.observed
         if not (isinstance(image, Tensor) and image.is_floating_point() and image.ndim in (4, 5)):
             got = (
@@ -198,4 +201,4 @@ def _back_projection(
         above = above + linear.adjoint(weights * one.image)
         below = below + linear.adjoint(weights * linear.forward(torch.ones_like(like)))
     is_reached = below > 1e-3 * below.detach().amax()
-    return units.fill_hidden(above / torch.where(is_reached, below, 1), is_reached)
+    return fill_hidden(above / torch.where(is_reached, below, 1), is_reached)

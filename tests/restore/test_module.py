@@ -17,7 +17,7 @@ SEEN = torch.tensor(ndimage.gaussian_filter(SHARP.numpy(), 1.5))
 
 def test_options_read_back_and_can_be_set():
     restorer = Restorer("gaussian:1.5", tol=0)
-    assert (restorer.max_iter, restorer.noise) == (500, "gaussian")
+    assert (restorer.max_iter, restorer.noise) == (500, "auto")
     restorer.max_iter = 3
     assert pickle.loads(pickle.dumps(restorer))(SEEN).iterations == 3
     assert repr(restorer) == "Restorer(psf='gaussian:1.5', weight='auto', max_iter=3, tol=0)"

@@ -120,7 +120,7 @@ def test_stars_get_no_moat(shape, slope, options):
     restore = functools.partial(tvrestore.deblur, sky, psf_for(shape), max_iter=40)
     above = restore(**options) - level
     assert above.min() > -40 and above.max() > 12_000
-    assert (restore(background=None) - level).min() < -100
+    assert (restore(background=None) - level).min() < -60
 
 
 @pytest.mark.parametrize("name", ["camera", "astronaut", "coffee", "rocket", "text", "moon"])

@@ -21,8 +21,9 @@ class BlurEstimate:
 
     Attributes:
         kernel: `(h, w)`, on the CPU, with sum 1 and its centre of mass at the middle pixel.
-        kind: `"none"`, `"gaussian"`, `"disk"`, `"motion"`, `"shake"`, or `"points"` for one
-            measured from stars or beads, whose kernel may be `(d, h, w)`.
+        kind: `"none"`, `"gaussian"`, `"disk"`, `"motion"`, `"shake"`, `"limb"` for one
+            fitted to a planet's edge, or `"points"` for one measured from stars or beads, whose
+            kernel may be `(d, h, w)`.
         description: For people. For a named shape it is a spec, such as `disk:4.5`.
         doubtful: The evidence was weak, so an automatic weight restores gently.
         verdict: `"found"`, or why the kind is `"none"`: the image looks `"sharp"`; it looks
@@ -35,6 +36,7 @@ class BlurEstimate:
             the frame. `kernel` is then a typical one of these.
         runners_up: The best kernels of the other kinds that were tried, best first.
         colours: `(3, h, w)`, if red, green and blue each have a kernel. `kernel` is then green's.
+        colour_fields: `(3, rows, columns, h, w)`, if they each have a field.
         inside: `(x, y, width, height)` of the picture within a frame or bars, if it has any;
             or the region that was asked for, if the rest is sharp. Only that part is restored.
     """
@@ -52,11 +54,19 @@ class BlurEstimate:
     runners_up: tuple["BlurEstimate", ...] = dataclasses.field(default=(), repr=False)
     colours: Tensor | None = dataclasses.field(default=None, repr=False)
     inside: tuple[int, int, int, int] | None = None
+    colour_fields: Tensor | None = dataclasses.field(default=None, repr=False)
 
     @property
     def kernels(self) -> Tensor:
         """One for each channel, or one for all: `(3 or 1, h, w)`."""
         return self.kernel[None] if self.colours is None else self.colours
+
+    @property
+    def fields(self) -> Tensor:
+        """Whatever it is, as a field for each channel: `(3 or 1, rows, columns, h, w)`."""
+        if self.field is None:
+            return self.kernels[:, None, None]
+        return self.field[None] if self.colour_fields is None else self.colour_fields
 
     @property
     def caution(self) -> float:
@@ -68,6 +78,8 @@ class BlurEstimate:
         """How much error the automatic weight should expect in this kernel."""
         if self.kind == "points":  # It is as good as a PSF that was given.
             return 0.0
+        if self.kind == "limb":  # Its wings are long by nature.
+            return 1.0
         # The longer a real blur, the more it differs from one part of the frame to another.
         length = float(support.spread(self.kernel.numpy())[1]) / _TRUSTED_LENGTH
         idealised = _LINE_ERROR if self.kind == "motion" else 1

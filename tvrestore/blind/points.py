@@ -1,17 +1,18 @@
-"""The PSF as the mean of an image's own stars or beads, in two or three dimensions."""
+"""The PSF from an image's own stars or beads, in two or three dimensions."""
 
-import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 from scipy import ndimage
 
+from tvrestore.blind.stamps import REACH, Fit, Stamps, best_fit, fit
+from tvrestore.psf.placement import half_widths
+
 _SIGMAS = 6.0  # by which a smoothed peak stands over the noise
 _SCALES = (1.0, 2.0, 4.0)  # of that smoothing, in pixels
 _AMPLE = 60.0  # the same, from which a point needs no more of it
 _MOST = 400
-_REACH = 3.0  # of the frame, in widths
 _CROWDING = 0.1  # A neighbour counts from this share of a point's own height.
 _BACKGROUND_BLOCK = 48
 
@@ -22,12 +23,13 @@ class Window:
 
     values: np.ndarray
     corner: Sequence[int]
+    colours: Sequence[np.ndarray] = ()  # like `values`, which is their mean
 
 
 @dataclass(frozen=True)
 class Points:
-    kernel: np.ndarray
-    count: int
+    grey: Fit
+    colours: tuple[Fit, ...]  # about the grey's centres, so that they keep their misalignment
     widths: tuple[float, ...]  # at half maximum, along each axis
     share: float  # of the peaks that were tried, which agreed
 
@@ -35,6 +37,7 @@ class Points:
 @dataclass(frozen=True)
 class _Peak:
     image: np.ndarray  # its window, less the background
+    colours: Sequence[np.ndarray]  # the same for each
     smooth: np.ndarray
     place: np.ndarray
     whole_place: np.ndarray
@@ -44,33 +47,45 @@ class _Peak:
     is_clipped: bool
 
 
-def measure(windows: Sequence[Window], ceiling: float, longest: int) -> Points:
-    """`ceiling` is the value from which a sample may be clipped."""
+def measure(
+    windows: Sequence[Window],
+    ceiling: float,
+    longest: int,
+    frame: Sequence[int],
+    varying: bool | str = False,
+) -> Points:
+    """`ceiling` is the value from which a sample may be clipped. `frame` is the whole image's."""
     scale, peaks, usable = _matched_peaks(windows, ceiling)
     if not usable:
         cause = "are all clipped or single hot pixels" if peaks else "stand clear of the noise"
         raise ValueError(f"psf points: {'the peaks' if peaks else 'no stars or beads'} {cause}")
     brightest = usable[: max(len(usable) // 3, 1)]
     if scale == _SCALES[0]:
-        widths = np.median([_widths(peak.image, peak.place) for peak in brightest], 0)
+        widths = np.median([half_widths(peak.image, peak.place) for peak in brightest], 0)
     else:  # Noise would end a faint profile early.
-        widths = np.quantile([_widths(peak.smooth, peak.place) for peak in usable], 0.25, 0)
+        widths = np.quantile([half_widths(peak.smooth, peak.place) for peak in usable], 0.25, 0)
         widths = np.sqrt((widths**2 - 4 * scale**2).clip(4))
-    reach = np.ceil(np.minimum(_REACH * widths + 1, np.array(usable[0].image.shape) - 1)).astype(
-        int
-    )
+    reach = np.ceil(np.minimum(REACH * widths + 1, np.array(usable[0].image.shape) - 1)).astype(int)
     reach = reach.clip(1, (longest - 1) // 2)
 
     places = np.array([peak.whole_place for peak in peaks]) / widths
     heights = np.array([peak.height for peak in peaks])
     apart = [p for p in usable if _is_isolated(places - p.whole_place / widths, heights / p.height)]
-    stamps = [(stamp, p.noise) for p in apart if (stamp := _stamp(p, widths, reach)) is not None]
-    if not stamps:
+    cut = [(stamp, p) for p in apart if (stamp := _stamp(p, widths, reach)) is not None]
+    if not cut:
         raise ValueError("psf points: no star or bead stands apart from the others and the rim")
-    images, noises = map(np.array, zip(*stamps, strict=True))
-    kernel, count = _mean(images, noises, widths)
-    measured = _widths(kernel, np.array(kernel.shape) // 2)
-    return Points(kernel, count, tuple(map(float, measured)), count / len(usable))
+    noises = np.array([peak.noise for _, peak in cut])
+    places = (
+        2 * np.array([peak.whole_place[-2:] for _, peak in cut]) / np.subtract(frame[-2:], 1) - 1
+    )
+    grey, *colours = (
+        Stamps(values, noises * (len(apart[0].colours) ** 0.5 if index else 1), places, widths)
+        for index, values in enumerate(np.stack([stamp for stamp, _ in cut], 1))
+    )
+    best = best_fit(grey, len(frame) == 2 and varying)
+    measured = tuple(map(float, half_widths(best.kernel(), reach)))
+    by_colour = tuple(fit(one, best.degree) for one in colours)
+    return Points(best, by_colour, measured, best.count / len(usable))
 
 
 def _matched_peaks(
@@ -106,9 +121,18 @@ def _peaks(window: Window, ceiling: float, scale: float) -> list[_Peak]:
     clipped = ndimage.maximum_filter(
         window.values >= (min(top, ceiling) if is_flat_topped else ceiling), 5
     )
+    colours = [one - _background(one) for one in window.colours]
     return [
         _Peak(
-            image, smooth, at, at + window.corner, height, noise, rises[*at] / floor, clipped[*at]
+            image,
+            colours,
+            smooth,
+            at,
+            at + window.corner,
+            height,
+            noise,
+            rises[*at] / floor,
+            clipped[*at],
         )
         for at, height in zip(np.argwhere(is_peak), smooth[is_peak], strict=True)
     ]
@@ -167,20 +191,6 @@ def _is_hot(peak: _Peak) -> bool:
     return bool(beside + 2 * peak.noise < 0.25 * near[row, column])
 
 
-def _widths(image: np.ndarray, place: np.ndarray) -> np.ndarray:
-    """At half maximum, along each axis through a peak."""
-    widths = []
-    for axis, middle in enumerate(place):
-        line = np.nan_to_num(image[*place[:axis], :, *place[axis + 1 :]])
-        half, total = line[max(middle - 1, 0) : middle + 2].max() / 2, 0.0
-        for side in (line[middle:], line[middle::-1]):
-            end = int(np.argmax(np.append(side, 0) < half))
-            outer = side[end] if end < len(side) else 0
-            total += end - 1 + (side[end - 1] - half) / (side[end - 1] - outer) if end else 0
-        widths.append(max(total, 1))
-    return np.array(widths)
-
-
 def _is_isolated(offsets: np.ndarray, heights: np.ndarray) -> bool:
     """From where all peaks lie, in widths, and how high they are against this one.
 
@@ -189,11 +199,11 @@ def _is_isolated(offsets: np.ndarray, heights: np.ndarray) -> bool:
     distances = np.linalg.norm(offsets, axis=1)
     is_along_axis = (offsets.shape[1] == 3) & (np.linalg.norm(offsets[:, -2:], axis=1) < 1)
     least = np.select([distances < 0.7, is_along_axis], [1, 0.5], _CROWDING)
-    return not ((distances <= _REACH) & (heights > least)).any()
+    return not ((distances <= REACH) & (heights > least)).any()
 
 
 def _stamp(peak: _Peak, widths: np.ndarray, reach: np.ndarray) -> np.ndarray | None:
-    """The point in the very middle of a frame, or None if its core is not all there."""
+    """The point in the middle of a frame, then each colour. None if its core is not all there."""
     margin = 3
     stamp = _cut(peak.image, peak.place, reach + margin)
     offsets = np.indices(stamp.shape).reshape(stamp.ndim, -1).T - reach - margin
@@ -211,41 +221,10 @@ def _stamp(peak: _Peak, widths: np.ndarray, reach: np.ndarray) -> np.ndarray | N
     if (abs(centre) > margin).any():
         return None
     order = 3 if stamp.ndim == 3 else 5
-    moved = ndimage.shift(np.nan_to_num(stamp), -centre, order=order, mode="nearest")
-    if is_missing.any():
-        moved[ndimage.shift(is_missing * 1.0, -centre, order=1, mode="nearest") > 0] = np.nan
-    return moved[(slice(margin, -margin),) * stamp.ndim]
-
-
-def _mean(stamps: np.ndarray, noises: np.ndarray, widths: np.ndarray) -> tuple[np.ndarray, int]:
-    """Of the points that are alike. Doubles, galaxies and clumps differ from the median."""
-    shape, stamps = stamps.shape[1:], stamps.reshape(len(stamps), -1)
-    distances = np.linalg.norm(
-        (np.indices(shape).reshape(len(shape), -1).T - np.array(shape) // 2) / widths, axis=1
+    layers = [stamp, *(_cut(one, peak.place, reach + margin) for one in peak.colours)]
+    moved = np.array(
+        [ndimage.shift(np.nan_to_num(one), -centre, order=order, mode="nearest") for one in layers]
     )
-    core, is_seen = distances <= 1.3, np.isfinite(stamps)
-    rim = np.ma.array(stamps, mask=~is_seen | (distances < 0.9 * min(_REACH, distances.max())))
-    stamps = np.nan_to_num(stamps - np.ma.median(rim, 1).filled(0)[:, None])
-    fluxes = stamps[:, distances <= 0.7].sum(1).clip(1e-30)
-    stamps, noises = stamps / fluxes[:, None], noises / fluxes
-    bright = noises <= np.median(noises)
-    typical = np.ma.median(np.ma.array(stamps, mask=~is_seen)[bright], 0).filled(0)
-    errors = (stamps - typical) * is_seen
-    misfits = np.sqrt(((errors[:, core] ** 2).mean(1) - 2 * noises**2).clip(0)) / typical.max()
-    is_alike = misfits <= max(3 * np.median(misfits[bright]), 0.02)
-    # No one point may rule, and a faint neighbour in its frame has no say.
-    variances = noises[:, None] ** 2 + (0.003 * typical.max()) ** 2
-    is_usual = errors**2 <= 16 * (variances + (0.1 * typical) ** 2)
-    weights = is_alike[:, None] * (is_seen & is_usual) / variances
-    kernel = ((weights * stamps).sum(0) / weights.sum(0).clip(1e-30)).reshape(shape)
-    noise = 1 / math.sqrt(float((is_alike / (noises**2 + 1e-30)).sum()))
-    return _without_noise(kernel, noise, max(widths.min() / 7, 1)), int(is_alike.sum())
-
-
-def _without_noise(kernel: np.ndarray, noise: float, scale: float) -> np.ndarray:
-    """The faint skirt is smoothed, and ends where it sinks into what noise is left."""
-    smooth = ndimage.gaussian_filter(kernel, scale)
-    regions, _ = ndimage.label(smooth > noise / (3.5 * scale**2) ** (kernel.ndim / 2))
-    inside = regions == regions[tuple(n // 2 for n in kernel.shape)]
-    kernel = np.where(smooth > 4 * scale**6 * noise, kernel, smooth).clip(0) * inside
-    return kernel / kernel.sum()
+    if is_missing.any():
+        moved[:, ndimage.shift(is_missing * 1.0, -centre, order=1, mode="nearest") > 0] = np.nan
+    return moved[:, *(slice(margin, -margin),) * stamp.ndim]

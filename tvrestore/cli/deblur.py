@@ -1,5 +1,6 @@
 """`tvrestore deblur`: its flags, and the checks that come before any work."""
 
+import dataclasses
 from pathlib import Path
 from typing import Annotated
 
@@ -7,11 +8,36 @@ from typer import Argument, Context, Exit, Option
 
 from tvrestore.cli import flags
 from tvrestore.cli.messages import BAD_USAGE, FAILED, failing
+from tvrestore.jobs import recipes
 from tvrestore.restore.options import CHOICES, DEFAULT_MAX_ITER, Options
 
 
 def _one_of(name: str) -> str:
     return "|".join(CHOICES[name])
+
+
+def _recall(context: Context, path: Path | None) -> Path | None:
+    """The flags in a record become the defaults, so that those on the command line win."""
+    if path is not None:
+        with failing(BAD_USAGE, f"--settings {path}"):
+            context.obj = recipes.recall(path)
+        context.default_map = context.obj.flags
+    return path
+
+
+def _choices(context: Context) -> tuple[recipes.Choice, ...]:
+    """What the recorded run chose, but for whatever a flag now says, or would make wrong."""
+
+    def is_typed(*names: str) -> bool:
+        sources = map(context.get_parameter_source, names)
+        return any(source and source.name == "COMMANDLINE" for source in sources)
+
+    choices = context.obj.choices if context.obj and not context.params["per_plane"] else ()
+    if is_typed("psf", "psf_size", "region", "varying", "linear_light"):
+        choices = tuple(dataclasses.replace(one, psf=None) for one in choices)
+    if is_typed("weight", "noise"):
+        choices = tuple(dataclasses.replace(one, weight=None) for one in choices)
+    return choices
 
 
 def deblur(
@@ -26,7 +52,8 @@ def deblur(
         Option(
             metavar="SPEC",
             help="auto, shake, defocus, points, optics, gaussian:S, disk:R, motion:L,A, "
-            "moffat:FWHM,BETA, airy:FWHM, widefield:NA,NM, confocal:NA,NM or a file.",
+            "moffat:FWHM,BETA, airy:FWHM, widefield:NA,NM, confocal:NA,NM, twophoton:NA,NM, "
+            "lightsheet:NA,NM,THICKNESS or a file.",
         ),
     ] = "auto",
     weight: Annotated[
@@ -35,7 +62,9 @@ def deblur(
     regularizer: Annotated[
         str, Option(metavar=_one_of("regularizer"), help="auto is tv2: TV plus second-order TV.")
     ] = "auto",
-    noise: Annotated[str, Option(metavar=_one_of("noise"), help="The noise model.")] = "gaussian",
+    noise: Annotated[
+        str, Option(metavar=_one_of("noise"), help="auto is shot plus read noise for instruments.")
+    ] = "auto",
     boundary: Annotated[
         str, Option(metavar=_one_of("boundary"), help="What lies outside.")
     ] = "unknown",
@@ -61,6 +90,11 @@ def deblur(
             show_default=False,
         ),
     ] = None,
+    fwhm: Annotated[
+        str, Option(metavar="PIXELS", help="The width that stars are restored to, or auto.")
+    ] = "auto",
+    sample_index: flags.SampleIndex = None,
+    depth: flags.Depth = None,
     background: Annotated[
         str, Option(metavar="LEVEL", help="Of sky or camera offset: auto, none or a number.")
     ] = "auto",
@@ -79,11 +113,23 @@ def deblur(
     ] = False,
     spacing: flags.Spacing = None,
     axes: flags.Axes = None,
+    recorded: Annotated[
+        Path | None,
+        Option(
+            "--settings",
+            metavar="FILE",
+            help="Repeat the run that an output or a JSON report records. Flags override it.",
+            callback=_recall,
+            is_eager=True,
+        ),
+    ] = None,
     reference: Annotated[
         Path | None, Option(metavar="TRUTH", help="The sharp image, or a folder of them, for PSNR.")
     ] = None,
     log: Annotated[Path | None, Option(metavar="CSV", help="Write the history.")] = None,
-    plot: Annotated[Path | None, Option(metavar="PNG", help="Draw result, PSF and curves.")] = None,
+    plot: Annotated[
+        Path | None, Option(metavar="PNG", help="Draw result, residual and curves.")
+    ] = None,
     save_psf: Annotated[Path | None, Option(metavar="FILE", help="Write the PSF used.")] = None,
     json: flags.Json = False,
     overwrite: flags.Overwrite = False,
@@ -122,6 +168,9 @@ def deblur(
             else flags.auto_or_number("--background", background),
             nodata=nodata,
             dtype=dtype,
+            fwhm=flags.auto_or_number("--fwhm", fwhm),
+            sample_index=sample_index,
+            depth=depth,
         )
         if workers is not None and (scheduler or not 1 <= workers <= pools.MOST_WORKERS):
             raise ValueError(
@@ -137,7 +186,7 @@ def deblur(
             if path is not None and not path.exists():
                 raise ValueError(f"{flag} {path}: no such file")
         chosen_weight, file_axes = flags.auto_or_number("--weight", weight), flags.axes(axes)
-        records = Records.of(psf, chosen_weight, file_axes, options, mask, per_plane)
+        records = Records.of(psf, chosen_weight, file_axes, options, mask, per_plane, recorded)
         flags.check_suffix("--plot", plot, (".png", ".pdf", ".svg", ".jpg", ".jpeg"))
         flags.check_suffix("--save-psf", save_psf, flags.PSF_SUFFIXES)
         sidecars = {kind: path for kind, path in (("plot", plot), ("psf", save_psf)) if path}
@@ -156,6 +205,8 @@ def deblur(
     with failing(FAILED):
         history = csv_log.CsvLog(log, work, overwrite, resume) if log else None
     reporter.announce(work, notes)
+    for note in context.obj.notes if recorded else ():
+        reporter.tell(f"{recorded}: {note}")
     if not work.items:
         raise Exit(FAILED if work.refused else 0)
 
@@ -180,6 +231,11 @@ def deblur(
             bool(plot),
             mask and mask.absolute(),
             per_plane,
+            recipes.flags_of(
+                psf, chosen_weight, options, file_axes, mask and mask.absolute(), per_plane
+            ),
+            _choices(context),
+            assess=json or bool(plot),
         )
     with failing(FAILED), pools.open_pool(workers, scheduler) as pool:
         failures = session.Session(job, reporter, history, records, overwrite, resume).run(

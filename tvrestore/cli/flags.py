@@ -34,6 +34,13 @@ Spacing = Annotated[
     str | None,
     Option(metavar="Z,Y,X", help="Voxel size; in micrometres for optics. [default: from the file]"),
 ]
+SampleIndex = Annotated[
+    float | None, Option(metavar="N", help="The specimen's refractive index, for optics.")
+]
+Depth = Annotated[
+    float | None,
+    Option(metavar="MICROMETRES", help="Of the first plane, under the coverslip. [default: 0]"),
+]
 Varying = Annotated[
     bool | None,
     Option(

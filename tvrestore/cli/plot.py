@@ -1,4 +1,4 @@
-"""One sheet with the input, the result, the PSF and the convergence curves."""
+"""One sheet with the input, the result, its residual, the PSF and the convergence curves."""
 
 import warnings
 from pathlib import Path
@@ -24,6 +24,7 @@ def draw_sheet(
     title: str,
     before: np.ndarray,
     after: np.ndarray,
+    residual: np.ndarray | None,
     kernel: np.ndarray,
     history: dict[str, np.ndarray],
     path: Path,
@@ -41,8 +42,15 @@ def draw_sheet(
     )
     shown = [((p.astype(float) - low) / ((high - low) or 1)).clip(0, 1) for p in (before, after)]
     pictures = [np.moveaxis(p, 0, -1) if len(p) == 3 else p.mean(0) for p in shown]
-    names = ("input", "result", psf_name)
-    panels = top.subplots(1, 3, width_ratios=(5, 5, 4 if kernel.ndim == FIELD_AXES else 2))
+    names, widths = ["input", "result"], [5, 5]
+    if residual is not None:
+        reach = float(np.quantile(abs(residual), 0.995)) or 1
+        pictures.append(0.5 + residual / (2 * reach))
+        names, widths = [*names, f"residual in the middle, ±{reach:.2g}"], [*widths, 4]
+    names.append(psf_name)
+    panels = top.subplots(
+        1, len(names), width_ratios=[*widths, 4 if kernel.ndim == FIELD_AXES else 2]
+    )
     for axes, picture, name in zip(panels, [*pictures, psf], names, strict=True):
         axes.imshow(picture, cmap="gray", vmin=0, vmax=1)
         axes.set(title=name, xticks=[], yticks=[])

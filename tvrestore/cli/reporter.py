@@ -9,6 +9,7 @@ from tvrestore.cli.messages import print_json, say
 from tvrestore.jobs.outcome import Outcome, Report, warning_of
 from tvrestore.jobs.worklist import Worklist
 
+_MOST_SENSORS = 4  # whose noise is told
 ADVICE = (
     "try --region X,Y,W,H on a part with clear edges and one blur, "
     "or --psf shake or --psf defocus to use the best guess of that kind"
@@ -47,6 +48,12 @@ class Reporter:
         item, reports = outcome.item, outcome.reports
         records = [self._record(report) for report in reports]
         notes = list(outcome.notes)
+        sensors = list(dict.fromkeys(report.sensor for report in reports if report.sensor))
+        notes += sensors[:_MOST_SENSORS]
+        if len(sensors) > _MOST_SENSORS:
+            notes.append(
+                f"the output records the noise of the other {len(sensors) - _MOST_SENSORS}"
+            )
         notes += dict.fromkeys(note for report in reports for note in _remarks(report))
         if any(report.stop_reason == "max_iter" for report in reports):
             notes.append("stopped at --max-iter before converging")
@@ -61,10 +68,12 @@ class Reporter:
         if self.json:
             names = {"input": str(item.source), "output": str(item.output), "status": "done"}
             planes = {"planes": records} if len(records) > 1 else {}
-            print_json(names | records[0] | {"notes": notes} | planes)
+            print_json(
+                names | records[0] | {"notes": notes} | planes | {"settings": outcome.recipe}
+            )
 
     def blur_of(self, report: Report) -> str:
-        return report.estimate.description if report.estimate else report.description or self.psf
+        return report.blur or self.psf
 
     def _record(self, report: Report) -> dict[str, Any]:
         estimate = report.estimate
@@ -85,6 +94,8 @@ class Reporter:
             "restored_share": round(report.tally.restored_share, 4),
             "plan": report.plan | {"blur": self.blur_of(report)},
         }
+        if report.resolution:
+            record["resolution"] = report.resolution._asdict()
         if "psnr" in report.history:
             record["psnr"] = float(report.history["psnr"][-1])
         return record
@@ -93,14 +104,16 @@ class Reporter:
 def _remarks(report: Report) -> Iterator[str]:
     """What the user should know of what was estimated."""
     estimate = report.estimate
-    if report.sensor:
-        yield report.sensor
+    if report.resolution:
+        yield "{}: {:.2f} px before, {:.2f} px after".format(*report.resolution)
     if estimate is None:
         return
     if 0 < (share := report.tally.restored_share) < 0.995:
         yield f"restored {share:.0%} of the frame; the rest is sharp or does not fit this blur"
     if estimate.verdict in ("not_found", "rings"):
-        yield ("" if report.weight else "the picture is left as it was; ") + ADVICE
+        yield ("" if report.weight else "the picture is left as it was; ") + (
+            report.advice or ADVICE
+        )
     elif estimate.rang:
         yield "a trial restoration rang, so an automatic weight restores more gently"
     elif estimate.doubtful and estimate.verdict == "found":

@@ -9,14 +9,12 @@ from tvrestore.cli.csv_log import CsvLog
 from tvrestore.cli.messages import progress_bar
 from tvrestore.cli.reporter import Reporter
 from tvrestore.files import publishing
-from tvrestore.jobs.outcome import Outcome, Report, cause_of
+from tvrestore.jobs.outcome import Outcome, cause_of
 from tvrestore.jobs.pools import Pool
 from tvrestore.jobs.records import Records
 from tvrestore.jobs.running import Progress, run_job
 from tvrestore.jobs.tasks import Job
 from tvrestore.jobs.worklist import Worklist
-from tvrestore.psf.stored import StoredPsf
-from tvrestore.restore.blurs import saving
 
 
 @dataclass
@@ -54,19 +52,26 @@ class Session:
         item, first = outcome.item, outcome.reports[0]
         if outcome.partial is None or not outcome.partial.exists():
             return "the worker's output is not here; workers must share this file system"
-        if path := item.sidecars.get("psf"):
+        if (path := item.sidecars.get("psf")) and outcome.psf:
             from tvrestore.files.psfs import write_psf
 
-            psf = outcome.psf or _estimated(outcome.reports)
             with self._sidecar(path) as partial:
-                outcome.notes += write_psf(psf, path.suffix, partial)
-        if (path := item.sidecars.get("plot")) and outcome.preview:
+                outcome.notes += write_psf(outcome.psf, path.suffix, partial)
+        if (path := item.sidecars.get("plot")) and outcome.preview and outcome.psf:
             from tvrestore.cli.plot import draw_sheet
 
-            kernel = (outcome.psf or _estimated([first])).kernel
+            kernel = outcome.psf.kernel
             title = f"{item.source.name}: {self.reporter.blur_of(first)}, weight {first.weight:g}"
             with self._sidecar(path) as partial:
-                draw_sheet(title, *outcome.preview, kernel, first.history, partial, path.suffix)
+                draw_sheet(
+                    title,
+                    *outcome.preview,
+                    first.residual,
+                    kernel,
+                    first.history,
+                    partial,
+                    path.suffix,
+                )
         if self.log:
             self.log.add(outcome)
         self.records.add(item.source, outcome.partial, item.output)
@@ -80,7 +85,3 @@ class Session:
                 yield partial
         except OSError as error:
             raise ValueError(f"cannot write {path}: {cause_of(error)}") from error
-
-
-def _estimated(reports: list[Report]) -> StoredPsf:
-    return saving.estimates_to_store([report.estimate for report in reports if report.estimate])

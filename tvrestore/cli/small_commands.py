@@ -31,6 +31,8 @@ def psf(
     linear_light: flags.LinearLight = None,
     varying: flags.Varying = None,
     spacing: flags.Spacing = None,
+    sample_index: flags.SampleIndex = None,
+    depth: flags.Depth = None,
     axes: flags.Axes = None,
     json: flags.Json = False,
     overwrite: flags.Overwrite = False,
@@ -50,6 +52,8 @@ def psf(
             varying=flags.switch(varying),
             region=flags.region(region),
             spacing=flags.spacing(spacing),
+            sample_index=sample_index,
+            depth=depth,
         )
         file_axes = flags.axes(axes)
         flags.check_suffix("-o", output, flags.PSF_SUFFIXES)

@@ -20,7 +20,7 @@ def view(
     psf: Annotated[str, Option(metavar="SPEC", help="To start with, as for deblur.")] = "auto",
     noise: Annotated[
         str, Option(metavar="|".join(CHOICES["noise"]), help="The noise model.")
-    ] = "gaussian",
+    ] = "auto",
     spacing: flags.Spacing = None,
     axes: flags.Axes = None,
     device: Annotated[str, Option(metavar="NAME", help="auto, cpu, cuda, cuda:N or mps.")] = "auto",

@@ -1,7 +1,7 @@
 """What every format is read into and written from."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Literal, TypeVar
 
@@ -39,6 +39,7 @@ class Metadata:
     animation: Animation | None = None
     # FITS stores the bottom row first, unless a card says otherwise.
     rows: Literal["downward", "upward", "upward by custom"] = "downward"
+    cards: tuple[tuple[str, str, str], ...] = ()  # FITS keywords from another format, as written
     jpeg_table: tuple[int, ...] = ()  # the luma's quantisation table, in rows
     is_developed: bool = False  # from a raw file, so that its tone curve is exactly sRGB's
     record: object = None  # what only the file's own format can hold, in that format's own type
@@ -74,6 +75,9 @@ class Series:
     # An "array" has no names for its axes, and those of a FITS "cube" are not taken for depth.
     # Under "tifffile", three or four planes may have been labelled as colours for want of a name.
     axes_from: Literal["file", "array", "cube", "tifffile"] = "file"
+    is_sky: bool = False  # It is in one of astronomy's formats.
+    gain: float | None = None  # in its own units for each photon, if the file says
+    saturation: float | None = None  # the value from which its sensor clips, if the file says
     is_retyped: bool = False  # The user chose the type of its samples.
 
     @property
@@ -97,6 +101,7 @@ class Document:
     series: tuple[Series, ...]
     notes: tuple[str, ...] = ()  # for the user: what was left behind in reading
     damage: tuple[str, ...] = ()  # signs that the file is damaged, though it could be read
+    recipe: Mapping[str, object] | None = None  # how it was restored, for a format that holds that
 
 
 class TooLargeForOneTask(Exception):

@@ -122,17 +122,21 @@ FORMATS = {
         (".fits", ".fit", ".fts", ".fz"),
         rb"SIMPLE  =",
         "fits",
-        _holds("grey alpha stacks series"),
+        _holds("grey alpha stacks series cards"),
         extra="fits",
     ),
     "gzipped FITS": Format(
         (".gz",),
         rb"\x1f\x8bSIMPLE  =",
         "fits",
-        _holds("grey alpha stacks series"),
+        _holds("grey alpha stacks series cards"),
         extra="fits",
         family="FITS",
     ),
+    "XISF": Format(
+        (".xisf",), rb"XISF0100", "astronomy.xisf", _holds(""), extra="fits", written_as=".fits"
+    ),
+    "SER": Format((".ser",), rb"LUCAM-RECORDER", "astronomy.ser", _holds("grey stacks")),
     "OME-Zarr": Format(
         (".zarr",),
         _NO_SIGNATURE,

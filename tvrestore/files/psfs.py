@@ -2,13 +2,14 @@
 
 A PSF that tvrestore saved carries a stamp, `tvrestore-psf {"version": 2, ...}`, in a place that
 other programs pass over. It holds the array's shape, and an estimate's error (under the key
-`caution`) and camera. It marks the values as final, so that the file gives the very result that
-it came from.
+`caution`) and camera, and the voxel size and wavelengths where they are known. It marks the values
+as final, so that the file gives the very result that it came from.
 """
 
 import json
 import os
 import re
+from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
@@ -27,6 +28,7 @@ from tvrestore.files.publishing import created
 from tvrestore.files.storage import mapped
 from tvrestore.files.writing import write_image
 from tvrestore.psf.measured import tidied
+from tvrestore.psf.optics import positive
 from tvrestore.psf.stored import FIELD_AXES, Camera, StoredPsf
 
 _STAMP = re.compile(rb"tvrestore-psf (\{[^{}]*\})")
@@ -77,9 +79,16 @@ def _read(path: Path) -> StoredPsf:
     if not kernel.any():
         raise ValueError("it is all zero")
     if stamp is not None and kernel.size == np.prod(stamp["shape"]):
-        return StoredPsf(kernel.reshape(stamp["shape"]), stamp["caution"], (), _cameras(stamp))
+        sizes, wavelengths = (_lengths(stamp, key) for key in ("voxel", "wavelengths"))
+        kernel = kernel.reshape(stamp["shape"])
+        return StoredPsf(kernel, stamp["caution"], (), _cameras(stamp), sizes, wavelengths)
     kernel, remarks = tidied(kernel, rank)
     return StoredPsf(kernel, None, (*notes, *remarks), voxel=voxel[-rank:])
+
+
+def _lengths(stamp: dict, key: str) -> tuple[float | None, ...]:
+    listed = stamp.get(key)
+    return tuple(map(positive, listed)) if isinstance(listed, list) else ()
 
 
 def _cameras(stamp: dict) -> list[Camera]:
@@ -165,6 +174,8 @@ def write_psf(psf: StoredPsf, suffix: str, path: Path) -> list[str]:
     facts = {"version": 1, "shape": kernel.shape, "caution": psf.errors}
     if kernel.ndim == FIELD_AXES or any(gamma != 1 or glare for gamma, _, glare in psf.cameras):
         facts |= {"version": _VERSION, "camera": psf.cameras}
+    lengths = {"voxel": psf.voxel, "wavelengths": psf.wavelengths}
+    facts |= {key: values for key, values in lengths.items() if any(values)}
     stamp = f"tvrestore-psf {json.dumps(facts, separators=(',', ':'))}"
     table = kernel.reshape(-1, kernel.shape[-1])  # The stamp's shape undoes this.
     if suffix in (".txt", ".csv"):
@@ -192,5 +203,26 @@ def write_psf(psf: StoredPsf, suffix: str, path: Path) -> list[str]:
 
         metadata = Metadata(record=TiffRecord(description=stamp))
         series = Series(kernel, "YX".rjust(kernel.ndim, "Q"), metadata=metadata)
-        write_image(Document("TIFF", (series,)), "TIFF", path)
+        if len(psf.voxel) == kernel.ndim and all(psf.voxel):
+            _write_for_imagej(kernel, psf.voxel, stamp, path)
+        else:
+            write_image(Document("TIFF", (series,)), "TIFF", path)
     return []
+
+
+def _write_for_imagej(
+    kernel: np.ndarray, voxel: Sequence[float | None], stamp: str, path: Path
+) -> None:
+    """In the dialect from which other programs read the voxel size."""
+    import tifffile
+
+    *depth, height, width = (size or 1 for size in voxel)
+    facts = {"axes": "ZYX"[-kernel.ndim :], "unit": "um", "stamp": stamp}
+    with created(path) as file:
+        tifffile.imwrite(
+            file,
+            kernel,
+            imagej=True,
+            resolution=(1 / width, 1 / height),
+            metadata=facts | ({"spacing": depth[0]} if depth else {}),
+        )

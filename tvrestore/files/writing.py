@@ -64,7 +64,7 @@ def write_image(document: Document, name: str, path: Path) -> list[str]:
     losses: list[str] = []
     is_same = len({FORMATS[one].family or one for one in (name, document.format)}) == 1
     fitted = [_fitted(series, FORMATS[name], is_same, losses) for series in document.series]
-    losses += codec(name).write(Document(name, tuple(fitted)), path)
+    losses += codec(name).write(Document(name, tuple(fitted), recipe=document.recipe), path)
     return [f"{name} cannot hold {loss}" for loss in dict.fromkeys(losses)]
 
 
@@ -90,6 +90,8 @@ def _fitted(series: Series, target: Format, same_format: bool, losses: list[str]
         if getattr(metadata, field) and field not in target.holds:
             losses.append(f"the {words}")
             metadata = dataclasses.replace(metadata, **{field: None})  # type: ignore[arg-type]
+    if metadata.cards and "cards" not in target.holds:
+        losses.append("the FITS keywords")
     if series.spacing and "spacing" not in target.holds:
         losses.append("the pixel size")
     if metadata.orientation != 1 and not (

@@ -1,8 +1,8 @@
 """The sky, or a camera's offset: a level that light only adds to.
 
-Deblurring a bright point overshoots downwards all round it, which digs a moat in the background.
-A floor just under that level stops it. The level is a quadratic surface, fitted to the dimmest
-blocks of the survey, and it counts as a background if much of the image lies on it.
+It is a quadratic surface, fitted to the dimmest blocks of the survey, and it counts as a
+background if much of the image lies on it. An instrument's model has it as a term. A floor just
+under it keeps any result from digging a moat round a bright point.
 """
 
 import itertools
@@ -13,6 +13,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 from torch.linalg import vecdot
+from torch.nn.functional import pad
 
 from tvrestore.imaging.units import FAR
 from tvrestore.operators.neighbourhoods import least_within, mean_within
@@ -22,6 +23,7 @@ from tvrestore.optim.blocks import is_positive
 _BLOCK, _MOST_PLANES, _MOST_BLOCKS = 8, 16, 20_000
 _LEAST_BLOCKS = 49
 _FITS = 14
+_PLANE_TERMS = 6
 _DEPTH = 1.5  # of the floor under the level, in standard deviations of the noise
 _SHOT = 35.0  # times the noise
 _NOISELESS = 1e-4  # of the height
@@ -35,6 +37,7 @@ class Background:
     """Each tensor is `(B, C, ...)`, in the units of the values that it was fitted to."""
 
     surface: Tensor  # the coefficients of `_terms`
+    darkest: Tensor  # the level of the dimmest blocks
     noise: Tensor
     height: Tensor  # of the brightest block
     scatter: Tensor  # how far the true level strays from the surface
@@ -62,10 +65,13 @@ class Background:
         share = possible / blocks.clamp_min(1)
         apart = excess.abs()
         flat, bare = (counted * is_positive(limit - apart) for limit in (near, noise))
+        rank = max(means.shape[2] // 50, 1)
+        darkest = torch.where(counted > 0, means, 1).kthvalue(rank, 2, keepdim=True).values
         surface = surface * unit
         surface[..., :1] += origin
         return cls(
             surface,
+            (darkest * unit + origin)[..., 0],
             (noise * unit)[..., 0],
             (height * unit)[..., 0],
             (2 * _mean(apart, flat) * unit)[..., 0],
@@ -73,8 +79,12 @@ class Background:
             bare.sum(2) * share[..., 0],
         )
 
+    @property
+    def is_noisy(self) -> Tensor:
+        return self.noise > _NOISELESS * self.height
+
     def shot(self) -> Tensor:
-        is_sky = (self.flat_share >= SPARSE) & (self.noise > _NOISELESS * self.height)
+        is_sky = (self.flat_share >= SPARSE) & self.is_noisy
         return torch.where(is_sky, _SHOT * self.noise, torch.inf)
 
     def is_found(self, is_strict: Tensor) -> Tensor:
@@ -96,7 +106,11 @@ class Floor:
 
     @classmethod
     def found(cls, background: Background, where: Tensor, scale: Tensor) -> "Floor":
-        surface, scale = background.surface / scale[:, None, None], scale[:, None]
+        surface = background.surface
+        if surface.shape[2] > _PLANE_TERMS:  # Haze would bend the surface of a crowded volume.
+            flat = pad(background.darkest[..., None], (0, surface.shape[2] - 1))
+            surface = torch.where(background.flat_share[..., None] >= SPARSE, surface, flat)
+        surface, scale = surface / scale[:, None, None], scale[:, None]
         depth = torch.where(where, _DEPTH * background.noise / scale, FAR)
         return cls(surface, depth, background.scatter / scale, background.shot() / scale)
 
@@ -121,12 +135,20 @@ class Floor:
         shot = self.shot.reshape(*self.shot.shape, *[1] * (heights.ndim - 2))
         return (smooth / shot).clamp_min(1).reciprocal()
 
+    def is_there(self, values: Tensor) -> Tensor:
+        """For each image and channel, shaped to broadcast against `values`."""
+        return (self.depth < FAR)[..., *[None] * (values.ndim - 2)]
+
+    def level(self, values: Tensor, window: Region, frame: Sequence[int]) -> Tensor:
+        """The surface, in the shape of the `values` in a window."""
+        axes = [_places(span, size, values) for span, size in zip(window, frame, strict=True)]
+        parts = zip(self.surface.unbind(2), _terms(axes), strict=True)
+        terms = (c[..., *[None] * len(frame)] * term for c, term in parts)
+        return sum(terms, torch.zeros_like(values))
+
     def under(self, values: Tensor, window: Region, frame: Sequence[int], reach: int) -> Tensor:
         """For the `values` in a window. Where they sag under the surface, the floor sags too."""
-        axes = [_places(span, size, values) for span, size in zip(window, frame, strict=True)]
-        spread = (..., *[None] * len(frame))
-        parts = zip(self.surface.unbind(2), _terms(axes), strict=True)
-        level = sum((c[spread] * term for c, term in parts), torch.zeros_like(values))
+        level, spread = self.level(values, window, frame), (..., *[None] * len(frame))
         if self.leeway is not None:
             planes = (values.detach() - level).flatten(1, -3)
             lowest = mean_within(least_within(mean_within(planes, 2), reach), reach // 2)

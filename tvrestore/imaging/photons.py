@@ -5,7 +5,7 @@ line with the level. That line meets zero at `offset - read_noise^2 / gain`, the
 it the values are near enough Poisson counts times the gain, which drops out of the model.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -13,24 +13,36 @@ from torch.nn.functional import avg_pool2d
 
 _BLOCK, _LEAST_BLOCKS, _MOST_PLANES = 6, 60, 32
 _SURE = 6.0  # standard errors
+_MEDIAN_VARIANCE = 0.87  # of a block of white noise, over the true one
+_LEAST_NOISE = 1e-4  # of the contrast, for data that have none
+_GUESSED_NOISE = 100  # times that, in an image that is too small to tell
+_CORRELATED = 1.5  # A smaller ratio of variances may be chance.
 
 
 @dataclass(frozen=True)
 class Sensor:
-    """Each tensor is `(B, C)`, in the units of the values. All are 0 where no line was found."""
+    """Each tensor is `(B, C)`, in the units of the values. Without a line, the gain is 0."""
 
     gain: Tensor
     pedestal: Tensor  # 0 too where the values are counts already
     noise: Tensor  # at the darkest level
     darkest: Tensor  # The offset is no higher than this level, nor the read noise than its noise.
 
+    is_stated: bool = False  # The gain is the file's own.
+
     @classmethod
     @torch.no_grad()
-    def of(cls, windows: Tensor, visible: Tensor | None, ceiling: Tensor) -> "Sensor":
-        """From a survey's windows `(B, count, C, *window)`. `ceiling` is where they clip."""
+    def of(
+        cls, windows: Tensor, visible: Tensor | None, ceiling: Tensor, stated: Tensor | None = None
+    ) -> "Sensor":
+        """From a survey's windows `(B, count, C, *window)`. `ceiling` is where they clip.
+
+        A gain that is `stated`, `(B,)`, is taken unless the image contradicts it.
+        """
         nothing = windows.new_zeros(len(windows), windows.shape[2])
+        least = _LEAST_NOISE * windows.transpose(1, 2).flatten(2).std(2, correction=0) + 1e-9
         if min(windows.shape[-2:]) < _BLOCK + 4:
-            return cls(nothing, nothing, nothing, nothing)
+            return cls(nothing, nothing, _GUESSED_NOISE * least, nothing)
         spoilt = windows >= ceiling.reshape(-1, *[1] * (windows.ndim - 1))
         spoilt = spoilt if visible is None else spoilt | ~visible
 
@@ -49,22 +61,56 @@ class Sensor:
         gain, base, error = _line(levels, variances, counted.to(values.dtype))
         darkest = torch.where(counted, levels, torch.inf).amin(2)
         is_found = (gain > _SURE * error[0]) & (counted.sum(2) >= _LEAST_BLOCKS)
+        usual, level = (
+            torch.where(counted, one, torch.nan).nanmedian(2).values.nan_to_num()
+            for one in (variances / _MEDIAN_VARIANCE, levels)
+        )
+        is_stated = False
+        if stated is not None:
+            # A stack of frames keeps the card of one, and some cameras put a mere setting there.
+            stated = stated[:, None].expand_as(gain)
+            agrees = (stated - gain).abs() < (0.3 * gain).maximum(_SURE * error[0])
+            is_stated = bool((agrees & counted.any(2)).all())
+        if is_stated and stated is not None:
+            gain, base, is_found = stated, usual - stated * level, torch.ones_like(is_found)
         noise = (gain * darkest + base).clamp_min(0).sqrt()
         # Values under the pedestal would be cut off, and that would add light.
         pedestal = (-base / gain).minimum(darkest - 3 * noise)
         # A small pedestal changes nothing, and true counts are to be left exactly as they are.
         matters = (base.abs() > _SURE * error[1]) & (pedestal.abs() > 0.3 * darkest.abs())
-        found = (gain, pedestal * matters, noise, darkest)
-        return cls(*(torch.where(is_found, value, 0) for value in found))
+        gain, pedestal, darkest = (
+            t.where(is_found, 0) for t in (gain, pedestal * matters, darkest)
+        )
+        noise = noise.where(is_found, usual.sqrt()).maximum(least)
+        return cls(gain, pedestal, noise, darkest, is_stated)
 
-    def described(self, scale: float) -> str | None:
-        """For the first channel of one image, if its values are not plain counts."""
-        gain, pedestal, noise, darkest = (float(t[0, 0]) * scale for t in vars(self).values())
-        if not pedestal:
-            return None
+    def variance(self, levels: Tensor) -> Tensor:
+        """For expected values `(B, C, ...)`. It is never less than a quarter of a photon's."""
+        spread = (..., *[None] * (levels.ndim - 2))
+        gain, noise = self.gain[spread], self.noise[spread]
+        line = torch.addcmul(noise**2 - gain * self.darkest[spread], gain, levels)
+        return line.maximum(gain.maximum(noise) ** 2 / 4)
+
+    def at_least(self, noise: Tensor, level: Tensor) -> "Sensor":
+        """Scaled up to show `noise` at this level. Resampling hides noise from the finest scale."""
+        ratio = (noise**2 / self.variance(level)).clamp_min(1)
+        ratio = ratio.where(ratio > _CORRELATED, 1)
+        is_stated = self.is_stated and bool((ratio == 1).all())
+        return replace(
+            self, gain=self.gain * ratio, noise=self.noise * ratio.sqrt(), is_stated=is_stated
+        )
+
+    def described(self, scale: float) -> str:
+        """For the first channel of one image."""
+        fields = self.gain, self.pedestal, self.noise, self.darkest
+        gain, pedestal, noise, darkest = (float(t[0, 0]) * scale for t in fields)
+        if not gain:
+            return f"noise of {noise:.3g} at every level; no gain could be measured"
+        origin = "the file's own" if self.is_stated else "from the image's variance"
+        counting = f"; photons are counted from {pedestal:.4g}" * bool(pedestal)
         return (
-            f"camera units: gain {gain:.3g} a photon, offset up to {darkest:.4g} and read noise "
-            f"up to {noise:.2g}; photons are counted from {pedestal:.4g}"
+            f"camera units: gain {gain:.3g} a photon ({origin}), offset up to {darkest:.4g} and "
+            f"read noise up to {noise:.2g}{counting}"
         )
 
 

@@ -87,24 +87,6 @@ def to_dtype(values: Tensor, dtype: torch.dtype) -> Tensor:
     return values.round().clamp(float(low), float(top)).to(dtype)
 
 
-def fill_hidden(image: Tensor, visible: Tensor) -> Tensor:
-    """Replace hidden pixels by a smooth spread of the visible ones, so they cannot bleed in."""
-    shape = image.shape
-    planes = torch.where(visible, image, 0).reshape(-1, 1, *shape[-2:])
-    share = visible.expand(shape).reshape(planes.shape).to(image.dtype)
-    return _spread(planes, share).reshape(shape)
-
-
-def _spread(weighted: Tensor, share: Tensor) -> Tensor:
-    if weighted.shape[-2:] == (1, 1):
-        return weighted / share.clamp_min(1e-12)
-    cell = [min(side, 2) for side in weighted.shape[-2:]]
-    coarse = _spread(*(functional.avg_pool2d(t, cell, ceil_mode=True) for t in (weighted, share)))
-    return weighted + (1 - share) * functional.interpolate(
-        coarse, weighted.shape[-2:], mode="bilinear"
-    )
-
-
 def without_outliers(image: Tensor) -> Tensor:
     """The 3 x 3 median of each plane."""
     height, width = image.shape[-2:]

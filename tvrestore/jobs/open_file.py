@@ -1,6 +1,7 @@
 """One file on its way from input to output."""
 
 import contextlib
+import functools
 import itertools
 import math
 from collections.abc import Iterator, Sequence
@@ -14,16 +15,21 @@ from tvrestore.files.document import Admission, Document, Series
 from tvrestore.files.storage import Pixels, Scratch
 from tvrestore.files.tiff.record import TiffRecord
 from tvrestore.files.tiff.writing import as_ome
-from tvrestore.jobs.outcome import Outcome, Report, cause_of
+from tvrestore.jobs import recipes
+from tvrestore.jobs.outcome import Outcome, Report, Resolved, cause_of
 from tvrestore.jobs.planes import Planes
 from tvrestore.jobs.tasks import Image, Job, images_of
 from tvrestore.jobs.worklist import Item
+from tvrestore.psf.stored import StoredPsf
+from tvrestore.restore import assessing
+from tvrestore.restore.blurs import saving
 from tvrestore.restore.pieces import Piece
 from tvrestore.restore.plan import Plan
 from tvrestore.restore.tally import Tally
 from tvrestore.restore.tiling import Region
 
 _PREVIEW_SIDE, _PREVIEW_PLANES = 1200, 64
+_LIGHT_KEPT = 0.01
 _NOT_IN_OME = ("the ImageJ metadata", "the mask page", "the overviews")
 
 
@@ -120,7 +126,42 @@ class OpenFile:
                 known = series.spacing if series.is_calibrated else {}
                 series = replace(series, spacing=known | given, is_calibrated=True)
             restored.append(as_ome(series) if self._is_made_ome else series)
-        return Document(self.document.format, tuple(restored))
+        # A plain TIFF has only a private tag for it, which an ordinary picture is spared.
+        is_measured = any(r.plan["profile"] in ("sky", "microscope") for r in self.reports.values())
+        is_ome = restored[0].metadata.own(TiffRecord).ome or restored[0].channels
+        is_recorded = is_measured or is_ome or self._format != "TIFF"
+        return Document(
+            self.document.format, tuple(restored), recipe=self._recipe() if is_recorded else None
+        )
+
+    def _recipe(self) -> dict[str, object] | None:
+        if self.job.flags is None or not self.reports:
+            return None
+        firsts = {image.series_key: image for image in reversed(self.images)}
+        images = sorted(firsts.values(), key=lambda image: image.number)
+
+        def psf_of(image: Image) -> StoredPsf | None:
+            estimate = self.reports[image.number].estimate
+            if estimate is None or estimate.inside or self.job.per_plane:
+                return image.choice.psf
+            return saving.estimates_to_store([estimate])
+
+        reports = [self.reports[image.number] for image in images]
+        return recipes.recipe_of(self.job.flags, reports, list(map(psf_of, images)))
+
+    def _with_star_widths(self, report: Report) -> Report:
+        """For the first image, as they are measured on the input and on the output."""
+        before, after = (
+            assessing.star_width(functools.partial(planes.read, 0), planes.shape[1:])
+            for planes in self._first_planes()
+        )
+        if before is None or after is None:
+            return report
+        return replace(report, resolution=Resolved("star FWHM", before, after))
+
+    def _first_planes(self) -> tuple[Planes, Planes]:
+        before = self.images[0].planes
+        return before, replace(before, series=replace(before.series, pixels=self.targets[0]))
 
     @property
     def _is_unchanged(self) -> bool:
@@ -152,16 +193,22 @@ class OpenFile:
 
     def finish(self) -> Outcome:
         job = self.job
+        if self.reports[0].has_points and not self.reports[0].untouched:
+            self.reports[0] = self._with_star_widths(self.reports[0])
         outcome = Outcome(self.item, reports=[self.reports[i] for i in range(len(self.images))])
         if job.preview:
             outcome.preview = self._preview()
         outcome.partial, outcome.notes = self.write()
-        outcome.damage = self.document.damage
+        outcome.damage, outcome.recipe = self.document.damage, self._recipe()
         unspaced = any(image.planes.rank == 3 and not image.planes.spacing for image in self.images)
         if unspaced and job.settings.options.spacing is None:
             outcome.notes.append("no voxel size is given, so voxels count as cubes; see --spacing")
         if job.preview or "psf" in self.item.sidecars:
-            outcome.psf = self.images[0].source.stored(self.images[0].planes.shape[1:])
+            first, estimates = self.images[0], [r.estimate for r in outcome.reports if r.estimate]
+            psf = first.source.stored(first.planes.shape[1:]) or saving.estimates_to_store(
+                estimates if "psf" in self.item.sidecars else estimates[:1]
+            )
+            outcome.psf = first.planes.calibrated(psf)
         outcome.notes += self._tallied(outcome.reports, job)
         return outcome
 
@@ -171,15 +218,16 @@ class OpenFile:
         if tally.clipped and (tally.is_noticeable or not is_picture):
             holds_floats = not formats.FORMATS[self._format].depth
             yield tally.clipping("--dtype float32" + " with a .tif output" * (not holds_floats))
+        if abs(tally.gained_share) >= _LIGHT_KEPT:
+            yield tally.gaining(self.images[0].planes.rank == 3)
         if tally.defects:
             yield f"{tally.defects:,.0f} hot or dead pixels were filled in from their surroundings"
         is_chosen = self.images[0].source.is_estimate or isinstance(job.settings.weight, str)
-        if is_chosen and any(image.shared for image in self.images):
+        if is_chosen and not job.choices and any(image.shared for image in self.images):
             yield "each channel has one blur and weight for all of its planes; see --per-plane"
 
     def _preview(self) -> tuple[np.ndarray, np.ndarray]:
-        before = self.images[0].planes
-        after = replace(before, series=replace(before.series, pixels=self.targets[0]))
+        before, after = self._first_planes()
         across = math.ceil(max(before.shape[-2:]) / _PREVIEW_SIDE)
         steps = (math.ceil(before.shape[1] / _PREVIEW_PLANES), across, across)[-before.rank :]
         region = tuple(slice(None, None, step) for step in steps)

@@ -3,7 +3,7 @@
 import errno
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
@@ -15,6 +15,14 @@ if TYPE_CHECKING:
     from tvrestore.restore.tally import Tally
 
 
+class Resolved(NamedTuple):
+    """A resolution in pixels, as it was measured on the input and on the output."""
+
+    measure: str
+    before: float
+    after: float
+
+
 @dataclass(frozen=True)
 class Report:
     """One restored plane or volume."""
@@ -22,6 +30,7 @@ class Report:
     estimate: "BlurEstimate | None"  # None when the PSF was given
     description: str | None  # of a PSF that was computed
     sensor: str | None  # what was found of the camera's units
+    advice: str  # on how to give the PSF, for an instrument's file
     varying: bool  # the blur changes across the frame
     gamma: float  # of the tone curve that was undone, or 1
     weight: float
@@ -33,6 +42,15 @@ class Report:
     untouched: bool
     tally: "Tally"
     history: dict[str, np.ndarray]
+    scale: float | None = None  # the value that counted as 1, if the image's own peak set it
+    has_points: bool = False
+    resolution: Resolved | None = None
+    residual: np.ndarray | None = None  # in the middle of the first image, if it is to be drawn
+
+    @property
+    def blur(self) -> str | None:
+        """In words, unless the user's own are all there is."""
+        return self.estimate.description if self.estimate else self.description
 
 
 @dataclass
@@ -45,9 +63,10 @@ class Outcome:
     too_large: bool = False  # for one task, so it was not started
     notes: list[str] = field(default_factory=list)
     reports: list[Report] = field(default_factory=list)
+    recipe: dict[str, object] | None = None
     damage: tuple[str, ...] = ()  # signs that the input is damaged
     preview: tuple[np.ndarray, np.ndarray] | None = None  # before and after, (C, H, W)
-    psf: StoredPsf | None = None  # unless it was estimated
+    psf: StoredPsf | None = None  # if it is to be saved or drawn
 
 
 def warning_of(damage: str) -> str:

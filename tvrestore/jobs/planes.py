@@ -11,11 +11,12 @@ import torch
 
 from tvrestore.files.document import Series, upright
 from tvrestore.files.storage import Pixels, mapped
-from tvrestore.imaging import jpeg, units
+from tvrestore.imaging import jpeg, profiles, units
+from tvrestore.psf.stored import StoredPsf
 from tvrestore.restore.blurs import Instrument
 from tvrestore.restore.pieces import Piece, acquired_depth
 from tvrestore.restore.sampling import Sampling
-from tvrestore.restore.survey import Survey
+from tvrestore.restore.survey import Origin, Survey
 from tvrestore.restore.tiling import Region
 
 _UNNAMED = "QI"
@@ -155,14 +156,25 @@ class Planes:
         return jpeg.step_from_table(table) if table else 0.0
 
     @property
-    def states_optics(self) -> bool:
-        return any(channel.optics.aperture for channel in self.series.channels)
+    def origin(self) -> Origin:
+        series = self.series
+        is_microscope = any(channel.optics.aperture for channel in series.channels)
+        is_microscope = is_microscope or (series.size("Z") > 1 and series.size("S") == 1)
+        profile = profiles.MICROSCOPE if is_microscope else profiles.SKY if series.is_sky else None
+        return Origin(profile, series.gain, series.saturation)
+
+    def calibrated(self, psf: StoredPsf) -> StoredPsf:
+        """A PSF that was used on these images, with their voxel size and wavelengths."""
+        colours = tuple(channel.optics.emission for channel in self.series.channels)
+        return dataclasses.replace(
+            psf,
+            voxel=psf.voxel or self.series.microns[-self.rank :],
+            wavelengths=psf.wavelengths or colours,
+        )
 
     def survey(self, index: int, sampling: Sampling | None = None) -> Survey:
         survey = Survey.of(functools.partial(self.read, index), (1, *self.shape), sampling)
-        return dataclasses.replace(
-            survey, table_steps=(self.table_step,), states_optics=self.states_optics
-        )
+        return dataclasses.replace(survey, table_steps=(self.table_step,), origin=self.origin)
 
     def _samples(self, index: int, region: Region) -> np.ndarray:
         return np.asarray(self._image(mapped(self.series.pixels), index)[:, *region])

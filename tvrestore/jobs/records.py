@@ -18,6 +18,7 @@ import platformdirs
 from tvrestore.restore.options import Options
 
 _VERSION = 1
+_AUTO_NOISE = "auto_noise"
 
 
 class Standing(enum.Enum):
@@ -31,8 +32,10 @@ class Records:
     def __init__(self, flags: Mapping[str, object], files: Mapping[str, Path | None]) -> None:
         """`flags` are those that shape a result, and `files` those of them that name a file."""
         contents = {name: _digest(path) for name, path in files.items() if path and path.is_file()}
-        described = json.dumps({**flags, **contents}, sort_keys=True, default=str)
-        self.flags = hashlib.sha256(described.encode()).hexdigest()[:16]
+        self.flags = _fingerprint({**flags, **contents})
+        # Records without `_AUTO_NOISE` are from when Gaussian noise was the default, and unnamed.
+        unnamed = {k: v for k, v in flags.items() if (k, v) != ("noise", "gaussian")}
+        self._flags_before = _fingerprint(unnamed | contents)
         self._inputs: dict[Path, list[int]] = {}
         self._folders: dict[Path, dict[str, list[dict]]] = {}
 
@@ -45,9 +48,13 @@ class Records:
         options: Options,
         mask: Path | None = None,
         per_plane: bool = False,
+        settings: Path | None = None,
     ) -> "Records":
         flags = {"psf": psf, "weight": weight, "axes": axes, "per_plane": per_plane}
-        return cls(flags | options.that_shape_results(), {"psf": Path(psf), "mask": mask})
+        return cls(
+            flags | options.that_shape_results(),
+            {"psf": Path(psf), "mask": mask, "settings": settings},
+        )
 
     def standing(self, source: Path, output: Path) -> Standing:
         """Of an output that exists."""
@@ -57,7 +64,8 @@ class Records:
             is_older = _stamp(output)[1] < _stamp(source)[1]
             return Standing.STALE if is_older else Standing.UNRECORDED
         record = (own or records)[-1]
-        if record["flags"] == self.flags and record["input"] == _stamp(source):
+        flags = self.flags if record[_AUTO_NOISE] else self._flags_before
+        if record["flags"] == flags and record["input"] == _stamp(source):
             return Standing.FINISHED
         return Standing.STALE if own else Standing.ALTERED
 
@@ -68,7 +76,7 @@ class Records:
 
     def add(self, source: Path, partial: Path, output: Path) -> None:
         """Call it before `partial` takes the output's name, so that a kill leaves no gap."""
-        record = {"version": _VERSION, "name": output.name, "flags": self.flags}
+        record = {"version": _VERSION, "name": output.name, "flags": self.flags, _AUTO_NOISE: True}
         with contextlib.suppress(OSError):
             line = json.dumps(
                 record | {"input": self._inputs.get(source), "output": _stamp(partial)}
@@ -86,6 +94,7 @@ class Records:
                     with contextlib.suppress(ValueError, TypeError, KeyError):
                         record = json.loads(line)
                         kept = {key: record[key] for key in ("flags", "input", "output")}
+                        kept[_AUTO_NOISE] = _AUTO_NOISE in record
                         by_name.setdefault(record["name"], []).append(kept)
         return self._folders[store]
 
@@ -108,3 +117,8 @@ def _stamp(path: Path) -> list[int]:
 def _digest(path: Path) -> str:
     with path.open("rb") as file:
         return hashlib.file_digest(file, "sha256").hexdigest()
+
+
+def _fingerprint(flags: Mapping[str, object]) -> str:
+    described = json.dumps(flags, sort_keys=True, default=str)
+    return hashlib.sha256(described.encode()).hexdigest()[:16]

@@ -241,7 +241,7 @@ def _restore_in_tiles(
             convergence = run_tiles(tiles, task, lambda *work: _checked(pool.run(*work)), put)
         else:
             convergence = run_tiles(tiles, task, in_this_process(planned, image.device(job)), put)
-    file.reports[image.number] = tasks.report(image, planned, 0, convergence)
+    file.reports[image.number] = tasks.report(job, image, planned, 0, convergence)
 
 
 def _checked(results: Iterator[tuple[Task, Value | Exception]]) -> Iterator[tuple[Task, Value]]:

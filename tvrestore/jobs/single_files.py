@@ -30,13 +30,13 @@ def psf_of_file(source: Path, job: Job) -> tuple[list[BlurEstimate], StoredPsf, 
     images, notes = images_of(document, job)
     notes += map(warning_of, document.damage)
     if known := images[0].source.stored(images[0].planes.shape[1:]):
-        return [], known, notes
+        return [], images[0].planes.calibrated(known), notes
     estimates: list[BlurEstimate] = []
     for image in images:
         own = image.settings(job.settings)
         survey = image.planes.survey(image.index, own.sampling(image.planes.shape[1:]))
         estimates += own.source.estimates(survey, own.options)
-    return estimates, saving.estimates_to_store(estimates), notes
+    return estimates, images[0].planes.calibrated(saving.estimates_to_store(estimates)), notes
 
 
 def blur_file(

@@ -4,7 +4,7 @@ import dataclasses
 import functools
 import itertools
 import math
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -14,10 +14,11 @@ import torch
 from tvrestore.files.document import Document
 from tvrestore.imaging import units
 from tvrestore.jobs.devices import device_for
-from tvrestore.jobs.outcome import Report
+from tvrestore.jobs.outcome import Report, Resolved
 from tvrestore.jobs.planes import Planes, instrument_of
+from tvrestore.jobs.recipes import Choice
 from tvrestore.model.solving import StopReason
-from tvrestore.restore import execution, series
+from tvrestore.restore import assessing, blurs, execution, series
 from tvrestore.restore.applying import Recording, apply
 from tvrestore.restore.blurs import Source
 from tvrestore.restore.convergence import Convergence
@@ -29,6 +30,8 @@ from tvrestore.restore.settings import Settings
 from tvrestore.restore.survey import Survey
 from tvrestore.restore.tally import Tally
 from tvrestore.restore.tiling import Region, Tile
+
+_NO_CHOICE = Choice()
 
 
 @dataclass(frozen=True)
@@ -42,6 +45,9 @@ class Job:
     preview: bool = False
     mask: Path | None = None
     per_plane: bool = False
+    flags: Mapping[str, object] | None = None  # which the outputs record
+    choices: tuple[Choice, ...] = ()  # of an earlier run, for each channel
+    assess: bool = False  # Measure the resolution, even where that takes more solves.
 
 
 @dataclass(frozen=True)
@@ -55,6 +61,7 @@ class Image:
     source: Source  # the job's, as it applies to this image's series
     reference: Planes | None = None
     shared: Plan | None = None  # the plan of its series
+    choice: Choice = _NO_CHOICE
 
     @property
     def channel(self) -> int | None:
@@ -87,8 +94,10 @@ class Image:
             options = dataclasses.replace(options, nodata=self.planes.series.nodata)
         if options.linear_light == "auto" and self.planes.series.metadata.is_developed:
             options = dataclasses.replace(options, linear_light=True)
-        source = self.source.part(*self.part_of_psf)
-        return Settings(source, settings.weight, options)
+        choice, source = self.choice, self.source.part(*self.part_of_psf)
+        source = blurs.parse(choice.psf) if choice.psf else source
+        weight = settings.weight if choice.weight is None else choice.weight
+        return Settings(source, weight, options, choice.scale)
 
     @property
     def series_key(self) -> Hashable:
@@ -101,13 +110,14 @@ class Image:
         own = self.planes.series
         truth = self.reference and self.reference.series.pixels.dtype
         kind = (own.pixels.dtype, own.alpha is None, str(truth), own.nodata)
-        origin = self.shared and id(self.shared), self.part_of_psf
+        origin = self.shared and id(self.shared), self.part_of_psf, id(self.choice)
         return (
             self.planes.shape,
             *kind,
             self.planes.spacing,
             own.microns,
             own.channels,
+            self.planes.origin,
             own.metadata.is_developed,
             own.precision is None,
             *origin,
@@ -130,7 +140,17 @@ def images_of(document: Document, job: Job) -> tuple[list[Image], list[str]]:
         for planes, source in fitted
         for index in range(planes.count)
     ]
-    return images, notes
+    return _with_choices(images, job.choices) if job.choices else images, notes
+
+
+def _with_choices(images: list[Image], choices: Sequence[Choice]) -> list[Image]:
+    keys = list(dict.fromkeys(image.series_key for image in images))
+    channels = len({image.channel for image in images})
+    if len(choices) % channels:
+        raise ValueError(f"the settings have {len(choices)} plans, but it has {channels} channels")
+    is_alike = len(choices) == len(keys)  # Otherwise its first series speaks for all.
+    places = {key: place if is_alike else place % channels for place, key in enumerate(keys)}
+    return [dataclasses.replace(i, choice=choices[places[i.series_key]]) for i in images]
 
 
 def series_among(job: Job, images: Sequence[Image]) -> list[list[Image]]:
@@ -145,7 +165,7 @@ def series_among(job: Job, images: Sequence[Image]) -> list[list[Image]]:
 def plan_series(job: Job, images: Sequence[Image]) -> Plan:
     readers = [functools.partial(image.planes.read, image.index) for image in images]
     planes, settings = images[0].planes, images[0].settings(job.settings)
-    return series.plan_series(readers, (1, *planes.shape), settings, planes.states_optics)
+    return series.plan_series(readers, (1, *planes.shape), settings, planes.origin)
 
 
 def _plan(survey: Survey, image: Image, settings: Settings) -> Plan:
@@ -167,14 +187,14 @@ def restore_batch(job: Job, images: Sequence[Image]) -> list[tuple[np.ndarray | 
     survey = dataclasses.replace(
         survey,
         table_steps=tuple(i.planes.table_step for i in images),
-        states_optics=images[0].planes.states_optics,
+        origin=images[0].planes.origin,
     )
     planned = _plan(survey, images[0], settings)
     pixels, convergence = execution.restore(piece, planned, _recording(job, images, (), planned))
     return [
         (
             None if _is_copy(job, planned, row) else colours,
-            report(images[row], planned, row, convergence),
+            report(job, images[row], planned, row, convergence),
         )
         for row, colours in enumerate(pixels.cpu().numpy())
     ]
@@ -215,13 +235,30 @@ def _recording(
     return Recording(units.on_unit_scale(Piece.joined(truths).pixels, is_float, planned.scale))
 
 
-def report(image: Image, planned: Plan, row: int, convergence: Convergence) -> Report:
+@torch.no_grad()
+def report(job: Job, image: Image, planned: Plan, row: int, convergence: Convergence) -> Report:
     own, iterations = planned.rows([row]), int(convergence.iterations[row])
     history = convergence.history(math.prod(planned.image_shape))
+    has_pedestal = own.formulation.noise == "poisson" and own.sensor and own.sensor.pedestal.any()
+    tells_of_noise = not own.decided.untouched and (own.decided.resolution or has_pedestal)
+    is_first, resolution = image.number == 0 and not own.decided.untouched, own.decided.resolution
+    has_points, rings = bool(resolution and resolution.has_points), None
+
+    def read(region: Region) -> Piece:
+        return image.planes.read(image.index, region).to(own.scale.device)
+
+    if is_first and job.assess and resolution and not has_points:
+        rings = Resolved("Fourier ring correlation", *assessing.ring_resolutions(own, read))
+    is_float = image.planes.series.pixels.dtype.kind == "f"
     return Report(
+        scale=float(own.scale) if is_float and own.scale != 1 else None,
+        has_points=has_points,
+        resolution=rings,
+        residual=assessing.residual(own, read) if is_first and job.preview else None,
         estimate=next(iter(own.blur.estimates), None),
         description=image.source.part(*image.part_of_psf).description,
-        sensor=own.sensor.described(float(own.scale)) if own.sensor else None,
+        sensor=own.sensor.described(float(own.scale)) if tells_of_noise and own.sensor else None,
+        advice=profile.advice if (profile := image.planes.origin.profile) else "",
         varying=own.blur.varies,
         gamma=own.decided.curve.gamma,
         weight=float(f"{float(own.weight):.6g}"),

@@ -1,5 +1,6 @@
 """A data term's operator as the solver sees it: a linear map from the canvas."""
 
+import functools
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Protocol
@@ -59,6 +60,42 @@ class ForwardModel:
             given_out = operator.adjoint(field.new_ones(canvas.frame_shape))
             gain = gain * _FIELD_MARGIN * given_out.amax((-2, -1), keepdim=True).clamp_min(1)
         return cls(canvas, Canvas.bare(canvas.frame_shape), MapBlock(operator), gain)
+
+    @classmethod
+    def of_layers(
+        cls, layers: Tensor, planes: int, window: slice, canvas: Canvas
+    ) -> "ForwardModel":
+        """For PSFs `(1, C or 1, count, d, h, w)` at even steps through a volume of so many planes.
+
+        Each plane of the object gives out its light through a blend of the two nearest.
+        """
+        count, size = layers.shape[2], canvas.shape[0]
+        places = torch.arange(size, device=layers.device)
+        if canvas.seams:  # The margin past its seam lies above the first plane.
+            places = torch.where(places > canvas.seams[0], places - size, places)
+        way = ((places + window.start) / max(planes - 1, 1)).clamp(0, 1).to(layers) * (count - 1)
+        shares = [(1 - (way - n).abs()).clamp_min(0)[:, None, None] for n in range(count)]
+        symbols = fourier.kernel_symbol(layers, canvas.shape).unbind(2)
+
+        def forward(x: Tensor) -> Tensor:
+            parts = (
+                fourier.to_spectrum(x * w, 3) * h for w, h in zip(shares, symbols, strict=True)
+            )
+            return fourier.from_spectrum(functools.reduce(torch.add, parts), canvas.shape)[
+                ..., *canvas.frame
+            ]
+
+        def adjoint(y: Tensor) -> Tensor:
+            spectrum, pairs = (
+                fourier.to_spectrum(canvas.embed(y), 3),
+                zip(shares, symbols, strict=True),
+            )
+            parts = (fourier.from_spectrum(spectrum * h.conj(), canvas.shape) * w for w, h in pairs)
+            return functools.reduce(torch.add, parts)
+
+        gain = torch.stack([fourier.power(symbol.detach()) for symbol in symbols]).amax(0)
+        block = MapBlock(FunctionPair(forward, adjoint))
+        return cls(canvas, Canvas.bare(canvas.frame_shape), block, gain, is_bounded=False)
 
     @classmethod
     def of_map(cls, operator: CanvasMap, canvas: Canvas, like: Tensor) -> "ForwardModel":

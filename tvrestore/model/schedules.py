@@ -4,6 +4,8 @@ A schedule sets penalties, steps and the stopping test. It changes how soon the 
 and not where. Every number here was measured to need the fewest iterations for its case.
 """
 
+import itertools
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 from tvrestore import optim
@@ -66,6 +68,27 @@ SCHEDULES = {
 }
 
 
+@dataclass(frozen=True)
+class Stages:
+    """How an instrument's model is solved: as a row of problems, each weighted by the last."""
+
+    penalties: tuple[float, ...]  # of the first stages; the last of them goes on
+    prior_share: float  # of the step
+    move_size: float  # as a share of each pixel's value plus its noise: what `tol` is a share of
+    fewest: int = 30  # iterations
+
+    def stages(self) -> Iterator[tuple[int, float]]:
+        """The length and the penalty of each. The first are short, as their weights are rough."""
+        yield from ((5, penalty) for penalty in self.penalties[:-1])
+        yield from itertools.repeat((10, self.penalties[-1]))
+
+
+STAGED = {
+    "instrument plane": Stages((0.5, 0.3, 0.3), prior_share=0.5, move_size=1.0, fewest=60),
+    # A soft penalty acts as momentum, which a volume's missing cone of frequencies needs.
+    "instrument volume": Stages((0.5, 0.22, 0.11), prior_share=0.3, move_size=10.0),
+}
+
 # The paper's rules, tuned for this scaling. The fixed ones keep their steps 1% inside the limit,
 # as the theorems ask. An adaptive one gets the ratio beta at which its penalty settles near theirs.
 PAPER_RULES: dict[str, Rule] = {
@@ -88,13 +111,16 @@ class Effort:
     compile: bool = False
     is_set_count: bool = False  # `max_iter` is the schedule's own count, and not the user's limit
 
-    def rule(self, has_unit_norm: bool) -> Rule:
-        """Without `has_unit_norm`, a rule that needs the norm of A is left to estimate it."""
+    def rule(self, has_unit_norm: bool, relaxed: Rule | None = None) -> Rule:
+        """Without `has_unit_norm`, a rule that needs the norm of A is left to estimate it.
+
+        `relaxed` stands in for the schedule's own rule.
+        """
         if isinstance(self.method, Rule):
             rule = self.method
             lacks_norm = isinstance(rule, ConstantSteps) and rule.norm is None
             return rule.with_norm(1.005) if lacks_norm and has_unit_norm else rule
-        rule = PAPER_RULES.get(self.method, SCHEDULES[self.schedule].relaxed)
+        rule = PAPER_RULES.get(self.method) or relaxed or SCHEDULES[self.schedule].relaxed
         if self.is_set_count and isinstance(rule, Annealed):
             rule = replace(rule, rise=max(self.max_iter - 1, 1))
         return rule if has_unit_norm else rule.with_norm(None)

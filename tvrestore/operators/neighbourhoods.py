@@ -1,10 +1,11 @@
-"""The mean, least and most of a square round each pixel of `(B, C, h, w)`, at any reach."""
+"""Means and extremes of the neighbourhood of each pixel of `(B, C, h, w)`, at any reach."""
 
-from collections.abc import Callable
+import math
+from collections.abc import Callable, Sequence
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
+from torch.nn.functional import avg_pool2d, interpolate, pad
 
 
 def mean_within(values: Tensor, reach: int) -> Tensor:
@@ -44,3 +45,55 @@ def _by_doubling(extreme: Callable[[Tensor, Tensor], Tensor], values: Tensor, re
             values = extreme(values.narrow(axis, 0, length), values.narrow(axis, shift, length))
             covered += shift
     return values
+
+
+def gaussian(values: Tensor, sigma: float | Sequence[float]) -> Tensor:
+    """Along the last two axes, or one for each `sigma`. The ends are repeated."""
+    sigmas = [sigma] * 2 if isinstance(sigma, int | float) else sigma
+    for axis, width in enumerate(sigmas, start=-len(sigmas)):
+        reach = math.ceil(3.5 * width)
+        taps = [math.exp(-0.5 * (n / max(width, 1e-3)) ** 2) for n in range(-reach, reach + 1)]
+        values = correlated(values, [tap / sum(taps) for tap in taps], axis)
+    return values
+
+
+def correlated(values: Tensor, taps: Sequence[float], axis: int) -> Tensor:
+    """With an odd number of `taps` along one axis. The ends are repeated."""
+    reach, size = len(taps) // 2, values.shape[axis]
+    places = torch.arange(-reach, size + reach, device=values.device).clamp(0, size - 1)
+    wide, values = values.index_select(axis, places), torch.zeros_like(values)
+    for start, tap in enumerate(taps):
+        values = torch.add(values, wide.narrow(axis, start, size), alpha=tap)
+    return values
+
+
+def binomial(canvas: Tensor, ndim: int, times: int = 1) -> Tensor:
+    """Smooth the last axes of a periodic canvas by 1, 2, 1."""
+    for axis in range(-ndim, 0):
+        for shift in (1, -1) * times:
+            canvas = canvas + canvas.roll(shift, axis)
+    return canvas / 4 ** (ndim * times)
+
+
+def periodic_most(canvas: Tensor, ndim: int) -> Tensor:
+    """The most within one step along each of the last axes of a periodic canvas."""
+    for axis in range(-ndim, 0):
+        for shift in (1, -1):
+            canvas = canvas.maximum(canvas.roll(shift, axis))
+    return canvas
+
+
+def fill_hidden(image: Tensor, visible: Tensor) -> Tensor:
+    """Replace hidden pixels by a smooth spread of the visible ones, so they cannot bleed in."""
+    shape = image.shape
+    planes = torch.where(visible, image, 0).reshape(-1, 1, *shape[-2:])
+    share = visible.expand(shape).reshape(planes.shape).to(image.dtype)
+    return _spread(planes, share).reshape(shape)
+
+
+def _spread(weighted: Tensor, share: Tensor) -> Tensor:
+    if weighted.shape[-2:] == (1, 1):
+        return weighted / share.clamp_min(1e-12)
+    cell = [min(side, 2) for side in weighted.shape[-2:]]
+    coarse = _spread(*(avg_pool2d(t, cell, ceil_mode=True) for t in (weighted, share)))
+    return weighted + (1 - share) * interpolate(coarse, weighted.shape[-2:], mode="bilinear")

@@ -94,3 +94,18 @@ def off_centre(offset: np.ndarray) -> str:
         f"the PSF lies {np.linalg.norm(offset):.0f} px from the centre of its frame, so the "
         "picture will move by as much; crop the PSF around its centre to avoid that"
     )
+
+
+def half_widths(image: np.ndarray, place: np.ndarray | None = None) -> np.ndarray:
+    """The full width at half maximum along each axis through a peak, by default the highest."""
+    peak = np.unravel_index(image.argmax(), image.shape) if place is None else tuple(place)
+    widths = []
+    for axis, middle in enumerate(peak):
+        line = np.nan_to_num(image[*peak[:axis], :, *peak[axis + 1 :]])
+        half, total = line[max(middle - 1, 0) : middle + 2].max() / 2, 0.0
+        for side in (line[middle:], line[middle::-1]):
+            end = int(np.argmax(np.append(side, 0) < half))
+            outer = side[end] if end < len(side) else 0
+            total += end - 1 + (side[end - 1] - half) / (side[end - 1] - outer) if end else 0
+        widths.append(max(total, 1))
+    return np.array(widths)

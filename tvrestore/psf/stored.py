@@ -17,3 +17,4 @@ class StoredPsf:
     notes: tuple[str, ...] = ()
     cameras: Sequence[Camera] = ()  # for each image, if any has a tone curve or glare
     voxel: tuple[float | None, ...] = ()  # in micrometres, along each axis where the file says
+    wavelengths: tuple[float | None, ...] = ()  # in nanometres, for each channel

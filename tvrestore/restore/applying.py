@@ -1,6 +1,7 @@
 """`apply`: carry out a plan on one tile. It reads no setting, and decides nothing."""
 
-from collections.abc import Sequence
+import functools
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -8,14 +9,16 @@ import torch
 from torch import Tensor
 
 from tvrestore.imaging import units
-from tvrestore.model import memory
+from tvrestore.model import memory, reweighting
 from tvrestore.model.history import Recorder
+from tvrestore.model.instrument import Light
 from tvrestore.model.solving import run
 from tvrestore.optim import Solution
 from tvrestore.optim.blocks import per_row, squared_distance, squared_norm
 from tvrestore.restore.batches import pick
 from tvrestore.restore.convergence import Convergence, over_images
 from tvrestore.restore.luma import LumaWindow
+from tvrestore.restore.measurements import MeasuredWindow
 from tvrestore.restore.pieces import Piece
 from tvrestore.restore.plan import Plan
 from tvrestore.restore.tally import Tally, tally_of
@@ -80,8 +83,8 @@ def _unchanged(plan: Plan, pixels: Tensor, recording: Recording | None) -> Resto
     )
 
 
-def solve(piece: Piece, tile: Tile, plan: Plan, recording: Recording | None) -> Restored:
-    """`apply`, for as many images as fit in memory at once."""
+def _window(piece: Piece, tile: Tile, plan: Plan) -> tuple[Window, Tensor | None, Tensor | None]:
+    """What is to be solved; and where it is visible, and has defects."""
     visible = piece.mask() if plan.decided.has_holes else None
     values = Piece(piece.pixels, visible).filled() / per_row(plan.scale, piece.pixels)
     values, defects = plan.defects.repair(values) if plan.defects else (values, None)
@@ -96,24 +99,80 @@ def solve(piece: Piece, tile: Tile, plan: Plan, recording: Recording | None) -> 
     )
     if plan.decided.inside:
         window = window.within(plan.decided.inside)
+    return window, visible, defects
+
+
+def residual(plan: Plan, tile: Tile, piece: Piece) -> Tensor:
+    """What the solution for a window leaves unexplained, on the scale of its data term."""
+    return _found(_window(piece, tile, plan)[0], tile, plan, None).residual()
+
+
+def solve(piece: Piece, tile: Tile, plan: Plan, recording: Recording | None) -> Restored:
+    """`apply`, for as many images as fit in memory at once."""
+    window, visible, defects = _window(piece, tile, plan)
+    found = _found(window, tile, plan, recording)
+    tally = _tally(
+        plan, tile, found.input, found.unclipped, window.floor, visible, defects, found.kept
+    )
+    restored = found.values[..., *tile.inner]
+    pixels = _in_own_units(restored, Piece(piece.pixels, visible).crop(tile.inner), plan)
+    return Restored(pixels, Convergence(found.iterations, found.stop_reasons, found.curves, tally))
+
+
+class _Found(NamedTuple):
+    """For a whole window, on the [0, 1] scale."""
+
+    input: Tensor  # of what was solved, which may be the luma alone
+    unclipped: Tensor
+    values: Tensor
+    kept: Tensor | None  # how much of the input stays
+    residual: Callable[[], Tensor]
+    iterations: Tensor
+    stop_reasons: Tensor
+    curves: dict[str, Tensor] | None
+
+
+def _found(window: Window, tile: Tile, plan: Plan, recording: Recording | None) -> _Found:
+    method = _by_instrument_model if plan.decided.resolution else _by_plain_model
+    return method(window, tile, plan, recording)
+
+
+def _by_instrument_model(
+    window: Window, tile: Tile, plan: Plan, recording: Recording | None
+) -> _Found:
+    solving = MeasuredWindow(window, plan)
+
+    def error(light: Light) -> dict[str, Tensor]:
+        if recording is None or recording.reference is None:
+            return {}
+        image = solving.values(light)[..., *tile.inner].detach()
+        return {"squared_error": _error(image, recording.reference)}
+
+    watch = reweighting.Watch(tile.inner, error) if recording else None
+    solved = reweighting.solve(solving.model, solving.start, plan.decided.effort, watch)
+    image, left = (
+        solving.values(solved.light),
+        functools.partial(solving.model.residual, solved.light),
+    )
+    return _Found(window.values, image, image, None, left, *solved[1:])
+
+
+def _by_plain_model(window: Window, tile: Tile, plan: Plan, recording: Recording | None) -> _Found:
     solving, recorder, solution, light = _solved(window, tile, plan, recording)
     if (unexplained := solving.unexplained(light)) is not None:
         window = window.without(unexplained)
         solving, recorder, solution, light = _solved(window, tile, plan, recording)
     image = solving.unclipped(solving.textured(light))
-    restored = solving.guarded(image)[..., *tile.inner]
-    tally = _tally(plan, tile, solving.window.values, image, floor, visible, defects, solving.kept)
-    pixels = _in_own_units(restored, Piece(piece.pixels, visible).crop(tile.inner), plan)
-    history = recorder.curves(solution) if recorder else None
+    values, history = solving.guarded(image), recorder.curves(solution) if recorder else None
     if history and recording and recording.reference is not None and plan.decided.texture:
         # The last row is the result's own, and so comes after the second stage.
         errors = history["squared_error"]
         count = torch.arange(1, len(errors) + 1, device=errors.device)[:, None]
-        final = _error(restored.detach(), recording.reference)
+        final = _error(values[..., *tile.inner].detach(), recording.reference)
         history["squared_error"] = torch.where(count == solution.iterations, final, errors)
-    return Restored(
-        pixels, Convergence(solution.iterations, solving.stop_reasons(solution), history, tally)
-    )
+    ending = solution.iterations, solving.stop_reasons(solution), history
+    left = functools.partial(solving.posed.objective.observations[0].residual, light)
+    return _Found(solving.window.values, image, values, solving.kept, left, *ending)
 
 
 def _solved(
@@ -170,8 +229,17 @@ def _error(image: Tensor, reference: Tensor) -> Tensor:
 def _tally(plan: Plan, tile: Tile, before: Tensor, after: Tensor, *maps: Tensor | None) -> Tensor:
     least = max(units.value_range(plan.dtype)[0] - 0.5, -1e30) / plan.scale.detach()
     ends = None if plan.top is None else (per_row(least, before), per_row(plan.top, before))
-    cores = (None if one is None else one[..., *tile.inner] for one in maps)
-    tally = tally_of(before[..., *tile.inner], after[..., *tile.inner], ends, *cores)
+    floor, visible, defects, kept = (None if one is None else one[..., *tile.inner] for one in maps)
+    tally = tally_of(
+        before[..., *tile.inner],
+        after[..., *tile.inner],
+        ends,
+        floor,
+        visible,
+        defects,
+        kept,
+        plan.decided.resolution is not None,
+    )
     # A luma speaks for all three channels, except of their defects.
     tally[:, : Tally._fields.index("defects")] *= plan.image_shape[0] // after.shape[1]
     return tally

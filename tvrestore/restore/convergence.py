@@ -21,7 +21,7 @@ class Convergence:
     iterations: Tensor
     stop_reasons: Tensor  # `StopReason`s
     curves: dict[str, Tensor] | None
-    tally: Tensor  # (B, 6): the fields of a `Tally`
+    tally: Tensor  # (B, fields): the fields of a `Tally`
 
     @classmethod
     def idle(cls, like: Tensor, curves: dict[str, Tensor] | None) -> "Convergence":

@@ -13,7 +13,7 @@ if TYPE_CHECKING:
 
 CHOICES = {
     "regularizer": ("auto", "tv", "tv2"),
-    "noise": ("gaussian", "poisson", "impulse"),
+    "noise": ("auto", "gaussian", "poisson", "impulse"),
     "boundary": ("unknown", "periodic"),
     "method": ("auto", "relaxed", "fixed", "decreasing", "extended", "nondecreasing", "padmm"),
 }
@@ -21,6 +21,7 @@ DTYPES = ("uint8", "uint16", "uint32", "int8", "int16", "int32", "float16", "flo
 DEFAULT_MAX_ITER = 500
 USUAL_TOL = 2e-3  # what "auto" means wherever there is a stopping test
 SMALLEST_TILE = 16
+_WIDEST_FWHM = 100
 
 
 @dataclass(frozen=True)
@@ -28,7 +29,7 @@ class Options:
     """Every argument of `Restorer` but the PSF and the weight, which may be tensors."""
 
     regularizer: "Regularizer" = "auto"
-    noise: str = "gaussian"
+    noise: str = "auto"
     boundary: str = "unknown"
     bounds: str | Sequence[float | None] = "auto"
     method: "str | Rule" = "auto"
@@ -45,6 +46,9 @@ class Options:
     nodata: float | None = None
     dtype: Any = None  # the name of one of `DTYPES`, once it is checked
     texture: bool | str = "auto"
+    fwhm: float | str = "auto"
+    sample_index: float | None = None
+    depth: float | None = None
 
     def __post_init__(self) -> None:
         for name, choices in CHOICES.items():
@@ -69,17 +73,23 @@ class Options:
             self.tile in ("auto", None) or _is_whole(self.tile, SMALLEST_TILE),
             f"auto, None or a whole number from {SMALLEST_TILE}",
         )
-        if self.texture is True and self.noise != "gaussian":
+        if self.texture is True and self.misfit != "gaussian":
             raise ValueError(f"texture needs Gaussian noise, but noise is {self.noise!r}")
         check_psf_size(self.psf_size)
         self._check_bounds()
         self._check_region()
         self._check_values()
+        self._check_instrument()
         if self.spacing is not None:
             steps = _as_tuple(self.spacing)
             valid = len(steps) in (2, 3) and all(_is_number(s) and s > 0 for s in steps)
             _require("spacing", self.spacing, valid, "a positive number for each axis")
             object.__setattr__(self, "spacing", tuple(map(float, steps)))
+
+    @property
+    def misfit(self) -> str:
+        """The data term of the plain model, which is Gaussian unless another was named."""
+        return "gaussian" if self.noise == "auto" else self.noise
 
     def changed(self) -> dict[str, object]:
         """Those that differ from their defaults."""
@@ -105,6 +115,21 @@ class Options:
             name = "float64" if self.dtype is float else name
             _require("dtype", self.dtype, name in DTYPES, f"one of {', '.join(DTYPES)}")
             object.__setattr__(self, "dtype", name)
+
+    def _check_instrument(self) -> None:
+        if not (isinstance(self.fwhm, str) and self.fwhm == "auto"):
+            valid = _is_number(self.fwhm) and 1 <= float(self.fwhm) <= _WIDEST_FWHM
+            _require(
+                "fwhm", self.fwhm, valid, f"auto or a number of pixels from 1 to {_WIDEST_FWHM}"
+            )
+            object.__setattr__(self, "fwhm", float(self.fwhm))
+        for name, low, high in (("sample_index", 1, 2), ("depth", 0, 10_000)):
+            if (value := getattr(self, name)) is not None:
+                valid = _is_number(value) and low <= value <= high
+                _require(name, value, valid, f"a number from {low} to {high:,}")
+                object.__setattr__(self, name, float(value))
+        if self.depth is not None and self.sample_index is None:
+            raise ValueError("depth needs sample_index: the specimen's index is what aberrates")
 
     def _check_region(self) -> None:
         if self.region is None:

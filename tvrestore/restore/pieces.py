@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from tvrestore.imaging import units
+from tvrestore.operators.neighbourhoods import fill_hidden
 from tvrestore.restore import tiling
 from tvrestore.restore.batches import pick
 
@@ -34,7 +35,7 @@ class Piece(NamedTuple):
 
     def filled(self) -> Tensor:
         values = units.to_working(self.pixels)
-        return values if self.visible is None else units.fill_hidden(values, self.visible)
+        return values if self.visible is None else fill_hidden(values, self.visible)
 
     def mask(self) -> Tensor:
         """`visible` in the shape of the pixels, even if nothing is missing."""

@@ -39,6 +39,24 @@ class Colour:
 
 
 @dataclass(frozen=True)
+class Resolution:
+    """Full widths at half maximum across the frame, in pixels."""
+
+    before: float  # of the PSF
+    after: float  # that points are restored to, or 0 for as far as the data go
+    has_points: bool  # They are a part of their own.
+
+
+@dataclass(frozen=True)
+class Photometry:
+    """The scales of an instrument's model. Each tensor has a row for each image, or one."""
+
+    usual_noise: Tensor  # (B, C): at the median level
+    kernel_norm: Tensor  # (B, 1)
+    strength: Tensor  # (B,): of the prior against the noise, for a weight of 1
+
+
+@dataclass(frozen=True)
 class Decisions:
     """What is done to one image. Images that agree in all of it can be solved together."""
 
@@ -52,6 +70,7 @@ class Decisions:
     inside: tuple[int, int, int, int] | None  # a frame round this box is left alone
     has_holes: bool
     floor_reach: int  # how far the floor looks for the background, or 0 for no floor
+    resolution: Resolution | None  # if the model is an instrument's
     colour: Colour | None
     texture: str | None  # the method of the second stage, if there is one
     effort: Effort
@@ -75,7 +94,8 @@ class Plan:
     saturation: Tensor | None  # from which a value is only a lower bound, if any is
     floor: Floor | None
     defects: DefectDetector | None
-    sensor: Sensor | None  # for Poisson noise
+    sensor: Sensor | None  # for shot noise
+    photometry: Photometry | None
     dtype: torch.dtype  # of the result
     top: Tensor | None  # above which the result counts as clipped, if it can be
     nodata: float | None
@@ -89,6 +109,7 @@ class Plan:
             floor=self.floor and select_rows(self.floor, rows),
             defects=self.defects and select_rows(self.defects, rows),
             sensor=self.sensor and select_rows(self.sensor, rows),
+            photometry=self.photometry and select_rows(self.photometry, rows),
         )
 
     def mapped(self, function: Callable[[Tensor], Tensor]) -> "Plan":
@@ -99,6 +120,7 @@ class Plan:
             floor=self.floor and with_tensors(self.floor, function),
             defects=self.defects and with_tensors(self.defects, function),
             sensor=self.sensor and with_tensors(self.sensor, function),
+            photometry=self.photometry and with_tensors(self.photometry, function),
         )
 
     def amended(self, change: Callable[[Decisions], Decisions]) -> "Plan":
@@ -156,7 +178,8 @@ class Plan:
             "blur_size": list(own.blur.sides[0]),
             "varying": own.blur.varies,
             "gamma": decided.curve.gamma,
-            "noise": self.formulation.noise,
+            "noise": "shot and read" if decided.resolution else self.formulation.noise,
+            "fwhm": (decided.resolution.after or None) if decided.resolution else None,
             "regularizer": name_of(self.formulation.priors),
             "boundary": self.formulation.boundary,
             "weight": float(f"{own.weight.item():.6g}"),

@@ -9,25 +9,27 @@ from torch import Tensor
 from tvrestore.imaging import chroma, units
 from tvrestore.imaging.background import Floor
 from tvrestore.imaging.defects import DefectDetector
-from tvrestore.imaging.photons import Sensor
 from tvrestore.imaging.profiles import Profile
 from tvrestore.imaging.tone import SRGB, STRAIGHT, ToneCurve
 from tvrestore.model.priors import TV, priors_of
 from tvrestore.model.schedules import Effort
 from tvrestore.optim.blocks import per_row, safe_sqrt
-from tvrestore.restore import scheduling
+from tvrestore.restore import photometry, scheduling
 from tvrestore.restore.batches import with_tensors
 from tvrestore.restore.blurs import Blur
 from tvrestore.restore.options import Options
 from tvrestore.restore.plan import Decisions, Formulation, Plan
 from tvrestore.restore.settings import Settings
 from tvrestore.restore.survey import Survey
-from tvrestore.restore.weight import choose_weight
+from tvrestore.restore.weight import choose_weight, three_digits
 
 
 def plan(survey: Survey, settings: Settings) -> Plan:
     """Find the blur, and fill in whatever else is "auto"."""
     options = settings.options
+    if options.sample_index is not None and not settings.source.is_from_optics:
+        raise ValueError("sample_index and depth are for a PSF that is computed from optics")
+    survey = dataclasses.replace(survey, given_scale=settings.scale) if settings.scale else survey
     # A lower bound that the user chose is the floor, unless it is merely zero.
     if not isinstance(options.bounds, str) and tuple(options.bounds) != (0, None):
         survey = dataclasses.replace(survey, has_own_bounds=True)
@@ -36,27 +38,42 @@ def plan(survey: Survey, settings: Settings) -> Plan:
     curves = _curves(blur, options, survey.shape[0])
     defects, values, light = _prepared(survey, scale, blur, curves, options)
     contrast, sensor = contrast_of(light, survey.peak / scale), None
-    if options.noise == "poisson" and all(curve.is_straight for curve in curves):
-        sensor = Sensor.of(values, survey.visible, survey.saturation_level)
+    has_floor = _has_background(survey, options)
+    measured, scales = [False] * survey.shape[0], None
+    if photometry.may_be_measured(survey, options, blur, curves):
+        sensor = photometry.sensor_of(survey, values, scale)
+        measured = photometry.is_measured(survey, options, sensor, has_floor)
+    elif options.noise == "poisson" and all(curve.is_straight for curve in curves):
+        sensor = photometry.sensor_of(survey, values, scale)
+    if sensor and any(measured):
+        kernels = blur.typical_kernels(survey.shape, values)
+        scales = photometry.photometry_of(values, sensor, kernels, options.noise)
+    if sensor and options.noise == "poisson":
         light = light - sensor.pedestal.reshape(len(light), 1, -1, *[1] * (light.ndim - 3))
     idle, precision = _idle(blur, settings), _precision(values, curves, blur)
     dtype = _dtype(survey, options)
     low, high, top = _bounds(survey, options, dtype)
+    skipped = [is_idle or one for is_idle, one in zip(idle, measured, strict=True)]
+    weight = _weight(settings, survey, light, blur, formulation, precision, skipped)
+    if scales and isinstance(settings.weight, str):
+        own = three_digits(photometry.automatic_weight(scales))
+        weight = weight + own * own.new_tensor([a > b for a, b in zip(measured, idle, strict=True)])
     shared = Plan(
         image_shape=list(survey.shape[1:]),
         blur=blur,
         formulation=formulation,
         decisions=(),
-        weight=_weight(settings, survey, light, blur, formulation, precision, idle),
+        weight=weight,
         scale=scale,
         contrast=contrast,
         precision=precision,
         low=low,
         high=high,
         saturation=_saturation(survey, blur, formulation) if options.bounds == "auto" else None,
-        floor=_floor(survey, options, scale, _has_background(survey, options)),
+        floor=_floor(survey, options, scale, has_floor),
         defects=defects,
         sensor=sensor,
+        photometry=scales,
         dtype=dtype,
         top=top,
         nodata=options.nodata,
@@ -64,7 +81,7 @@ def plan(survey: Survey, settings: Settings) -> Plan:
     )
     may_skip = options.bounds == "auto" and options.tol != 0
     untouched = [is_idle and may_skip for is_idle in idle]
-    return _decided(shared, survey, options, survey.profiles, curves, untouched)
+    return _decided(shared, survey, options, survey.profiles, curves, untouched, measured)
 
 
 def plan_in_series(shared: Plan, survey: Survey, options: Options) -> Plan:
@@ -83,7 +100,8 @@ def plan_in_series(shared: Plan, survey: Survey, options: Options) -> Plan:
     )
     blank = [False] * count if like.is_meta else (survey.least == survey.most).tolist()
     untouched = [first.untouched or is_blank for is_blank in blank]
-    return _decided(own, survey, options, [first.profile] * count, curves, untouched)
+    measured = [first.resolution is not None] * count
+    return _decided(own, survey, options, [first.profile] * count, curves, untouched, measured)
 
 
 def _decided(
@@ -93,6 +111,7 @@ def _decided(
     profiles: Sequence[Profile],
     curves: Sequence[ToneCurve],
     untouched: Sequence[bool],
+    measured: Sequence[bool],
 ) -> Plan:
     """Add each image's own decisions to a plan that has the rest."""
     count, is_meta, decisions = survey.shape[0], survey.windows.is_meta, []
@@ -103,7 +122,7 @@ def _decided(
     for row, (profile, curve) in enumerate(zip(profiles, curves, strict=True)):
         blur = shared.blur.rows([row])
         span, error = blur.spans[0], next(iter(blur.errors), None)
-        is_guarded = error is not None and options.bounds == "auto"
+        is_guarded = error is not None and options.bounds == "auto" and not measured[row]
         follows_luma = is_guarded and profile.colour_follows_luma and survey.shape[1] == 3
         follows_luma = follows_luma and not blur.differs_by_channel
         chroma_reach = 0
@@ -121,7 +140,12 @@ def _decided(
             may_be_quick=profile.may_be_quick and (error is not None or not curve.is_straight),
             may_reduce_colour=follows_luma and not holes[row] and bool(error and error.level),
             needs_gradients=survey.windows.requires_grad,
+            is_measured=measured[row],
         )
+        resolution = None
+        if measured[row]:
+            kernels = blur.typical_kernels(survey.shape, survey.windows)[0]
+            resolution = photometry.resolution_of(kernels, profile, options.fwhm)
         effort, colour, tiling = scheduling.schedule(case, options)
         decisions.append(
             Decisions(
@@ -137,6 +161,7 @@ def _decided(
                 has_holes=holes[row],
                 # It looks past the skirt of a point, and no further than a tile's overlap.
                 floor_reach=min(span, 24) // 2 + 8 if floors[row] else 0,
+                resolution=resolution,
                 colour=colour,
                 texture=_texture(options, case, profile, effort),
                 effort=effort,
@@ -160,6 +185,7 @@ def _texture(
             raise ValueError("texture is for planes, but the PSF has 3 axes")
         return "matched"
     is_usual = case.formulation.noise == "gaussian" and options.regularizer == "auto"
+    is_usual = is_usual and not case.is_measured
     is_photograph = profile.has_texture and any(error.level for error in case.blur.errors)
     if not (options.texture and is_usual and is_photograph):
         return None
@@ -171,7 +197,7 @@ def _formulation(options: Options, ndim: int) -> Formulation:
     if len(spacing) != ndim:
         raise ValueError(f"spacing has {len(spacing)} values, but the PSF has {ndim} axes")
     slopes = tuple(min(spacing) / step for step in spacing)
-    return Formulation(priors_of(options.regularizer), options.noise, options.boundary, slopes)
+    return Formulation(priors_of(options.regularizer), options.misfit, options.boundary, slopes)
 
 
 def _curves(blur: Blur, options: Options, count: int) -> list[ToneCurve]:
@@ -240,7 +266,7 @@ def contrast_of(windows: Tensor, peak: Tensor) -> Tensor:
 def _idle(blur: Blur, settings: Settings) -> list[bool]:
     """An image found to be sharp is left alone, unless its noise was named as the trouble."""
     if isinstance(settings.weight, str):
-        weightless = bool(blur.errors) and settings.options.noise == "gaussian"
+        weightless = bool(blur.errors) and settings.options.misfit == "gaussian"
     else:
         weightless = not isinstance(settings.weight, Tensor) and settings.weight == 0
     return [weightless and blur.is_identity(row) for row in range(len(blur.sides))]

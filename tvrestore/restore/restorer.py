@@ -43,7 +43,8 @@ class Restorer(nn.Module):
         weight: `"auto"`, a number, or a tensor with one value per image. Larger is smoother.
         regularizer: `"tv"` is isotropic TV. `"tv2"`, which `"auto"` means, adds second-order TV.
             It may also be a prior from `tvrestore.priors`, or a list of them.
-        noise: `"gaussian"`, `"poisson"` or `"impulse"`.
+        noise: `"gaussian"`, `"poisson"` or `"impulse"`. `"auto"` is shot noise plus read noise for
+            an instrument's data, and else Gaussian.
         boundary: `"unknown"` or `"periodic"`.
         bounds: `"auto"`, or `(low, high)` in the image's own units; either may be None.
         method: `"auto"`, `"relaxed"`, or one of the paper's: `"fixed"`, `"decreasing"`,
@@ -66,6 +67,10 @@ class Restorer(nn.Module):
         dtype: Of the result, in the image's own units. By default it is the input's.
         texture: A second stage that gives back fine texture. `"auto"` runs a quick one on a
             photograph whose blur was estimated. True runs a slower, better one on any plane.
+        fwhm: The width in pixels that an instrument's point sources are restored to. `"auto"` is
+            two thirds of the PSF's for stars, and never under 2.
+        sample_index, depth: For a PSF from optics: the specimen's refractive index, and the first
+            plane's depth under the coverslip in micrometres.
     """
 
     def __init__(
@@ -73,7 +78,7 @@ class Restorer(nn.Module):
         psf: object = "auto",
         weight: float | Tensor | str = "auto",
         regularizer: Regularizer = "auto",
-        noise: str = "gaussian",
+        noise: str = "auto",
         boundary: str = "unknown",
         bounds: str | Sequence[float | None] = "auto",
         method: str | Rule = "auto",
@@ -91,6 +96,9 @@ class Restorer(nn.Module):
         nodata: float | None = None,
         dtype: object = None,
         texture: bool | str = "auto",
+        fwhm: float | str = "auto",
+        sample_index: float | None = None,
+        depth: float | None = None,
     ) -> None:
         super().__init__()
         given = locals()

@@ -39,6 +39,7 @@ class Case:
     may_be_quick: bool
     may_reduce_colour: bool
     needs_gradients: bool
+    is_measured: bool  # It gets an instrument's model.
 
 
 def schedule(case: Case, options: Options) -> tuple[Effort, Colour | None, Tiling]:
@@ -79,6 +80,8 @@ def schedule(case: Case, options: Options) -> tuple[Effort, Colour | None, Tilin
 def _name(case: Case) -> str:
     """The first row of `SCHEDULES` that suits the image."""
     formulation, blur, frame = case.formulation, case.blur, case.shape[2:]
+    if case.is_measured:
+        return "instrument volume" if len(frame) == 3 else "instrument plane"
     is_tuned = all(isinstance(prior, TV | Hessian) for prior in formulation.priors)
     is_one_kernel = blur.is_divisible and not blur.varies
     is_gaussian = formulation.noise == "gaussian" and is_one_kernel and is_tuned

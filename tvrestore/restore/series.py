@@ -13,7 +13,7 @@ from tvrestore.restore.pieces import Piece, Reader
 from tvrestore.restore.plan import Plan
 from tvrestore.restore.planning import plan, plan_in_series
 from tvrestore.restore.settings import Settings
-from tvrestore.restore.survey import Survey, extremes_by_tile
+from tvrestore.restore.survey import Origin, Survey, extremes_by_tile
 
 _SURVEYED = 5
 
@@ -40,13 +40,13 @@ def shared_plan(surveys: Sequence[Survey], ends: Sequence[Tensor], settings: Set
 
 
 def plan_series(
-    readers: Sequence[Reader], shape: Sequence[int], settings: Settings, states_optics: bool = False
+    readers: Sequence[Reader], shape: Sequence[int], settings: Settings, origin: Origin
 ) -> Plan:
     """For planes of `shape`, `(1, C, *frame)`, each with its own reader."""
     ends = [extremes_by_tile(read, shape)[1] for read in readers]
     sampling = settings.sampling(shape[2:])
     surveys = [Survey.of(readers[i], shape, sampling) for i in surveyed_planes(ends)]
-    surveys = [replace(survey, states_optics=states_optics) for survey in surveys]
+    surveys = [replace(survey, origin=origin) for survey in surveys]
     return shared_plan(surveys, ends, settings)
 
 
@@ -54,6 +54,6 @@ def restore_series(piece: Piece, settings: Settings) -> Restored:
     """For planes in memory, `(count, C, *frame)`."""
     count, *shape = piece.pixels.shape
     readers = [piece.rows([row]).crop for row in range(count)]
-    shared = plan_series(readers, (1, *shape), settings)
+    shared = plan_series(readers, (1, *shape), settings, Origin())
     survey = Survey.of(piece.crop, piece.pixels.shape)
     return execution.restore(piece, plan_in_series(shared, survey, settings.options))

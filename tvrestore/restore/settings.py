@@ -20,6 +20,7 @@ class Settings:
     source: blurs.Source
     weight: Weight
     options: Options
+    scale: float | None = None  # that an earlier run took for 1, and its weight goes with
 
     @classmethod
     def of(cls, psf: object, weight: Weight, options: Options) -> "Settings":
@@ -36,7 +37,7 @@ class Settings:
 
     def for_instrument(self, instrument: blurs.Instrument) -> tuple["Settings", list[str]]:
         """With notes for the user. A spacing that was given overrules the instrument's own."""
-        source, notes = self.source.for_instrument(instrument.with_spacing(self.options.spacing))
+        source, notes = self.source.for_instrument(instrument.with_options(self.options))
         return replace(self, source=source), notes
 
     def sampling(self, frame: Sequence[int]) -> Sampling | None:

@@ -19,7 +19,17 @@ from tvrestore.restore.sampling import Sample, Sampling
 
 _JPEG_WHITE = 0.95
 _MANY_WINDOWS = 6
+_CLIPPED_TIES = 5
 _DIMMEST_PICTURE = 0.2  # Floats that reach no higher are in units of their own.
+
+
+@dataclass(frozen=True)
+class Origin:
+    """What a file says of the instrument that made it."""
+
+    profile: Profile | None = None
+    gain: float | None = None  # in the file's units for each photon
+    saturation: float | None = None  # in the file's units
 
 
 @dataclass(frozen=True)
@@ -36,7 +46,8 @@ class Survey:
     most: Tensor
     sample: Sample | None = None  # only when the blur is to be estimated
     table_steps: tuple[float, ...] = ()  # of each image's JPEG table, if the images are files
-    states_optics: bool = False  # as a microscope's file does
+    origin: Origin = dataclasses.field(default_factory=Origin)
+    given_scale: float | None = None  # for floats, in place of their peak
     has_precision: bool = False  # Its file gives the variance of each pixel.
     has_own_bounds: bool = False  # the user's, so that it does not matter whether this is a sky
 
@@ -124,6 +135,8 @@ class Survey:
             not_negative = not_negative & ~self.background.is_found(is_picture).any(1)
         from_zero = is_picture | (self.least >= 0) | not_negative
         scale = torch.where(is_picture | (self.peak == 0), one, self.peak)
+        if self.given_scale:
+            scale, is_picture = one * self.given_scale, torch.zeros_like(is_picture)
         return scale, torch.where(from_zero, 0, -FAR * one), torch.where(is_picture, one, FAR)
 
     @property
@@ -136,13 +149,18 @@ class Survey:
     def profiles(self) -> list[Profile]:
         """The kind of each image."""
         count, channels = self.shape[:2]
-        if len(self.shape) == 5 or self.states_optics:
+        if len(self.shape) == 5:
             return [profiles.MICROSCOPE] * count
+        if self.origin.profile:
+            return [self.origin.profile] * count
         may_be_picture = self.dtype.is_floating_point or self.dtype.itemsize == 1 or channels == 3
         if self.windows.is_meta:
             return [profiles.PHOTOGRAPH if may_be_picture else profiles.PLAIN] * count
         _, low, high = self.scale_and_range
         pictures = (low == 0) & (high == 1) & may_be_picture
+        if self.dtype.itemsize > 1 and channels == 3 and not self.has_own_bounds:
+            # Deep colour that is nearly all background is an astronomer's stack.
+            pictures = pictures & ~(self.background.flat_share >= SPARSE).all(1)
         if pictures.all() or self.has_own_bounds:
             skies = [False] * count
         else:
@@ -162,6 +180,13 @@ class Survey:
         if not self.dtype.is_floating_point:
             for bits in (10, 12, 14, 16):  # A camera's converter, in a wider integer.
                 level = torch.where(self.most == 2**bits - 1, torch.minimum(level, top), level)
+        if self.origin.saturation is not None:
+            level = level.minimum(self.origin.saturation / scale.detach())
+        if self.origin.profile and not self.windows.is_meta:
+            # Noise would not let several pixels share the very highest value.
+            ties = (_rows(self.windows) == self.most[:, None]).sum(1)
+            is_clipped = (ties >= _CLIPPED_TIES) & (100 * ties < self.windows[0].numel())
+            level = torch.where(is_clipped, torch.minimum(level, top), level)
         return level
 
     @functools.cached_property

@@ -9,7 +9,7 @@ from tvrestore.optim.blocks import is_positive, total
 
 
 class Tally(NamedTuple):
-    """For one image. A batch holds these as a tensor `(B, 6)`, and tiles add theirs up."""
+    """For one image. A batch holds these as a tensor `(B, fields)`, and tiles add theirs up."""
 
     samples: float = 0
     clipped: float = 0  # samples that came out past the output's range, and went in within it
@@ -17,6 +17,8 @@ class Tally(NamedTuple):
     light: float = 0  # above the background
     restored: float = 0  # samples that were not left as they were
     defects: float = 0  # hot and dead pixels
+    total: float = 0  # of an instrument's samples, before they were restored
+    gained: float = 0  # and what restoring added to that
 
     @property
     def restored_share(self) -> float:
@@ -25,6 +27,19 @@ class Tally(NamedTuple):
     @property
     def lost_share(self) -> float:
         return min(self.lost / self.light, 1) if self.light > 0 else 0
+
+    @property
+    def gained_share(self) -> float:
+        return self.gained / self.total if self.total > 0 else 0
+
+    def gaining(self, is_volume: bool) -> str:
+        place, change = "volume" if is_volume else "frame", f"{abs(self.gained_share):.1%}"
+        if self.gained < 0:
+            return f"the result holds {change} less light: that is haze from outside the {place}"
+        return (
+            f"the result holds {change} more light: the PSF says that so much was blurred out of "
+            f"the {place}, and it is put back"
+        )
 
     @property
     def is_noticeable(self) -> bool:
@@ -47,6 +62,7 @@ def tally_of(
     visible: Tensor | None,
     defects: Tensor | None,
     kept: Tensor | None,
+    counts_light: bool,
 ) -> Tensor:
     """`after` is not yet cut to the output's `ends`, if that has any."""
     samples, seen = before.new_full(before.shape[:1], before[0].numel()), None
@@ -61,7 +77,13 @@ def tally_of(
     restored = samples
     if kept is not None:
         restored = samples - total(kept.expand_as(before) * (1 if seen is None else seen), True)
-    return torch.stack([samples, *sums, restored, spiked], 1)
+    light = [samples * 0] * 2
+    if counts_light:  # Sky-subtracted data have no total to speak of, so their noise counts too.
+        light = [
+            total(one.detach() * (1 if seen is None else seen), True)
+            for one in (before.abs(), after - before)
+        ]
+    return torch.stack([samples, *sums, restored, spiked, *light], 1)
 
 
 def _clipping(

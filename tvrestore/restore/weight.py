@@ -79,7 +79,7 @@ def choose_weight(
         # The narrower the kernel, the more cheaply a spike in the scene could explain an outlier.
         weight = torch.maximum(weight, _IMPULSE_FLOOR / stiffness * kernels.flatten(1).amax(1))
     # The data of a dark picture count for more in linear light, so its prior must too.
-    return _three_digits((weight * precision**_PRECISION_POWER).clamp_min(1e-30))
+    return three_digits((weight * precision**_PRECISION_POWER).clamp_min(1e-30))
 
 
 def _balanced(parts: Parts, psf_error: Tensor, is_volume: bool) -> Tensor:
@@ -131,7 +131,7 @@ def _log_weights(parts: Parts, noises: Tensor) -> Tensor:
     return _QUADRATIC_POWER * quadratic + _GRADIENT_POWER * gradients.clamp_min(1e-12).log2()
 
 
-def _three_digits(values: Tensor) -> Tensor:
+def three_digits(values: Tensor) -> Tensor:
     """Rounded so that the weight a user is told is the weight that was used."""
     place = 10 ** (values.log10().floor() - 2)
     return (values / place).round() * place

@@ -97,8 +97,8 @@ class PosedWindow:
     def unclipped(self, light: Tensor) -> Tensor:
         """The values of a canvas from `Posed.image`."""
         image = self.plan.decided.curve.to_values(light[..., *self.posed.canvas.frame])
-        sensor = self.plan.sensor
-        return image if sensor is None else image + _by_channel(sensor.pedestal, image)
+        sensor = self.plan.sensor if self.plan.formulation.noise == "poisson" else None
+        return image if sensor is None else image + by_channel(sensor.pedestal, image)
 
     def guarded(self, image: Tensor) -> Tensor:
         """Those values within their range, and with the guards for a photograph."""
@@ -111,15 +111,16 @@ class PosedWindow:
         return image if self.kept is None else torch.lerp(image, self.window.values, self.kept)
 
 
-def _by_channel(values: Tensor, like: Tensor) -> Tensor:
+def by_channel(values: Tensor, like: Tensor) -> Tensor:
+    """Shape `(B,)` or `(B, C)` so that it broadcasts against `like`."""
     return values.reshape(*values.shape, *[1] * (like.ndim - values.ndim))
 
 
 def _above_pedestal(
     image: Tensor, low: Tensor | None, high: Tensor | None, pedestal: Tensor
 ) -> tuple[Tensor, Tensor | None, Tensor | None]:
-    pedestal = _by_channel(pedestal, image)
-    low, high = (None if end is None else _by_channel(end, image) - pedestal for end in (low, high))
+    pedestal = by_channel(pedestal, image)
+    low, high = (None if end is None else by_channel(end, image) - pedestal for end in (low, high))
     # No count is negative. Values that are counts already keep the bound that they were given.
     return (
         image - pedestal,
@@ -147,7 +148,7 @@ def _objective(window: Window, highlights: Highlights | None, plan: Plan) -> Obj
         image = curve.to_light(image) if window.light is None else window.light
         low, high = (e if e is None else curve.to_light(e.clamp_max(FAR**0.4)) for e in (low, high))
     noise = plan.formulation.noise
-    if plan.sensor is not None:
+    if plan.sensor is not None and noise == "poisson":
         image, low, high = _above_pedestal(image, low, high, plan.sensor.pedestal)
     extra_margin = SCHEDULES[plan.decided.effort.schedule].extra_margin
     canvas = Canvas.of(image.shape[2:], plan.blur.sides[0], plan.formulation.boundary, extra_margin)

@@ -33,7 +33,7 @@ class Flags:
     """Those that `view` itself was given. All but `psf` hold for as long as it runs."""
 
     psf: str = "auto"
-    noise: str = "gaussian"
+    noise: str = "auto"
     spacing: str | None = None
     axes: str | None = None
     device: str = "auto"

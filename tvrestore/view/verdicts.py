@@ -3,6 +3,7 @@
 import numpy as np
 
 from tvrestore.blind import BlurEstimate
+from tvrestore.psf.specs import SHAPES
 from tvrestore.restore.plan import Plan
 from tvrestore.view.display import thumbnail
 
@@ -44,7 +45,7 @@ def _kernels(estimate: BlurEstimate) -> np.ndarray:
 
 def _argument(estimate: BlurEstimate) -> str:
     """The `--psf` that asks for it. A trail has no spec, but it is the best of its family."""
-    return estimate.description if estimate.description.partition(":")[0] in _SHAPES else "shake"
+    return estimate.description if estimate.description.partition(":")[0] in SHAPES else "shake"
 
 
 def _named(estimate: BlurEstimate) -> str:
@@ -56,6 +57,8 @@ def _named(estimate: BlurEstimate) -> str:
 
 def _verdict(estimate: BlurEstimate) -> str:
     if estimate.verdict != "found":
+        if estimate.description.startswith("no PSF"):
+            return f"There is {estimate.description}. Choose a blur by hand, or open a PSF file."
         return _WITHOUT_KERNEL[estimate.verdict]
     found = f"Found {_named(estimate)}."
     if estimate.rang:

@@ -12,7 +12,7 @@ from tvrestore.cli.messages import printable
 from tvrestore.files import formats
 from tvrestore.files.document import Admission, Series
 from tvrestore.files.storage import Scratch
-from tvrestore.jobs import devices, worklist
+from tvrestore.jobs import devices, recipes, worklist
 from tvrestore.jobs.planes import Planes
 from tvrestore.jobs.records import Records
 from tvrestore.jobs.tasks import Job
@@ -80,7 +80,9 @@ class Workbench:
         if isinstance(settings.source, Estimator):
             remembering = dataclasses.replace(settings.source, memory=self._estimates)
             settings = dataclasses.replace(settings, source=remembering)
-        return Job(settings, self.given.device, self.given.axes)
+        name, axes = _psf(choices, psf_file, shown=True), self.given.axes
+        recorded = recipes.flags_of(name, settings.weight, settings.options, axes, None, False)
+        return Job(settings, self.given.device, axes, flags=recorded)
 
     def _previews_for(self, sent: Sent, psf_file: Opened | None) -> Previews:
         key = (choices := Choices.of(sent)), psf_file if choices.psf == FILE else None

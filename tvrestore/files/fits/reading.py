@@ -7,16 +7,18 @@ from pathlib import Path
 
 import numpy as np
 from astropy.io import fits
+from scipy import ndimage
 
 from tvrestore.files import storage
+from tvrestore.files.astronomy import mosaics
 from tvrestore.files.document import Admission, Document, Metadata, Series
 from tvrestore.files.fits import ancillary
 from tvrestore.files.fits.ancillary import Role
 from tvrestore.files.fits.units import OFFSET, STORED, FitsRecord, data_sum, opened, unpacked
 from tvrestore.files.storage import Pixels, Scratch, mapped
+from tvrestore.psf.optics import positive
 
 _SAMPLED_BANDS, _SAMPLED_ROWS = 8, 32
-_MOSAICS = ("RGGB", "BGGR", "GRBG", "GBRG")
 _CARDS_OF_COLOUR = ("BAYERPAT", "COLORSPC", "ROWORDER")  # which stacking programs leave
 
 
@@ -40,8 +42,9 @@ def read(path: Path, name: str, admission: Admission, scratch: Scratch | None) -
             companions = {i: role for i, role in roles.items() if _owner(i, images, roles) == index}
             one = _series(images[index], FitsRecord(path.absolute(), index), spill)
             one, said = _with_companions(one, images, companions, spill)
+            one, interpolated = _without_mosaic(one, images[index].header)
             series.append(one)
-            notes += said
+            notes += said + interpolated
         if others := dict.fromkeys(_name(images, index) for index in roles):
             notes.insert(0, f"{', '.join(others)}: copied as they are, not restored")
     return Document(name, tuple(series), tuple(dict.fromkeys(notes)), tuple(_wrong_sums(path)))
@@ -143,12 +146,11 @@ def _series(unit: fits.ImageHDU, record: FitsRecord, scratch: Scratch | None) ->
         not third_axis and any(c in header for c in _CARDS_OF_COLOUR)
     )
     is_colour = unit.shape[:-2] == (3,) and is_marked
-    if not is_colour and str(header.get("BAYERPAT", "")).strip().upper() in _MOSAICS:
-        raise ValueError("this is a colour sensor's raw mosaic; debayer it first")
     pixels = storage.blank(unit.shape, dtype, scratch, always=True)
     for band in _bands(unit.shape):
         mapped(pixels, "r+")[band] = _values(unit, band)
     has_blank = dtype.kind != "f" and header.get("BLANK") is not None
+    electrons = positive(header.get("EGAIN")) or positive(header.get("GAIN"))  # for each unit
     order = str(header.get("ROWORDER", "")).strip().upper()
     metadata = Metadata(
         record=record,
@@ -163,7 +165,39 @@ def _series(unit: fits.ImageHDU, record: FitsRecord, scratch: Scratch | None) ->
         nodata=header["BLANK"] + header.get("BZERO", 0) if has_blank else None,
         name=unit.name,
         axes_from="cube",
+        is_sky=True,
+        gain=1 / electrons if electrons else None,
+        saturation=positive(header.get("SATURATE")),
     )
+
+
+def _without_mosaic(series: Series, header: fits.Header) -> tuple[Series, list[str]]:
+    pattern = str(header.get("BAYERPAT", "")).strip().upper()
+    if pattern not in mosaics.PATTERNS or series.colour == "rgb":
+        return series, []
+    if len(series.axes) > 2:
+        raise ValueError(
+            "this is a cube of Bayer mosaics; split it into frames, or debayer it first"
+        )
+    mosaic = np.asarray(mapped(series.pixels))
+    offsets = (int(positive(header.get(card)) or 0) for card in ("YBAYROFF", "XBAYROFF"))
+    pattern = mosaics.shifted(pattern, *offsets)
+    if series.metadata.rows == "upward":  # The pattern is that of the top row, which is last.
+        pattern = mosaics.shifted(pattern, len(mosaic) - 1)
+    pattern = mosaics.as_stored(mosaic, pattern)
+    known = mosaic != series.nodata
+    known = known if series.mask is None else known & mapped(series.mask)
+    spoilt = ndimage.maximum_filter(~known, 3)  # A bad pixel spreads to its neighbours.
+    colours = dataclasses.replace(
+        series,
+        pixels=mosaics.interpolated(mosaic, pattern),
+        axes="SYX",
+        colour="rgb",
+        mask=~spoilt if spoilt.any() else None,
+        precision=None,
+        gain=None,
+    )
+    return colours, [mosaics.NOTE.format(pattern)]
 
 
 def _with_companions(

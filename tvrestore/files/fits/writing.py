@@ -1,11 +1,15 @@
 """From series to a FITS file: a copy of the one that they came from, or a new one."""
 
+import contextlib
 import dataclasses
 import gzip
 import io
+import math
+import re
 import shutil
 import tempfile
-from collections.abc import Iterator
+import warnings
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import IO
 
@@ -13,11 +17,15 @@ import numpy as np
 from astropy.io import fits
 
 from tvrestore import __version__
+from tvrestore.files import provenance
 from tvrestore.files.document import Document, Series, clipped_to
 from tvrestore.files.fits.units import BLOCK, OFFSET, STORED, FitsRecord, data_sum, opened, unpacked
 from tvrestore.files.storage import in_runs, mapped
 
 _HISTORY = f"Deblurred by tvrestore {__version__}"
+_STORAGE_CARDS = re.compile(
+    r"SIMPLE|BITPIX|NAXIS\d*|EXTEND|END|BZERO|BSCALE|BLANK|ROWORDER|BAYERPAT|DATASUM|CHECKSUM"
+)
 _PUNCTUATION = frozenset(b":;<=>?@[\\]^_`")  # which a CHECKSUM card may not hold
 
 
@@ -25,12 +33,13 @@ def write(document: Document, path: Path) -> list[str]:
     losses: list[str] = []
     records = ((series.metadata.record, series) for series in document.series)
     restored = {record: series for record, series in records if isinstance(record, FitsRecord)}
+    history = [*(provenance.as_history(document.recipe) if document.recipe else ()), _HISTORY]
     with path.open("w+b") as file:
         if restored:
-            _write_over_copy(restored, file, losses)
+            _write_over_copy(restored, history, file, losses)
         else:
             for index, series in enumerate(document.series):
-                _write_anew(series, index, file, losses)
+                _write_anew(series, index, history, file, losses)
     _renew_checksums(path, {record.unit for record in restored})
     if document.format != "FITS":
         with tempfile.TemporaryFile(dir=path.parent) as plain, path.open("r+b") as file:
@@ -42,13 +51,13 @@ def write(document: Document, path: Path) -> list[str]:
 
 
 def _write_over_copy(
-    restored: dict[FitsRecord, Series], file: IO[bytes], losses: list[str]
+    restored: dict[FitsRecord, Series], history: list[str], file: IO[bytes], losses: list[str]
 ) -> None:
     source = next(iter(restored)).source
     with opened(source) as units, opened(source, as_tables=True) as tables, unpacked(source) as raw:
         for index, (unit, table) in enumerate(zip(units, tables, strict=True)):
             if series := restored.get(FitsRecord(source, index)):
-                header = _header_for(series, unit.header.copy())
+                header = _header_for(series, unit.header.copy(), history)
                 if isinstance(unit, fits.CompImageHDU):
                     file.write(_compressed(series, header, unit, table.header, losses))
                 else:
@@ -60,7 +69,9 @@ def _write_over_copy(
                 file.write(raw.read(min(left, 2**24)).ljust(min(left, 2**24), b"\0"))
 
 
-def _write_anew(series: Series, index: int, file: IO[bytes], losses: list[str]) -> None:
+def _write_anew(
+    series: Series, index: int, history: list[str], file: IO[bytes], losses: list[str]
+) -> None:
     if series.axes.endswith("S"):  # Colours are the planes of a cube.
         planes = np.moveaxis(mapped(series.pixels), -1, -3)
         series = dataclasses.replace(series, pixels=planes, axes=series.axes[:-3] + "SYX")
@@ -73,7 +84,41 @@ def _write_anew(series: Series, index: int, file: IO[bytes], losses: list[str]) 
     elif series.planes == 3:
         header["CTYPE3"] = "PLANE"  # Three planes beside ROWORDER would be read as colours.
     _set_type(header, series)
-    _write_plain(series, _header_for(series, header), file, losses)
+    _add_cards(header, series.metadata.cards, losses)
+    _write_plain(series, _header_for(series, header, history), file, losses)
+
+
+def _add_cards(
+    header: fits.Header, cards: Iterable[tuple[str, str, str]], losses: list[str]
+) -> None:
+    """All but those that describe how the pixels were stored."""
+    for name, value, comment in cards:
+        comment, value = (
+            ascii(text)[1:-1] if not _is_plain(text) else text for text in (comment, value)
+        )
+        if _STORAGE_CARDS.fullmatch(name):
+            continue
+        if not re.fullmatch("[A-Z0-9_-]{1,8}", name):
+            losses.append(f"the keyword {name!r}")
+        elif name in ("HISTORY", "COMMENT"):
+            header.append((name, f"{value}{comment}"), bottom=True)
+        else:
+            with warnings.catch_warnings(action="ignore"):  # A long comment is cut short.
+                header.append((name, _card_value(value), comment), bottom=True)
+                header.cards[-1].image  # noqa: B018
+
+
+def _is_plain(text: str) -> bool:
+    return text.isascii() and text.isprintable()
+
+
+def _card_value(text: str) -> str | float | bool:
+    for kind in (int, float):
+        with contextlib.suppress(ValueError):
+            if math.isfinite(number := kind(text)):
+                return number
+    is_quoted = len(text) > 1 and text[0] == text[-1] == "'"
+    return text[1:-1].replace("''", "'") if is_quoted else {"T": True, "F": False}.get(text, text)
 
 
 def _set_type(header: fits.Header, series: Series) -> None:
@@ -89,8 +134,14 @@ def _set_type(header: fits.Header, series: Series) -> None:
         header["BLANK"] = int(series.nodata) - header.get("BZERO", 0)
 
 
-def _header_for(series: Series, header: fits.Header) -> fits.Header:
+def _header_for(series: Series, header: fits.Header, history: list[str]) -> fits.Header:
     """Bring a header up to date with the pixels, and return it."""
+    if header["NAXIS"] < len(series.axes):  # A mosaic has become three colours.
+        header["NAXIS"] = 3
+        header.set("NAXIS3", 3, after="NAXIS2")
+        header["CTYPE3"] = "RGB"
+        for card in ("BAYERPAT", "XBAYROFF", "YBAYROFF"):
+            header.remove(card, ignore_missing=True)
     if series.is_retyped:
         _set_type(header, series)
     if cards := [card for card in ("DATAMIN", "DATAMAX") if card in header]:
@@ -100,7 +151,8 @@ def _header_for(series: Series, header: fits.Header) -> fits.Header:
                 header[card] = ends[card == "DATAMAX"]
             else:
                 header.remove(card)
-    header.add_history(_HISTORY)
+    for line in history:
+        header.add_history(line)
     return header
 
 
@@ -141,7 +193,7 @@ def _compressed(
         pixels,
         header,
         compression_type=method,
-        tile_shape=old.tile_shape,
+        tile_shape=(1,) * (pixels.ndim - len(old.tile_shape)) + tuple(old.tile_shape),
         quantize_level=0 if is_float else 16,
         do_not_scale_image_data=True,
     )

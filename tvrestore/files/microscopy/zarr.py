@@ -13,7 +13,7 @@ from typing import Any, Literal
 import numpy as np
 import zarr
 
-from tvrestore.files import pyramids, storage
+from tvrestore.files import provenance, pyramids, storage
 from tvrestore.files.document import Admission, Document, Metadata, Series
 from tvrestore.files.microscopy import ome
 from tvrestore.files.microscopy.zarr_chunks import check_chunks
@@ -170,7 +170,21 @@ def write(document: Document, path: Path) -> list[str]:
         for number, coarse in enumerate(arrays[1:], start=1):
             finer = [a for a in arrays[:number] if np.all(np.array(a.shape) >= coarse.shape)]
             _reduce(finer[-1], coarse)
+    if document.recipe:
+        _record(document.recipe, path)
     return []
+
+
+def _record(recipe: provenance.Recipe, store: Path) -> None:
+    is_new = (store / "zarr.json").is_file()
+    path = store / ("zarr.json" if is_new else ".zattrs")
+    facts = json.loads(path.read_bytes()) if path.is_file() else {}
+    (facts.setdefault("attributes", {}) if is_new else facts)[provenance.KEY] = recipe
+    path.write_text(json.dumps(facts, indent=2))
+    if (summary := store / ".zmetadata").is_file():  # Readers that find this one look no further.
+        known = json.loads(summary.read_bytes())
+        known["metadata"][".zattrs"] = facts
+        summary.write_text(json.dumps(known, indent=2))
 
 
 def _reduce(fine: zarr.Array, coarse: zarr.Array) -> None:

@@ -10,7 +10,7 @@ import numpy as np
 import tifffile
 from tifffile import COMPRESSION, PHOTOMETRIC
 
-from tvrestore.files import exif
+from tvrestore.files import exif, provenance
 from tvrestore.files.document import Document, Series, gather_bits, held_under
 from tvrestore.files.microscopy import ome
 from tvrestore.files.publishing import created
@@ -47,7 +47,9 @@ def write(document: Document, path: Path) -> list[str]:
     ):
         for index, series in enumerate(document.series):
             description = _description(document, index)
-            unfilled += _written(writer, series, description | _tags(series, big), losses)
+            is_ome = b"OME" in (description.get("description") or b"")[:200]
+            recipe = None if index or is_ome else document.recipe
+            unfilled += _written(writer, series, description | _tags(series, big, recipe), losses)
             for companion in companions.rebuilt(series):
                 labelled: dict | None = None if description["metadata"] is None else {}
                 _written(writer, companion, {"metadata": labelled} | _tags(companion, big), losses)
@@ -180,6 +182,7 @@ def _description(document: Document, index: int) -> Settings:
     elif all(one.channels and ome.can_describe(one) for one in every):
         xml = ome.description_of(every)
     if xml:
+        xml = provenance.in_ome(xml, document.recipe) if document.recipe else xml
         return {"metadata": None, "description": None if index else xml.encode()}
     if record.imagej is not None:
         return {"metadata": record.imagej | {"axes": series.axes}}
@@ -190,11 +193,13 @@ def _description(document: Document, index: int) -> Settings:
     return {"metadata": kept | named}
 
 
-def _tags(series: Series, big: bool) -> Settings:
+def _tags(series: Series, big: bool, recipe: provenance.Recipe | None = None) -> Settings:
     metadata, record = series.metadata, series.metadata.own(TiffRecord)
     tags = exif.tiff_tags(metadata.exif) | record.tags
     if big:
         tags = {code: tag for code, tag in tags.items() if not tag[-1]}
+    if recipe:
+        tags[provenance.TIFF_TAG] = (provenance.TIFF_TAG, "s", 0, provenance.as_text(recipe), True)
     if metadata.xmp:
         tags[700] = (700, 1, len(metadata.xmp), metadata.xmp, True)
     return {

@@ -1,5 +1,6 @@
 """A blur that is to be estimated from each image."""
 
+import contextlib
 import hashlib
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, field, replace
@@ -10,15 +11,15 @@ from torch import Tensor
 
 from tvrestore.blind import BlurEstimate, Photograph, Request, estimate_blur
 from tvrestore.blind.blur import largest_side
+from tvrestore.blind.estimate import without_kernel
+from tvrestore.blind.limb import at_limb
 from tvrestore.blind.picture import luminance
 from tvrestore.blind.sharpness import edge_widths
 from tvrestore.blind.verdict import SOFT
 from tvrestore.imaging import units
 from tvrestore.imaging.defects import DefectDetector
 from tvrestore.imaging.tone import SRGB, STRAIGHT
-from tvrestore.restore.blurs import saving
-from tvrestore.restore.blurs.field import FieldBlur
-from tvrestore.restore.blurs.kernel import blur_of_estimates
+from tvrestore.restore.blurs.field import blur_of_estimates
 from tvrestore.restore.blurs.optical import Optical
 from tvrestore.restore.blurs.points import of_star_field
 from tvrestore.restore.blurs.protocols import Blur, Instrument, Source
@@ -44,12 +45,12 @@ class Estimator(Source):
         return cls(psf) if isinstance(psf, str) else None
 
     def for_instrument(self, instrument: Instrument) -> tuple[Source, list[str]]:
-        if self.family != "auto" or not instrument.has_depth:
-            return self, [_STACK_ADVICE] * (self.family == "auto" and instrument.may_have_depth)
-        try:
-            return Optical().for_instrument(instrument)
-        except ValueError:
-            return self, [_STACK_ADVICE]
+        if self.family != "auto":
+            return self, []
+        with contextlib.suppress(ValueError):
+            if instrument.channels and not instrument.may_have_depth:
+                return Optical().for_instrument(instrument)
+        return self, [_STACK_ADVICE] * (instrument.has_depth or instrument.may_have_depth)
 
     def estimates(self, survey: Survey, options: Options) -> tuple[BlurEstimate, ...]:
         curve = {"auto": None, True: SRGB, False: STRAIGHT}[options.linear_light]
@@ -59,11 +60,30 @@ class Estimator(Source):
         request = Request(
             self.family, options.psf_size, curve, varying and options.varying, is_subject
         )
-        return tuple(
+        estimates = (
             (of_star_field(survey, row, options) if self.family == "auto" else None)
-            or self._estimate(_photograph(survey, row, options), request)
+            or self._without_stars(survey, row, options, request)
             for row in range(survey.shape[0])
         )
+        # Every instrument blurs. If nothing was found, it is the PSF that is missing.
+        lack = survey.origin.profile and survey.origin.profile.without_psf
+        return tuple(
+            without_kernel("not_found", lack) if lack and one.kind == "none" else one
+            for one in estimates
+        )
+
+    def _without_stars(
+        self, survey: Survey, row: int, options: Options, request: Request
+    ) -> BlurEstimate:
+        photograph = _photograph(survey, row, options)
+        estimate = self._estimate(photograph, request)
+        is_round = estimate.kind in ("gaussian", "disk") and estimate.field is None
+        if not (is_round and self.family == "auto" and survey.profiles[row].has_points):
+            return estimate
+        windows = survey.windows[row].detach().mean(1)
+        richest = windows[windows.flatten(1).std(1).argmax()].cpu().numpy()
+        sky = float(survey.background.darkest[row].mean())
+        return at_limb(richest - sky, estimate) or estimate
 
     def _estimate(self, photograph: Photograph, request: Request) -> BlurEstimate:
         if self.memory is None:
@@ -85,11 +105,7 @@ class Estimator(Source):
                 )
                 for row, one in enumerate(estimates)
             )
-        blur = blur_of_estimates(estimates, survey, options)
-        if any(estimate.field is not None for estimate in estimates):
-            varying = FieldBlur.of(saving.grids_of(estimates), survey, blur.errors)
-            blur = replace(varying, reported=blur.typical_kernels(survey.shape, survey.windows))
-        return replace(blur, estimates=estimates)
+        return blur_of_estimates(estimates, survey, options)
 
     def largest_sides(self, shape: Sequence[int], options: Options) -> tuple[int, ...]:
         return (largest_side(options.psf_size),) * 2
@@ -131,6 +147,7 @@ def _photograph(survey: Survey, row: int, options: Options) -> Photograph:
         return detector.repair(windows.transpose(1, 2))[0].transpose(1, 2).reshape(values.shape)
 
     has_curve = survey.profiles[row].has_tone_curve and options.noise != "poisson"
+    has_curve = has_curve and options.fwhm == "auto"
     return Photograph(
         overview=prepared(sample.overview),
         factor=sample.factor,

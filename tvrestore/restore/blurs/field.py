@@ -65,7 +65,7 @@ class FieldBlur(Blur):
         return ForwardModel.of_field(grids, self.frame, window, canvas)
 
     def in_focus(self, window: Region) -> Tensor | None:
-        if not self.errors or not self.varies:
+        if not any(error.level for error in self.errors) or not self.varies:
             return None
         points = torch.stack([grid.amax((-2, -1)) == 1 for grid in self.fields])
         return fields.blended(points.to(self.fields[0]), self.frame, window)
@@ -95,6 +95,16 @@ def _sampled(grid: Tensor) -> Tensor:
     return fields.taken(kernels, 0, places)
 
 
+def blur_of_estimates(estimates: Sequence[BlurEstimate], survey: Survey, options: Options) -> Blur:
+    """One for each image. If any of them varies, all become fields."""
+    errors = tuple(map(PsfError.of, estimates))
+    blur = GivenKernel(saving.kernels_of(estimates), errors).blur_for(survey, options)
+    if any(estimate.field is not None for estimate in estimates):
+        varying = FieldBlur.of([estimate.fields for estimate in estimates], survey, blur.errors)
+        blur = replace(varying, reported=blur.typical_kernels(survey.shape, survey.windows))
+    return replace(blur, estimates=tuple(estimates))
+
+
 @dataclass(frozen=True)
 class GivenField(GivenKernel):
     """`kernel` is `(rows, columns, h, w)`, with or without `(B or 1, C or 1)` in front."""
@@ -111,7 +121,8 @@ class GivenField(GivenKernel):
                 )
             return cls(checked(psf.psf), shape=psf.shape)
         if isinstance(psf, BlurEstimate):
-            return None if psf.field is None else cls(checked(psf.field), (PsfError.of(psf),))
+            grid = psf.field if psf.colour_fields is None else psf.colour_fields[None]
+            return None if grid is None else cls(checked(grid), (PsfError.of(psf),))
         array = psf.kernel if isinstance(psf, StoredPsf) else psf
         if getattr(array, "ndim", None) != FIELD_AXES:
             return None

@@ -1,6 +1,7 @@
 """One kernel for the whole frame."""
 
 import functools
+import itertools
 import math
 from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass, replace
@@ -22,6 +23,8 @@ from tvrestore.restore.blurs.protocols import Blur, Instrument, PsfError, Source
 from tvrestore.restore.options import Options
 from tvrestore.restore.survey import Survey
 from tvrestore.restore.tiling import Region
+
+_SAME_COLOUR = 0.1  # of a wavelength
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -52,6 +55,7 @@ class GivenKernel(Source):
     errors: tuple[PsfError, ...] = ()
     _: KW_ONLY
     voxel: tuple[float | None, ...] = ()  # in micrometres
+    wavelengths: tuple[float | None, ...] = ()  # in nanometres
     fft_axes: tuple[int, ...] = ()  # along which it is stored with its centre first
 
     @classmethod
@@ -60,7 +64,12 @@ class GivenKernel(Source):
             kernel = psf.kernel if psf.colours is None else psf.colours[None]
             return cls(checked(kernel), (PsfError.of(psf),))
         if isinstance(psf, StoredPsf):
-            return cls(checked(psf.kernel), saving.errors_in(psf), voxel=psf.voxel)
+            return cls(
+                checked(psf.kernel),
+                saving.errors_in(psf),
+                voxel=psf.voxel,
+                wavelengths=psf.wavelengths,
+            )
         kernel = checked(psf)
         return cls(kernel, fft_axes=_look_over(kernel))
 
@@ -117,6 +126,14 @@ class GivenKernel(Source):
         return [seen.setdefault(one.numpy().tobytes(), i) for i, one in enumerate(self.kernel)]
 
     def for_instrument(self, instrument: Instrument) -> tuple["GivenKernel", list[str]]:
+        source, notes = self._on_voxels_of(instrument)
+        seen = [channel.optics.emission for channel in instrument.channels]
+        for own, other in zip(itertools.cycle(self.wavelengths), seen):
+            if own and other and abs(own / other - 1) > _SAME_COLOUR:
+                notes.append(f"the PSF is for {own:.0f} nm, but is used on light of {other:.0f} nm")
+        return source, notes
+
+    def _on_voxels_of(self, instrument: Instrument) -> tuple["GivenKernel", list[str]]:
         voxel = () if instrument.is_overruled else instrument.microns
         pairs = list(zip(voxel[-self.rank :], self.voxel, strict=False))
         ratios = [a / b if a and b and abs(a / b - 1) > 0.01 else 1.0 for a, b in pairs]
@@ -132,7 +149,9 @@ class GivenKernel(Source):
                 f"the PSF's voxels of {old} µm are far from the image's {new}; it is used as it is"
             ]
         kernel = torch.from_numpy(resampled(self._centred.numpy(), ratios))
-        return GivenKernel(kernel), [f"resampled the PSF from voxels of {old} µm to {new}"]
+        return GivenKernel(kernel, self.errors), [
+            f"resampled the PSF from voxels of {old} µm to {new}"
+        ]
 
     def blurred(self, images: Tensor) -> Tensor:
         kernels = frames.normalised(self._centred, images.dtype, self.rank)
@@ -142,13 +161,6 @@ class GivenKernel(Source):
 
     def stored(self, frame: Sequence[int]) -> StoredPsf:
         return saving.to_store(self._centred, self.errors)
-
-
-def blur_of_estimates(estimates: Sequence[BlurEstimate], survey: Survey, options: Options) -> Blur:
-    """By their kernels, one for each image."""
-    kernels = saving.kernels_of(estimates)
-    blur = GivenKernel(kernels, tuple(map(PsfError.of, estimates))).blur_for(survey, options)
-    return replace(blur, estimates=tuple(estimates))
 
 
 def _look_over(kernel: Tensor) -> tuple[int, ...]:

@@ -6,21 +6,27 @@ from dataclasses import dataclass, replace
 import numpy as np
 import torch
 
-from tvrestore.psf.optics import FORMS, KINDS, Optics
+from tvrestore.psf.optics import FORMS, KINDS, Lens, Optics
 from tvrestore.psf.stored import StoredPsf
 from tvrestore.restore.blurs import frames
 from tvrestore.restore.blurs.kernel import GivenKernel
+from tvrestore.restore.blurs.layers import LayeredBlur
 from tvrestore.restore.blurs.protocols import Blur, Instrument, PsfError, Source
 from tvrestore.restore.options import Options
 from tvrestore.restore.survey import Survey
 
-_MEASURE = "measure it from beads, and pass that file with --psf FILE, or use --psf points"
+_MEASURE = (
+    "measure it from beads, and pass that file with --psf FILE, or use --psf points; twophoton: "
+    "and lightsheet: are specs for those two kinds"
+)
 
 
 @dataclass(frozen=True)
 class Optical(Source):
     channels: tuple[Optics, ...] = ()  # one for all, or none until a file has given its own
     voxel: tuple[float, ...] = ()  # in micrometres
+    sample_index: float | None = None
+    depth: float = 0.0
 
     @classmethod
     def parse(cls, psf: object) -> "Optical | None":
@@ -60,13 +66,31 @@ class Optical(Source):
             for name, optics in zip(names, channels, strict=True)
         ]
         finest = min((optics.completed() for optics in usable), key=lambda lens: lens.emission)
-        return Optical(channels, sizes), [*notes, *filter(None, [finest.undersampled(sizes)])]
+        if instrument.sample_index:
+            notes.append(
+                f"the specimen has index {instrument.sample_index:g}, and its first plane is "
+                f"{instrument.depth:g} µm deep"
+                + "; the PSF changes with depth, and a saved one is the middle's"
+                * (len(sizes) == 3)
+            )
+        fitted = Optical(channels, sizes, instrument.sample_index, instrument.depth)
+        return fitted, [*notes, *filter(None, [finest.undersampled(sizes)])]
 
-    def _given(self, frame: Sequence[int]) -> GivenKernel:
-        point = np.ones([1] * self.rank)
-        kernels = [
-            point if o.faults() else o.completed().psf(self.voxel, frame) for o in self.channels
-        ]
+    def _lenses(self, optics: Optics, frame: Sequence[int]) -> list[Lens]:
+        """From the first plane's depth to the last's."""
+        lens = replace(optics.completed(), sample_index=self.sample_index, depth=self.depth)
+        return lens.through_stack(self.voxel[0], frame[0]) if self.rank == 3 else [lens]
+
+    def _given(self, frame: Sequence[int], way: float = 0.5) -> GivenKernel:
+        """The PSF so far through the stack's depth."""
+        point, kernels = np.ones([1] * self.rank), []
+        for optics in self.channels:
+            if optics.faults():
+                kernels.append(point)
+                continue
+            lenses = self._lenses(optics, frame)
+            depth = self.depth + way * (lenses[-1].depth - self.depth)
+            kernels.append(replace(lenses[0], depth=depth).psf(self.voxel, frame))
         # As with an image that was found to be sharp, an automatic weight then leaves it alone.
         errors = (PsfError(0),) if all(kernel is point for kernel in kernels) else ()
         return GivenKernel(
@@ -74,7 +98,23 @@ class Optical(Source):
         )
 
     def blur_for(self, survey: Survey, options: Options) -> Blur:
-        return self._given(survey.shape[2:]).blur_for(survey, options)
+        frame = survey.shape[2:]
+        blur = self._given(frame).blur_for(survey, options)
+        count = max(len(self._lenses(o, frame)) if not o.faults() else 1 for o in self.channels)
+        if count == 1 or blur.psf is None:
+            return blur
+        layers = [self._given(frame, way).kernel for way in np.linspace(0, 1, count).tolist()]
+        return LayeredBlur(
+            sides=blur.sides,
+            spans=blur.spans,
+            kernels=blur.psf,
+            layers=torch.stack(layers, 2).to(blur.psf),
+            planes=frame[0],
+        )
+
+    @property
+    def is_from_optics(self) -> bool:
+        return True
 
     def largest_sides(self, shape: Sequence[int], options: Options) -> tuple[int, ...]:
         return self._given(shape[2:]).largest_sides(shape, options)
@@ -95,7 +135,11 @@ class Optical(Source):
 
     def stored(self, frame: Sequence[int]) -> StoredPsf:
         kernels = self._given(frame).kernel
-        return StoredPsf((kernels[0, 0] if kernels.shape[1] == 1 else kernels).numpy())
+        return StoredPsf(
+            (kernels[0, 0] if kernels.shape[1] == 1 else kernels).numpy(),
+            voxel=self.voxel,
+            wavelengths=tuple(optics.emission for optics in self.channels),
+        )
 
     @property
     def description(self) -> str:

@@ -1,14 +1,17 @@
 """A blur that is measured from the stars or beads in each image."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
 
 from tvrestore.blind import BlurEstimate, points
+from tvrestore.imaging.profiles import SKY
 from tvrestore.limits import MAX_ESTIMATED_SIDE
-from tvrestore.restore.blurs.kernel import blur_of_estimates
+from tvrestore.notices import notify
+from tvrestore.psf.placement import half_widths
+from tvrestore.restore.blurs.field import blur_of_estimates
 from tvrestore.restore.blurs.protocols import Blur, Instrument, Source
 from tvrestore.restore.options import Options
 from tvrestore.restore.survey import Survey
@@ -48,13 +51,16 @@ class FromPoints(Source):
 
 def of_star_field(survey: Survey, row: int, options: Options) -> BlurEstimate | None:
     """The estimate from an image's stars, if it is mostly sky and they are many and alike."""
-    if survey.background.flat_share[row].min() < survey.profiles[row].least_sky_for_stars:
+    is_sky = survey.origin.profile is SKY  # A nebula may fill its frame.
+    if not is_sky and (
+        survey.background.flat_share[row].min() < survey.profiles[row].least_sky_for_stars
+    ):
         return None
     try:
         found = _measured(survey, row, options)
     except ValueError:
         return None
-    is_field = found.count >= _LEAST_COUNT and found.share >= _LEAST_SHARE
+    is_field = found.grey.count >= _LEAST_COUNT // (1 + is_sky) and found.share >= _LEAST_SHARE
     return _estimate(found) if is_field and max(found.widths) <= _WIDEST else None
 
 
@@ -67,7 +73,9 @@ def _measured(survey: Survey, row: int, options: Options) -> points.Points:
     # One clipped colour spoils a star.
     greys = np.where((values >= ceiling).any(1), values.max(1), values.mean(1))
     windows = []
-    for grey, place in zip(greys, survey.places, strict=True):
+    # In 8 bits, a picture's colour is too coarse to have PSFs of its own.
+    has_colours = survey.shape[1] == 3 and survey.profiles[row].counts_photons
+    for grey, colours, place in zip(greys, values, survey.places, strict=True):
         corner = [span.start for span in place]
         if options.region is not None:
             left, top, width, height = options.region
@@ -76,11 +84,35 @@ def _measured(survey: Survey, row: int, options: Options) -> points.Points:
                 (rows >= top) & (rows < top + height), (columns >= left) & (columns < left + width)
             )
             grey = np.where(inside, grey, np.nan)
-        windows.append(points.Window(grey, corner))
-    return points.measure(windows, ceiling, options.psf_size or MAX_ESTIMATED_SIDE)
+        windows.append(points.Window(grey, corner, colours if has_colours else ()))
+    longest = options.psf_size or MAX_ESTIMATED_SIDE
+    varying = options.varying if options.region is None or options.varying is True else False
+    if varying is True and len(survey.shape) > 4:
+        raise ValueError("varying is for planes; the beads of a volume give one PSF")
+    found = points.measure(windows, ceiling, longest, survey.shape[2:], varying)
+    if varying is True and not found.grey.degree:
+        notify(
+            f"{found.grey.count} points are too few for a PSF that varies, so their mean is used"
+        )
+    return found
 
 
 def _estimate(found: points.Points) -> BlurEstimate:
-    widths = " x ".join(f"{width:.2f}" for width in found.widths[::-1])
-    description = f"the mean of {found.count} point{'s' * (found.count > 1)}, FWHM {widths} px"
-    return BlurEstimate(torch.from_numpy(found.kernel), "points", description)
+    grey, widths = found.grey, " x ".join(f"{width:.2f}" for width in found.widths[::-1])
+    count = f"{grey.count} point{'s' * (grey.count > 1)}"
+    estimate = BlurEstimate(
+        torch.from_numpy(grey.kernel()), "points", f"the mean of {count}, FWHM {widths} px"
+    )
+    if found.colours:
+        colours = torch.from_numpy(np.array([one.kernel() for one in found.colours]))
+        estimate = replace(estimate, kernel=colours[1], colours=colours)
+    if not grey.degree:
+        return estimate
+    fields = torch.from_numpy(np.array([one.field() for one in found.colours or [grey]]))
+    widest = max(half_widths(kernel).max() for kernel in fields.flatten(0, 2).numpy())
+    return replace(
+        estimate,
+        description=f"a field from {count}, FWHM {widths} px in the middle and up to {widest:.2f}",
+        field=fields[len(fields) // 2],
+        colour_fields=fields if found.colours else None,
+    )

@@ -46,11 +46,18 @@ class Instrument:
     may_have_depth: bool = False  # It has one axis beside Y and X, of unknown meaning.
     channels: tuple[Channel, ...] = ()
     is_overruled: bool = False  # The voxel's size is the user's, and in any unit.
+    sample_index: float | None = None
+    depth: float = 0.0  # of the first plane, in micrometres
 
-    def with_spacing(self, spacing: Sequence[float] | None) -> "Instrument":
-        if spacing is None:
-            return self
-        return Instrument((None, *spacing)[-3:], len(spacing) == 3, False, self.channels, True)
+    def with_options(self, options: Options) -> "Instrument":
+        """What the user says overrules the file."""
+        known = replace(self, sample_index=options.sample_index, depth=options.depth or 0.0)
+        if (spacing := options.spacing) is None:
+            return known
+        microns, has_depth = (None, *spacing)[-3:], len(spacing) == 3
+        return replace(
+            known, microns=microns, has_depth=has_depth, may_have_depth=False, is_overruled=True
+        )
 
     @property
     def names(self) -> list[str]:
@@ -79,7 +86,7 @@ class Blur(ABC):
 
         An estimated field's own errors outweigh what a shorter overlap adds.
         """
-        sides, is_rough = self.sides[0], bool(self.errors) and self.varies
+        sides, is_rough = self.sides[0], any(error.level for error in self.errors) and self.varies
         return tuple(max(n // 3, min(n, 15)) for n in sides) if is_rough else sides
 
     @property
@@ -155,6 +162,10 @@ class Source(ABC):
     def rank(self) -> int:
         """How many of an image's last axes are blurred."""
         return 2
+
+    @property
+    def is_from_optics(self) -> bool:
+        return False
 
     @property
     def is_estimate(self) -> bool:

@@ -33,11 +33,12 @@ def estimates_to_store(estimates: Sequence[BlurEstimate]) -> StoredPsf:
     if all(estimate.field is None for estimate in estimates):
         kernels = kernels_of(estimates)
         return to_store(kernels[0, 0] if kernels.shape[:2] == (1, 1) else kernels, errors)
-    grids = [grid_of(estimate) for estimate in estimates]
-    nodes = [max(grid.shape[axis] for grid in grids) for axis in (0, 1)]
+    grids = [estimate.fields for estimate in estimates]
+    channels, *nodes = (max(grid.shape[axis] for grid in grids) for axis in range(3))
     whole = [slice(0, count) for count in nodes]
-    alike = [fields.blended(grid.permute(2, 3, 0, 1), nodes, whole) for grid in grids]
-    return to_store(frames.stacked([grid.permute(2, 3, 0, 1) for grid in alike]), errors)
+    alike = [fields.blended(grid.permute(0, 3, 4, 1, 2), nodes, whole) for grid in grids]
+    alike = [grid.permute(0, 3, 4, 1, 2).expand(channels, -1, -1, -1, -1) for grid in alike]
+    return to_store(frames.stacked(alike)[:, 0], errors)
 
 
 def kernels_of(estimates: Sequence[BlurEstimate]) -> Tensor:
@@ -45,13 +46,3 @@ def kernels_of(estimates: Sequence[BlurEstimate]) -> Tensor:
     each = [estimate.kernels for estimate in estimates]
     count = max(map(len, each))
     return frames.stacked([kernels.expand(count, *kernels.shape[1:]) for kernels in each])[:, 0]
-
-
-def grids_of(estimates: Sequence[BlurEstimate]) -> list[Tensor]:
-    """Each as a field with its channels in front: `(3 or 1, rows, columns, h, w)`."""
-    return [e.kernels[:, None, None] if e.field is None else e.field[None] for e in estimates]
-
-
-def grid_of(estimate: BlurEstimate) -> Tensor:
-    """Its field, or its kernel as a field of one node."""
-    return estimate.kernel[None, None] if estimate.field is None else estimate.field

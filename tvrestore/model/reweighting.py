@@ -1,0 +1,115 @@
+"""Solve an instrument's model: a few iterations on each of its convex problems, in turn."""
+
+import math
+from collections import defaultdict
+from collections.abc import Callable
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from tvrestore.model.instrument import InstrumentModel, Light, Stage
+from tvrestore.model.schedules import STAGED, Effort
+from tvrestore.model.solving import StopReason
+from tvrestore.operators.regions import Region
+from tvrestore.optim import Relaxed, State
+from tvrestore.optim.blocks import Blocks, each, leaves, per_row, total
+from tvrestore.optim.compilation import UNROLLED, compiled_stride, stride
+from tvrestore.optim.diagnostics import measure
+from tvrestore.optim.iteration import Splitting
+from tvrestore.optim.problem import prepare
+from tvrestore.runtime.threads import checkpoint
+
+
+class Solved(NamedTuple):
+    light: Light
+    iterations: Tensor
+    stop_reasons: Tensor
+    curves: dict[str, Tensor] | None  # `(iterations, B)`, with NaN after an image has stopped
+
+
+class Watch(NamedTuple):
+    """Asks for the history. `more` adds its own curves, from each iteration's result."""
+
+    part: Region  # of the canvas, whose objective counts
+    more: Callable[[Light], dict[str, Tensor]]
+
+
+def solve(model: InstrumentModel, light: Light, effort: Effort, watch: Watch | None) -> Solved:
+    """An image stops once an iteration changes its pixels by a small share of themselves."""
+    schedule, duals, done = STAGED[effort.schedule], None, 0
+    running = light.extended.new_ones(len(light.extended), dtype=torch.bool)
+    iterations = torch.zeros_like(running, dtype=torch.long)
+    curves: dict[str, list[Tensor]] = defaultdict(list)
+    for length, sigma in schedule.stages():
+        if 0 < done <= schedule.fewest // 2:
+            light = model.with_points_bridged(light)
+        count, blurred = min(length, effort.max_iter - done), model.blurred(light.parts)
+        fitted = model.with_background_fitted(light, blurred) if done else light
+        stage = model.stage(fitted, blurred, schedule.prior_share)
+        rule = effort.rule(
+            has_unit_norm=True, relaxed=Relaxed(sigma=sigma, norm=1.0, relaxation=1.5)
+        )
+        start = each(torch.div, fitted.parts, stage.columns), None, _scaled(torch.div, duals, stage)
+        split, state = prepare(stage.problem, rule, start, None, None, watch is not None)
+        del blurred, start
+        duals = None  # They are as large as the state.
+        for first in range(0, count, UNROLLED if effort.compile and not watch else 1):
+            checkpoint()
+            if effort.compile and not watch:
+                state = compiled_stride(
+                    split, rule, state, min(UNROLLED, count - first), False, None
+                )[0]
+            else:
+                state = stride(split, rule, state, 1, False, None)[0]
+            if watch:
+                row = _measured(split, state, watch.part)
+                row |= watch.more(_light_of(state, stage, fitted))
+                for name, value in row.items():
+                    curves[name].append(torch.where(running, value.detach(), math.nan))
+        after, duals = _light_of(state, stage, fitted), _scaled(torch.mul, state.y, stage)
+        change = _change(light, after, stage.noise, model.canvas.frame) / count
+        light, done = _where(running, after, light), done + count
+        iterations = iterations + count * running
+        del split, state, stage, after, fitted
+        if effort.tol > 0 and done >= schedule.fewest:
+            running = running & (change > effort.tol * schedule.move_size)
+        if done == effort.max_iter or (effort.tol > 0 and not running.any()):
+            break
+    reasons = torch.where(running, StopReason.MAX_ITER, StopReason.CONVERGED)
+    reasons = torch.where(total(light.parts, True).isfinite(), reasons, StopReason.DIVERGED)
+    history = {name: torch.stack(rows) for name, rows in curves.items()}
+    return Solved(light, iterations, reasons, history if watch else None)
+
+
+def _scaled(operation: Callable[[Tensor, Tensor], Tensor], duals: Blocks, stage: Stage) -> Blocks:
+    return None if duals is None else each(operation, duals, stage.rows)
+
+
+def _light_of(state: State, stage: Stage, light: Light) -> Light:
+    """From the average `u`, which is steadier than x."""
+    extended, *points = each(torch.mul, state.u, stage.columns)
+    return Light(extended, points[0] if points else None, light.background)
+
+
+def _where(running: Tensor, new: Light, old: Light) -> Light:
+    if len(running) == 1:
+        return new
+    pairs = zip(new, old, strict=True)
+    return Light(*(a if a is None else torch.where(per_row(running, a), a, b) for a, b in pairs))  # type: ignore[arg-type]
+
+
+@torch.no_grad()
+def _change(before: Light, after: Light, noise: Tensor, frame: Region) -> Tensor:
+    """The root mean square of each pixel's change, over its own value plus its noise."""
+    old, new = (light.extended[..., *frame] for light in (before, after))
+    shares = (new - old) / (new.maximum(old) + noise[..., *frame])
+    return shares.square_().flatten(1).mean(1).sqrt()
+
+
+@torch.no_grad()
+def _measured(split: Splitting, state: State, part: Region) -> dict[str, Tensor]:
+    """The paper's curves for the problem at hand. The objective is that of x, within `part`."""
+    terms = leaves(split.f.value(split.shifted(state.ax)))
+    objective = total(tuple(term[..., *part] for term in terms), True)
+    return measure(split, state) | {"objective": objective}

@@ -1,0 +1,88 @@
+"""One window of an instrument's data, posed as `model.instrument` has it, and the way back."""
+
+import torch
+from torch import Tensor
+
+from tvrestore.imaging import stars
+from tvrestore.model.canvas import Canvas
+from tvrestore.model.instrument import InstrumentModel, Light
+from tvrestore.model.objective import Observation
+from tvrestore.operators.neighbourhoods import gaussian
+from tvrestore.optim.blocks import per_row
+from tvrestore.restore.plan import Plan
+from tvrestore.restore.windows import Window, by_channel
+
+# Shares of the light that the blur moves: for a PSF that was given or measured, and for each
+# unit of an estimate's own `psf_error`.
+_PSF_ERROR, _ESTIMATE_ERROR = 0.01, 0.1
+
+
+class MeasuredWindow:
+    """The model is in units of each channel's usual noise."""
+
+    def __init__(self, window: Window, plan: Plan) -> None:
+        assert plan.sensor and plan.photometry and plan.decided.resolution
+        self.window, self.plan, self.resolution = window, plan, plan.decided.resolution
+        values, sensor, photometry = window.values, plan.sensor, plan.photometry
+        self.unit = unit = by_channel(photometry.usual_noise, values)
+        background = by_channel(sensor.pedestal.clamp_min(0), values).expand_as(values)
+        if plan.floor and window.floor is not None:
+            surface = plan.floor.level(values, window.place, plan.image_shape[1:])
+            background = torch.where(plan.floor.is_there(values), surface, background)
+
+        def variance(level: Tensor) -> Tensor:
+            if window.precision is not None:  # The file's own variances have the shot noise.
+                return torch.ones_like(level)
+            return sensor.variance(level * unit) / unit**2
+
+        # Light from beyond half a kernel is faint, so the two ends of the margin may share it.
+        sides = plan.blur.sides[0]
+        canvas = Canvas.around(
+            values.shape[2:], [n // 2 + 1 for n in sides] if len(sides) == 3 else sides
+        )
+        seen = Observation(
+            values / unit,
+            plan.blur.for_solver(canvas, window.place, values),
+            observed=window.observed,
+            saturated=window.saturated,
+            precision=None if window.precision is None else window.precision.to(values),
+        )
+        extended, points, places = seen.image - background / unit, None, None
+        if self.resolution.has_points:
+            known = variance(seen.image) / (1 if seen.precision is None else seen.precision)
+            with torch.no_grad():
+                found = stars.find(extended, known, window.saturated, self.resolution.before)
+            places, points, extended = found
+        errors = [_PSF_ERROR + _ESTIMATE_ERROR * one.level for one in plan.blur.errors]
+        self.model = InstrumentModel(
+            seen,
+            variance,
+            background / unit,
+            is_fixed=plan.floor is None or plan.floor.leeway is None or window.floor is None,
+            places=places,
+            slack=stars.slack_for(self.resolution.before),
+            strength=per_row(plan.weight * photometry.strength, values),
+            kernel_norm=by_channel(photometry.kernel_norm, values),
+            psf_error=per_row(values.new_tensor(errors or [_PSF_ERROR]), values),
+            slopes=plan.formulation.slopes,
+        )
+        self.start = self.model.start(extended, points)
+
+    def values(self, light: Light) -> Tensor:
+        """The restored frame, with its background, and its points at the plan's resolution."""
+        inside, resolution = (..., *self.model.canvas.frame), self.resolution
+        image = light.extended[inside]
+        if light.points is not None:
+            image = image + stars.drawn(light.points[inside], resolution.before, resolution.after)
+        elif sigma := resolution.after * stars.SIGMAS_PER_FWHM:
+            # Without a part for points, the resolution is the whole object's.
+            image = gaussian(image, [sigma * slope for slope in self.model.slopes])
+        image = (image + light.background) * self.unit
+        # A background that gave way to a PSF's excess of haze would show as a moat.
+        for low in (self.window.floor, self.plan.low):
+            image = (
+                image
+                if low is None
+                else image.maximum(low if low.ndim > 1 else per_row(low, image))
+            )
+        return image
