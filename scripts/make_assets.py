@@ -10,10 +10,11 @@ from matplotlib.figure import Figure
 from PIL import Image
 from playwright.sync_api import expect, sync_playwright
 from scipy import ndimage, signal
-from simulation import filaments, imaged, star_field
+from simulation import filaments, imaged
 from skimage import data
 
 import tvrestore
+from tvrestore.psf import specs
 from tvrestore.psf.optics import Optics
 from tvrestore.view.choices import Flags
 from tvrestore.view.server import serving
@@ -71,18 +72,27 @@ def microscopy() -> None:
 
 
 def astronomy() -> None:
-    frame = star_field(400, 90)[0]
-    (found,) = tvrestore.estimate_psf(frame, psf="points")
-    frames = {"recorded": frame, "restored": tvrestore.deblur(frame, found, dtype="float32")}
-    figure = Figure(figsize=(9, 3.9), layout="constrained")
-    *panels, last = figure.subplots(1, 3, width_ratios=(2, 2, 1))
-    for panel, (name, values) in zip(panels, frames.items(), strict=True):
-        panel.imshow(
-            np.arcsinh((values[100:260, 100:260] - 750.0) / 500), cmap="gray", vmin=0, vmax=5
-        )
+    """Stars that grow longer towards the corners, on a cloud with a dark lane."""
+    random, (rows, columns) = np.random.default_rng(4), np.mgrid[-160:160, -160:160]
+    waves = (ndimage.gaussian_filter(random.standard_normal(rows.shape), s) * s for s in (2, 5, 12))
+    cloud = 300 * np.exp(1.6 * sum(waves) - (np.hypot(rows, 0.8 * columns) / 80) ** 3)
+    light = (
+        signal.fftconvolve(cloud * (abs(rows - 0.4 * columns) > 3), specs.moffat(3.3, 3), "same")
+        + 500
+    )
+    for place in random.uniform(-152, 152, (110, 2)):
+        distance = np.hypot(*place)
+        offsets = np.stack([rows - place[0], columns - place[1]], -1)
+        along, across = offsets @ place / distance, offsets @ (place[::-1] * [1, -1]) / distance
+        length = 3.2 + 2.2 * (distance / 200) ** 2
+        profile = (1 + (along / length) ** 2 + (across / 3.2) ** 2) ** -3
+        light += 10 ** random.uniform(3.4, 5.3) * profile / profile.sum()
+    frame = np.float32(random.poisson(light))
+    figure = Figure(figsize=(9, 4.7), layout="constrained")
+    frames = {"recorded": frame, "restored": tvrestore.deblur(frame)}
+    for panel, (name, values) in zip(figure.subplots(1, 2), frames.items(), strict=True):
+        panel.imshow(np.arcsinh((values - 450) / 150), cmap="gray", vmin=0, vmax=3.5)
         panel.set(title=name, xticks=[], yticks=[])
-    last.imshow(found.kernel**0.5, cmap="gray")
-    last.set(title="measured PSF", xticks=[], yticks=[])
     figure.savefig(ASSETS / "astronomy.jpg", dpi=100, pil_kwargs={"quality": 90})
 
 

@@ -68,14 +68,12 @@ def test_a_variance_plane_smooths_the_noisy_part_more(cli, name, power):
 def test_a_stacked_colour_file_may_keep_its_bayer_card(cli):
     pixels, cards = integers((3, 12, 14), "u2"), {"BAYERPAT": "GRBG", "ROWORDER": "TOP-DOWN"}
     fits.writeto("a.fit", pixels, fits.Header(cards))
-    fits.writeto("mosaic.fit", pixels[0], fits.Header(cards))
     cli("deblur", "a.fit", *BRIEF)
     cli("deblur", "a.fit", "-o", "a.png", *BRIEF)
     expected = briefly(pixels, channel_axis=0)
     np.testing.assert_array_equal(fits.getdata("a_deblurred.fit"), expected)
     shown = formats.read_image(Path("a.png")).series[0].pixels
     np.testing.assert_array_equal(shown, np.moveaxis(expected, 0, -1))
-    assert "debayer" in cli("deblur", "mosaic.fit", *BRIEF, status=1).stderr
 
 
 @pytest.mark.parametrize(

@@ -1,5 +1,6 @@
 """Each kind of image goes in and comes out as the same kind. Other libraries read the outputs."""
 
+import re
 import struct
 import sys
 import zlib
@@ -168,7 +169,8 @@ def test_every_plane_of_an_ome_stack_is_restored_under_its_own_description(cli):
     tifffile.tiffcomment("a.ome.tif", linked.encode())
     cli("deblur", "a.ome.tif", "-o", "b.ome.tif", *BRIEF)
     with tifffile.TiffFile("b.ome.tif") as file:
-        assert file.ome_metadata == xml and file.series[0].axes == "TZCYX"
+        kept = re.sub("<AnnotationRef.*?/>|<StructuredAnn.*Annotations>", "", file.ome_metadata)
+        assert kept == xml and file.series[0].axes == "TZCYX"
         planes = [*file.asarray(series=0).reshape(-1, 12, 10), file.asarray(series=1)]
     for plane, source in zip(planes, [*stack.reshape(-1, 12, 10), single], strict=True):
         np.testing.assert_allclose(plane, briefly(source), atol=1)

@@ -53,11 +53,14 @@ def test_fits_keeps_every_unit_and_card(cli, suffix, either_size):
     assert (output.read_bytes()[:2] == gzip.compress(b"")[:2]) == suffix.endswith("gz")
     with fits.open(f"a{suffix}") as before, fits.open(output, checksum=True) as after:
         for old, new, is_restored in zip(before, after, [0, 1, 0, 0, 1], strict=True):
-            cards = [c.image for c in new.header.cards if "SUM" not in c.keyword]
-            assert cards[: len(cards) - is_restored] == [
-                c.image for c in old.header.cards if "SUM" not in c.keyword
-            ]
-            assert ("tvrestore" in cards[-1]) == is_restored and new.verify_checksum() == 1
+            cards, kept = (
+                [c.image for c in unit.header.cards if "SUM" not in c.keyword]
+                for unit in (new, old)
+            )
+            assert cards[: len(kept)] == kept and new.verify_checksum() == 1
+            assert {card[:7] for card in cards[len(kept) :]} == (
+                {"HISTORY"} if is_restored else set()
+            )
             expected = briefly(old.data) if is_restored else old.data
             if is_restored:
                 np.testing.assert_allclose(new.data, expected, atol=1e-5)
@@ -134,7 +137,8 @@ def test_zarr_gets_a_new_pyramid_and_keeps_its_labels(cli, version, dtype, eithe
     write_zarr("a.ome.zarr", version, pixels)
     cli("deblur", "a.ome.zarr/", *BRIEF, *["--dtype", dtype] * bool(dtype))
     before, after = zarr.open_group("a.ome.zarr"), zarr.open_group("a_deblurred.ome.zarr")
-    assert dict(after.attrs) == dict(before.attrs) and after["0"].chunks == (1, 8, 8)
+    assert dict(after.attrs) == dict(before.attrs, tvrestore=after.attrs["tvrestore"])
+    assert after["0"].chunks == (1, 8, 8)
     np.testing.assert_allclose(after["0"], [briefly(one, dtype=dtype) for one in pixels], atol=0.01)
     means = after["0"][..., :26].reshape(2, 10, 2, 13, 2).mean((2, 4))
     np.testing.assert_allclose(after["1"][..., :13], means, atol=0.5)

@@ -13,6 +13,9 @@ from scipy import ndimage
 REACH = 3.0  # of a stamp, in widths
 _MOST_DEGREE, _STARS_PER_TERM = 4, 3
 _BETTER = 0.9  # A higher degree must cut the error of its predictions to this share.
+_MAD_TO_SIGMA = 1.4826
+_CLUTTER = 3.0  # Unlike noise, it does not average out from one pixel to the next.
+_SKIRT = (1.4, 2.2)  # in widths: over this range the PSF passes to the mean, which is surer
 _ROUNDS = 5  # of setting outliers aside
 
 
@@ -67,7 +70,11 @@ def fit(stamps: Stamps, degree: int) -> Fit:
     rim = np.ma.array(values, mask=~is_seen | (distances < 0.9 * min(REACH, distances.max())))
     values = np.nan_to_num(values - np.ma.median(rim, 1).filled(0)[:, None])
     fluxes = values[:, distances <= 0.7].sum(1).clip(1e-30)
-    values, noises = values / fluxes[:, None], stamps.noises / fluxes
+    # A nebula round a point is noise too. Its own skirt is so faint there that it hardly counts.
+    clutter = np.ma.median(abs(np.ma.array(values, mask=rim.mask)), 1).filled(0) * _MAD_TO_SIGMA
+    excess = np.sqrt((clutter**2 - 1.2 * stamps.noises**2).clip(0))
+    noises = np.hypot(stamps.noises, _CLUTTER * excess) / fluxes
+    values = values / fluxes[:, None]
     bright = noises <= np.median(noises)
     expected = np.ma.median(np.ma.array(values, mask=~is_seen)[bright], 0).filled(0)
     peak, terms = expected.max(), _terms(stamps.places, degree)
@@ -80,7 +87,7 @@ def fit(stamps: Stamps, degree: int) -> Fit:
 
     for _ in range(_ROUNDS):
         excess = np.sqrt((misfits() ** 2 - 2 * noises**2).clip(0)) / peak
-        is_alike = excess <= max(3 * np.median(excess[bright]), 0.02)
+        is_alike = excess <= max(3 * np.median(excess[bright]), 0.04)
         # A faint neighbour in a point's frame has no say.
         allowed = 16 * (variances[:, None] + (0.1 * expected) ** 2)
         is_usual = is_seen & (core | ((values - expected) ** 2 <= allowed))
@@ -89,7 +96,11 @@ def fit(stamps: Stamps, degree: int) -> Fit:
         coefficients = solver @ np.where(is_usual, values, expected)
         expected = terms @ coefficients
         leverage = (terms * solver.T).sum(1) * bool(degree)
-    noise = math.sqrt(len(coefficients) / float((is_alike / (noises**2 + 1e-30)).sum()))
+    weights = is_alike / variances
+    mean = weights @ np.where(is_usual, values, expected) / weights.sum()
+    coefficients = coefficients * (own := np.interp(distances, _SKIRT, (1, 0)))
+    coefficients[0] += (1 - own) * mean
+    noise = 1 / math.sqrt(float((is_alike / (noises**2 + 1e-30)).sum()))
     error = float(np.mean(np.sort(misfits()[bright])[: math.ceil(0.9 * bright.sum())] ** 2) ** 0.5)
     return Fit(stamps, degree, coefficients, int(is_alike.sum()), noise, error)
 

@@ -24,11 +24,11 @@ def draw_sheet(
     title: str,
     before: np.ndarray,
     after: np.ndarray,
-    residual: np.ndarray | None,
     kernel: np.ndarray,
     history: dict[str, np.ndarray],
     path: Path,
     suffix: str,
+    residual: np.ndarray | None = None,
 ) -> None:
     """Pictures are `(C, H, W)`."""
     figure = Figure(figsize=(14, 8), layout="constrained")

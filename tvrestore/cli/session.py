@@ -66,11 +66,11 @@ class Session:
                 draw_sheet(
                     title,
                     *outcome.preview,
-                    first.residual,
                     kernel,
                     first.history,
                     partial,
                     path.suffix,
+                    first.residual,
                 )
         if self.log:
             self.log.add(outcome)

@@ -43,6 +43,7 @@ class Background:
     scatter: Tensor  # how far the true level strays from the surface
     flat_share: Tensor  # of the image, near the surface as the bright things go
     bare_share: Tensor  # and within the noise of it
+    is_noisy: Tensor  # A drawing's empty parts are not.
 
     @classmethod
     @torch.no_grad()
@@ -77,14 +78,11 @@ class Background:
             (2 * _mean(apart, flat) * unit)[..., 0],
             flat.sum(2) * share[..., 0],
             bare.sum(2) * share[..., 0],
+            _mean(is_positive(grain - 1e-6), weights)[..., 0] > _SOME,
         )
 
-    @property
-    def is_noisy(self) -> Tensor:
-        return self.noise > _NOISELESS * self.height
-
     def shot(self) -> Tensor:
-        is_sky = (self.flat_share >= SPARSE) & self.is_noisy
+        is_sky = (self.flat_share >= SPARSE) & (self.noise > _NOISELESS * self.height)
         return torch.where(is_sky, _SHOT * self.noise, torch.inf)
 
     def is_found(self, is_strict: Tensor) -> Tensor:

@@ -53,7 +53,7 @@ class Sensor:
         def pooled(values: Tensor, side: int) -> Tensor:
             return avg_pool2d(values.flatten(0, 2), side, _BLOCK).reshape(*nothing.shape, -1)
 
-        values = planes(windows)
+        values = _without_pattern(planes(windows))
         # A blurred scene has almost nothing at the finest chequer, so that is all noise.
         variances = pooled((values.diff(4, -1).diff(4, -2) / 70) ** 2, _BLOCK)
         levels = pooled(values[..., 2:-2, 2:-2], _BLOCK)
@@ -112,6 +112,15 @@ class Sensor:
             f"camera units: gain {gain:.3g} a photon ({origin}), offset up to {darkest:.4g} and "
             f"read noise up to {noise:.2g}{counting}"
         )
+
+
+def _without_pattern(planes: Tensor) -> Tensor:
+    """Odd and even rows or columns may have their own levels, as under a colour mosaic."""
+    planes, level = planes.clone(), planes.mean((-2, -1), keepdim=True)
+    for row, column in ((0, 0), (0, 1), (1, 0), (1, 1)):
+        own = planes[..., row::2, column::2]
+        own -= own.mean((-2, -1), keepdim=True) - level
+    return planes
 
 
 def _line(levels: Tensor, variances: Tensor, counted: Tensor) -> tuple[Tensor, Tensor, Tensor]:

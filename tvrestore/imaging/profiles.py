@@ -40,7 +40,7 @@ PHOTOGRAPH = Profile(
 MICROSCOPE = Profile(
     "microscope",
     counts_photons=True,
-    without_psf="no PSF: the file does not state all of its optics, and shows no beads",
+    without_psf="no PSF: the file does not state all of its optics, and no blur was found",
     advice="give --psf widefield:NA,NM or confocal:NA,NM with --spacing in micrometres, or a PSF "
     "file; --psf optics names what the file lacks",
 )

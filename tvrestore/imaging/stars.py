@@ -10,15 +10,21 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from tvrestore.operators.neighbourhoods import correlated, gaussian, least_within, most_within
+from tvrestore.operators.neighbourhoods import (
+    correlated,
+    gaussian,
+    least_within,
+    mean_within,
+    most_within,
+)
 
 SIGMAS_PER_FWHM = 1 / math.sqrt(8 * math.log(2))
 _SLACK = 0.3  # of the PSF's variance
 _PSF_WIDTH_ERROR = 0.3  # of its variance, summed over both axes
 _SMOOTH = 0.5  # the variance from which a sampled Gaussian is the same wherever it lies
 _SIGNIFICANCE = 4.0  # standard deviations of the weaker curvature
-_WIDEST = 1.6  # times the PSF's width
-_LEAST_CONTRAST = 0.25  # over the light that it stands on. A fainter point digs no visible ring
+_WIDEST = 1.4  # times the PSF's width
+_LEAST_CONTRAST = 0.6  # over the light that it stands on. A fainter point digs no visible ring
 
 
 class Stars(NamedTuple):
@@ -54,8 +60,13 @@ def find(light: Tensor, variance: Tensor, saturated: Tensor | None, fwhm: float)
         clipped = saturated.to(light.dtype)
         broad_areas = most_within(least_within(clipped, 2 * reach), 4 * reach)
         cores = clipped * (1 - broad_areas)
-        places = places.maximum(most_within(cores, 1))
-        fluxes = fluxes * (1 - most_within(cores, 1)) + cores * light.clamp_min(0)
+        middles = gaussian(cores, 2 * sigma)
+        middles = cores * (middles == most_within(middles, 1))
+        # Only its wings tell its light, so it has no freedom to be wide.
+        apart, own = 1 - most_within(cores, reach), math.ceil(slack_for(fwhm) ** 0.5)
+        places = (places * apart).maximum(most_within(middles, own))
+        total, count = (mean_within(one, reach) for one in (light.clamp_min(0), middles))
+        fluxes = fluxes * apart + middles * total / count.clamp_min(1e-6)
     covered = gaussian(most_within(places, reach), sigma)
     return Stars(places, gaussian(fluxes, 0.6) * places, torch.lerp(light, under, covered))
 
@@ -66,7 +77,19 @@ def drawn(points: Tensor, before: float, after: float) -> Tensor:
     A point comes out of the solve as a small patch, shaped by the pixels and by the PSF's errors.
     A patch that is no wider than those explain is gathered on its centre of light. A double is not.
     """
-    reach = math.ceil(0.8 * before)
+    down, across, spread = _moments(points, math.ceil(0.8 * before))
+    spread = spread.maximum(_moments(points, math.ceil(1.6 * before))[2])
+    explained = 2 * slack_for(before) + _PSF_WIDTH_ERROR * (before * SIGMAS_PER_FWHM) ** 2
+    gathered = points * (2 - spread / explained).clamp(0, 1)
+    variance = (after * SIGMAS_PER_FWHM) ** 2
+    first = variance if variance < 2 * _SMOOTH else _SMOOTH
+    placed = _placed(gathered, down, across, first)
+    rest = gaussian(points - gathered, math.sqrt(max(variance - slack_for(before), 0)))
+    return rest + gaussian(placed, math.sqrt(variance - first))
+
+
+def _moments(points: Tensor, reach: int) -> tuple[Tensor, Tensor, Tensor]:
+    """Of the light round each pixel: where its centre lies from there, and its variance."""
     offsets = range(-reach, reach + 1)
 
     def moment(down: int, across: int) -> Tensor:
@@ -75,14 +98,7 @@ def drawn(points: Tensor, before: float, after: float) -> Tensor:
 
     light = moment(0, 0).clamp_min(1e-12)
     down, across = moment(1, 0) / light, moment(0, 1) / light
-    spread = (moment(2, 0) + moment(0, 2)) / light - down**2 - across**2
-    explained = 2 * slack_for(before) + _PSF_WIDTH_ERROR * (before * SIGMAS_PER_FWHM) ** 2
-    gathered = points * (2 - spread / explained).clamp(0, 1)
-    variance = (after * SIGMAS_PER_FWHM) ** 2
-    first = variance if variance < 2 * _SMOOTH else _SMOOTH
-    placed = _placed(gathered, down, across, first)
-    rest = gaussian(points - gathered, math.sqrt(max(variance - slack_for(before), 0)))
-    return rest + gaussian(placed, math.sqrt(variance - first))
+    return down, across, (moment(2, 0) + moment(0, 2)) / light - down**2 - across**2
 
 
 def _placed(light: Tensor, down: Tensor, across: Tensor, variance: float) -> Tensor:

@@ -205,7 +205,8 @@ class OpenFile:
             outcome.notes.append("no voxel size is given, so voxels count as cubes; see --spacing")
         if job.preview or "psf" in self.item.sidecars:
             first, estimates = self.images[0], [r.estimate for r in outcome.reports if r.estimate]
-            psf = first.source.stored(first.planes.shape[1:]) or saving.estimates_to_store(
+            source = first.settings(job.settings).source if first.choice.psf else first.source
+            psf = source.stored(first.planes.shape[1:]) or saving.estimates_to_store(
                 estimates if "psf" in self.item.sidecars else estimates[:1]
             )
             outcome.psf = first.planes.calibrated(psf)

@@ -161,7 +161,11 @@ class Planes:
         is_microscope = any(channel.optics.aperture for channel in series.channels)
         is_microscope = is_microscope or (series.size("Z") > 1 and series.size("S") == 1)
         profile = profiles.MICROSCOPE if is_microscope else profiles.SKY if series.is_sky else None
-        return Origin(profile, series.gain, series.saturation)
+        is_deep_stack = (
+            series.planes > 1 and series.colour == "grey" and series.pixels.dtype.itemsize > 1
+        )
+        likeliest = profile or (profiles.MICROSCOPE if is_deep_stack or series.channels else None)
+        return Origin(profile, series.gain, series.saturation, likeliest)
 
     def calibrated(self, psf: StoredPsf) -> StoredPsf:
         """A PSF that was used on these images, with their voxel size and wavelengths."""

@@ -21,6 +21,8 @@ from tvrestore.model.solving import StopReason
 from tvrestore.restore import assessing, blurs, execution, series
 from tvrestore.restore.applying import Recording, apply
 from tvrestore.restore.blurs import Source
+from tvrestore.restore.blurs.estimated import Estimator
+from tvrestore.restore.blurs.points import FromPoints, shows_beads
 from tvrestore.restore.convergence import Convergence
 from tvrestore.restore.pieces import Piece
 from tvrestore.restore.plan import Plan
@@ -128,7 +130,14 @@ def images_of(document: Document, job: Job) -> tuple[list[Image], list[str]]:
     """Each plane or volume of a file, and notes on what was made of its metadata."""
     fitted, notes = [], []
     for one in document.series:
-        settings, remarks = job.settings.for_instrument(instrument_of(one, job.axes))
+        instrument = instrument_of(one, job.axes)
+        settings, remarks = job.settings.for_instrument(instrument)
+        is_stack = instrument.has_depth or instrument.may_have_depth
+        if is_stack and settings.source == Estimator("auto"):
+            volume = Planes.of(one, 3, job.axes)
+            if shows_beads(volume.survey(0), settings.options):
+                settings = dataclasses.replace(settings, source=FromPoints(3))
+                remarks = ["the file states no optics, so the PSF is measured from its beads"]
         planes = Planes.of(one, settings.source.rank, job.axes)
         fitted.append(
             (dataclasses.replace(planes, nodata=settings.options.nodata), settings.source)
@@ -258,7 +267,7 @@ def report(job: Job, image: Image, planned: Plan, row: int, convergence: Converg
         estimate=next(iter(own.blur.estimates), None),
         description=image.source.part(*image.part_of_psf).description,
         sensor=own.sensor.described(float(own.scale)) if tells_of_noise and own.sensor else None,
-        advice=profile.advice if (profile := image.planes.origin.profile) else "",
+        advice=profile.advice if (profile := image.planes.origin.likeliest) else "",
         varying=own.blur.varies,
         gamma=own.decided.curve.gamma,
         weight=float(f"{float(own.weight):.6g}"),

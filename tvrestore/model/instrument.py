@@ -19,15 +19,18 @@ from torch import Tensor
 from tvrestore.model.canvas import Canvas
 from tvrestore.model.functions import GaussianMisfit
 from tvrestore.model.objective import Observation
-from tvrestore.operators import differences
+from tvrestore.operators import differences, fourier
 from tvrestore.operators.neighbourhoods import binomial, fill_hidden, mean_within, periodic_most
 from tvrestore.optim import Box, GroupNorm, Problem
 from tvrestore.optim.blocks import Blocks, each, safe_sqrt
 from tvrestore.optim.linear import FunctionPair
+from tvrestore.runtime.caching import cached_property
 
 _HESSIAN_SHARE = 0.7  # of the weight
 # The weight halves at a gradient of this many times the noise of a lone point's flux.
 _EDGE = 0.1
+_WITHIN_NOISE = 1.0  # standard deviations
+_STAR_ERROR = 0.02  # No two stars are quite alike, and their misfit must not dig into the rest.
 _LEAST_LIGHT = 0.1  # of the mean, in the metric, so that a pixel at zero can rise again
 _LEAST_CURVATURE = 0.02  # of the mean, for the margin that the data barely see
 _BACKGROUND_REACH = 12  # in pixels. Any closer, and the background would follow faint objects
@@ -87,6 +90,13 @@ class InstrumentModel:
         bend = differences.gradient_adjoint(differences.gradient(points, level), level)
         return torch.add(points, bend, alpha=self.slack / 2)
 
+    @cached_property
+    def _narrowed_gain(self) -> Tensor:
+        """The most that the narrowed blur amplifies, squared. It is 1 for a smooth PSF."""
+        gain = self.seen.operator.gain.detach()
+        bend = fourier.gradient_power(self.canvas.shape, (1.0, 1.0), gain)
+        return (gain * (1 + self.slack / 2 * bend) ** 2).amax((-2, -1), keepdim=True).clamp_min(1)
+
     def start(self, extended: Tensor, points: Tensor | None) -> Light:
         """From guesses on the frame."""
         smooth = binomial(self.canvas.extend(extended), len(self.slopes)).clamp_min(0)
@@ -102,7 +112,12 @@ class InstrumentModel:
         if self.is_fixed:
             return light
         expected = blurred[..., *self.canvas.frame] + light.background
-        counts = self._counted / self._variance(expected)
+        shift = self._left_over(expected, self._variance(expected).reciprocal())
+        return light._replace(background=(light.background + shift).minimum(self.background))
+
+    def _left_over(self, expected: Tensor, precision: Tensor | float) -> Tensor:
+        """The smooth part of the residual."""
+        counts = self._counted * precision
         if self.seen.saturated is not None:
             counts = counts * ~self.seen.saturated
 
@@ -110,8 +125,30 @@ class InstrumentModel:
             planes = mean_within(values.flatten(1, -3), _BACKGROUND_REACH)
             return mean_within(planes, _BACKGROUND_REACH).reshape(values.shape)
 
-        shift = nearby(counts * (self.seen.image - expected)) / nearby(counts).clamp_min(1e-12)
-        return light._replace(background=(light.background + shift).minimum(self.background))
+        return nearby(counts * (self.seen.image - expected)) / nearby(counts).clamp_min(1e-12)
+
+    def with_light_restored(self, light: Light) -> Light:
+        """After one step of Richardson-Lucy, which gives back what the prior took from peaks.
+
+        The background takes up any rest, so that the total is kept.
+        """
+        block, output = self.seen.operator.block, self.seen.operator.output
+        shown = self.blurred(light.parts)[..., *self.canvas.frame].clamp_min(0)
+        variance = self._variance(shown + light.background)
+        precision = self._counted / variance
+        lacking = self.seen.image - light.background - shown
+        if self.seen.saturated is not None:
+            lacking = torch.where(self.seen.saturated, lacking.clamp_min(0), lacking)
+        # Light that is within the noise is left as it is, or the noise would come back too.
+        terms = lacking, shown + _WITHIN_NOISE * variance.sqrt()
+        pull, held = (block.transposed(output.embed(precision * term)) for term in terms)
+        factor = (1 + pull / held.clamp_min(1e-6)).clamp(0.5, 2)
+        points = None if light.points is None else light.points * factor
+        light = Light(light.extended * factor, points, light.background)
+        if self.is_fixed:
+            return light
+        expected = self.blurred(light.parts)[..., *self.canvas.frame] + light.background
+        return light._replace(background=light.background + self._left_over(expected, 1.0))
 
     def residual(self, light: Light) -> Tensor:
         """The data less the model, in standard deviations of the noise."""
@@ -146,6 +183,9 @@ class InstrumentModel:
         shown = blurred[inside].clamp_min(0)
         moved = (functools.reduce(torch.add, light.parts)[inside] - shown).abs().minimum(shown)
         variance = self._variance(shown + light.background) + (self.psf_error * moved) ** 2
+        if light.points is not None:
+            starlight = self.seen.operator.block.blurred(light.points)[inside]
+            variance = variance + (_STAR_ERROR * starlight) ** 2
         counted = output.embed(self._counted)
         precision = output.extend(variance.reciprocal())
 
@@ -161,11 +201,12 @@ class InstrumentModel:
         lowest = _LEAST_CURVATURE * curvature.mean(axes, keepdim=True)
         curvature = curvature.maximum(lowest.clamp_min(1e-6))
         steps = [(1 - prior_share) * size / curvature for size in sizes]
+        steps[1:] = [step / self._narrowed_gain for step in steps[1:]]
 
         roughness = 4 * sum(slope**2 for slope in self.slopes)
         widest = periodic_most(steps[0], ndim)
         rows = (
-            precision.sqrt(),
+            (precision * (counted + 1e-8)).sqrt(),
             (prior_share / 2 / (roughness * widest)).sqrt(),
             (prior_share / 2 / (roughness**2 * periodic_most(widest, ndim))).sqrt(),
         )

@@ -73,12 +73,17 @@ def solve(model: InstrumentModel, light: Light, effort: Effort, watch: Watch | N
         iterations = iterations + count * running
         del split, state, stage, after, fitted
         if effort.tol > 0 and done >= schedule.fewest:
-            running = running & (change > effort.tol * schedule.move_size)
+            # New weights keep a few pixels flickering for ever, so the test eases as it goes.
+            running = running & (change > effort.tol * schedule.move_size * done / schedule.fewest)
         if done == effort.max_iter or (effort.tol > 0 and not running.any()):
             break
     reasons = torch.where(running, StopReason.MAX_ITER, StopReason.CONVERGED)
     reasons = torch.where(total(light.parts, True).isfinite(), reasons, StopReason.DIVERGED)
     history = {name: torch.stack(rows) for name, rows in curves.items()}
+    light = model.with_light_restored(light)
+    for name, final in watch.more(light).items() if watch else ():  # The last row is the result's.
+        counts = torch.arange(1, done + 1, device=final.device)[:, None]
+        history[name] = torch.where(counts == iterations, final, history[name])
     return Solved(light, iterations, reasons, history if watch else None)
 
 
@@ -101,10 +106,19 @@ def _where(running: Tensor, new: Light, old: Light) -> Light:
 
 @torch.no_grad()
 def _change(before: Light, after: Light, noise: Tensor, frame: Region) -> Tensor:
-    """The root mean square of each pixel's change, over its own value plus its noise."""
+    """The root mean square of each pixel's change, over its own value plus its noise.
+
+    For the points it is the share of their light that has moved.
+    """
     old, new = (light.extended[..., *frame] for light in (before, after))
     shares = (new - old) / (new.maximum(old) + noise[..., *frame])
-    return shares.square_().flatten(1).mean(1).sqrt()
+    change = shares.square_().flatten(1).mean(1).sqrt()
+    if before.points is None or after.points is None:
+        return change
+    moved = total((after.points - before.points).abs_(), True) / total(
+        after.points, True
+    ).clamp_min(1)
+    return change.maximum(moved / 2)
 
 
 @torch.no_grad()

@@ -86,7 +86,7 @@ class Stages:
 STAGED = {
     "instrument plane": Stages((0.5, 0.3, 0.3), prior_share=0.5, move_size=1.0, fewest=60),
     # A soft penalty acts as momentum, which a volume's missing cone of frequencies needs.
-    "instrument volume": Stages((0.5, 0.22, 0.11), prior_share=0.3, move_size=10.0),
+    "instrument volume": Stages((0.5, 0.22, 0.11), prior_share=0.3, move_size=4.0),
 }
 
 # The paper's rules, tuned for this scaling. The fixed ones keep their steps 1% inside the limit,

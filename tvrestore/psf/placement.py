@@ -97,8 +97,10 @@ def off_centre(offset: np.ndarray) -> str:
 
 
 def half_widths(image: np.ndarray, place: np.ndarray | None = None) -> np.ndarray:
-    """The full width at half maximum along each axis through a peak, by default the highest."""
-    peak = np.unravel_index(image.argmax(), image.shape) if place is None else tuple(place)
+    """The full width at half maximum along each axis through a peak, by default the middle one."""
+    if place is None:  # A disk has no one highest pixel.
+        place = np.round(ndimage.center_of_mass(image >= 0.95 * image.max())).astype(int)
+    peak = tuple(place)
     widths = []
     for axis, middle in enumerate(peak):
         line = np.nan_to_num(image[*peak[:axis], :, *peak[axis + 1 :]])

@@ -7,7 +7,7 @@ from tvrestore.imaging import stars
 from tvrestore.model.canvas import Canvas
 from tvrestore.model.instrument import InstrumentModel, Light
 from tvrestore.model.objective import Observation
-from tvrestore.operators.neighbourhoods import gaussian
+from tvrestore.operators.neighbourhoods import gaussian, least_within, most_within
 from tvrestore.optim.blocks import per_row
 from tvrestore.restore.plan import Plan
 from tvrestore.restore.windows import Window, by_channel
@@ -71,10 +71,13 @@ class MeasuredWindow:
     def values(self, light: Light) -> Tensor:
         """The restored frame, with its background, and its points at the plan's resolution."""
         inside, resolution = (..., *self.model.canvas.frame), self.resolution
-        image = light.extended[inside]
+        image, sigma = light.extended[inside], resolution.after * stars.SIGMAS_PER_FWHM
         if light.points is not None:
+            # Points that were not found are spikes on the extended part, and get the same width.
+            under = most_within(least_within(image, 1), 1)
+            image = gaussian(under, sigma / 2) + gaussian(image - under, sigma)
             image = image + stars.drawn(light.points[inside], resolution.before, resolution.after)
-        elif sigma := resolution.after * stars.SIGMAS_PER_FWHM:
+        elif sigma:
             # Without a part for points, the resolution is the whole object's.
             image = gaussian(image, [sigma * slope for slope in self.model.slopes])
         image = (image + light.background) * self.unit

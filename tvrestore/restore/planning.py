@@ -9,7 +9,7 @@ from torch import Tensor
 from tvrestore.imaging import chroma, units
 from tvrestore.imaging.background import Floor
 from tvrestore.imaging.defects import DefectDetector
-from tvrestore.imaging.profiles import Profile
+from tvrestore.imaging.profiles import SKY, Profile
 from tvrestore.imaging.tone import SRGB, STRAIGHT, ToneCurve
 from tvrestore.model.priors import TV, priors_of
 from tvrestore.model.schedules import Effort
@@ -34,6 +34,10 @@ def plan(survey: Survey, settings: Settings) -> Plan:
     if not isinstance(options.bounds, str) and tuple(options.bounds) != (0, None):
         survey = dataclasses.replace(survey, has_own_bounds=True)
     scale, blur = survey.scale_and_range[0], settings.source.blur_for(survey, options)
+    is_starry = {estimate.kind for estimate in blur.estimates} == {"points"}
+    if is_starry and survey.dtype.itemsize > 1 and not survey.origin.profile:
+        # Its stars show that deep values which passed for a picture are a sky.
+        survey = dataclasses.replace(survey, origin=dataclasses.replace(survey.origin, profile=SKY))
     formulation = _formulation(options, len(survey.shape) - 2)
     curves = _curves(blur, options, survey.shape[0])
     defects, values, light = _prepared(survey, scale, blur, curves, options)

@@ -30,6 +30,7 @@ class Origin:
     profile: Profile | None = None
     gain: float | None = None  # in the file's units for each photon
     saturation: float | None = None  # in the file's units
+    likeliest: Profile | None = None  # whose advice to give, even if the file does not say
 
 
 @dataclass(frozen=True)

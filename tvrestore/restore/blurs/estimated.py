@@ -66,7 +66,7 @@ class Estimator(Source):
             for row in range(survey.shape[0])
         )
         # Every instrument blurs. If nothing was found, it is the PSF that is missing.
-        lack = survey.origin.profile and survey.origin.profile.without_psf
+        lack = survey.origin.likeliest and survey.origin.likeliest.without_psf
         return tuple(
             without_kernel("not_found", lack) if lack and one.kind == "none" else one
             for one in estimates

@@ -7,6 +7,7 @@ import numpy as np
 import torch
 
 from tvrestore.blind import BlurEstimate, points
+from tvrestore.imaging.background import SPARSE
 from tvrestore.imaging.profiles import SKY
 from tvrestore.limits import MAX_ESTIMATED_SIDE
 from tvrestore.notices import notify
@@ -18,6 +19,7 @@ from tvrestore.restore.survey import Survey
 
 # What it takes for an image to count as a star field, when nobody has said that it is one.
 _LEAST_COUNT, _LEAST_SHARE, _WIDEST = 8, 0.3, 16.0
+_LEAST_BEADS = 3
 
 
 @dataclass(frozen=True)
@@ -52,9 +54,9 @@ class FromPoints(Source):
 def of_star_field(survey: Survey, row: int, options: Options) -> BlurEstimate | None:
     """The estimate from an image's stars, if it is mostly sky and they are many and alike."""
     is_sky = survey.origin.profile is SKY  # A nebula may fill its frame.
-    if not is_sky and (
-        survey.background.flat_share[row].min() < survey.profiles[row].least_sky_for_stars
-    ):
+    is_deep = not survey.dtype.is_floating_point and survey.dtype.itemsize > 1
+    least = (SKY if is_deep else survey.profiles[row]).least_sky_for_stars
+    if not is_sky and survey.background.flat_share[row].min() < least:
         return None
     try:
         found = _measured(survey, row, options)
@@ -62,6 +64,19 @@ def of_star_field(survey: Survey, row: int, options: Options) -> BlurEstimate | 
         return None
     is_field = found.grey.count >= _LEAST_COUNT // (1 + is_sky) and found.share >= _LEAST_SHARE
     return _estimate(found) if is_field and max(found.widths) <= _WIDEST else None
+
+
+def shows_beads(survey: Survey, options: Options) -> bool:
+    """Whether a volume is empty but for some beads that are alike."""
+    if survey.background.flat_share.min() < SPARSE:
+        return False
+    try:
+        found = _measured(survey, 0, replace(options, varying=False))
+    except ValueError:
+        return False
+    # Still points in a time series run through all of its planes.
+    is_small = max(found.widths[1:]) <= _WIDEST and 2 * found.widths[0] < survey.shape[2]
+    return is_small and found.grey.count >= _LEAST_BEADS and found.share >= _LEAST_SHARE
 
 
 def _measured(survey: Survey, row: int, options: Options) -> points.Points:
@@ -74,7 +89,7 @@ def _measured(survey: Survey, row: int, options: Options) -> points.Points:
     greys = np.where((values >= ceiling).any(1), values.max(1), values.mean(1))
     windows = []
     # In 8 bits, a picture's colour is too coarse to have PSFs of its own.
-    has_colours = survey.shape[1] == 3 and survey.profiles[row].counts_photons
+    has_colours = survey.shape[1] == 3 and survey.dtype.itemsize > 1
     for grey, colours, place in zip(greys, values, survey.places, strict=True):
         corner = [span.start for span in place]
         if options.region is not None:
