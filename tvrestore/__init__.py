@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING
 if TYPE_CHECKING:
     from tvrestore.blind import BlurEstimate
     from tvrestore.functional import deblur
+    from tvrestore.fusion.arrays import fuse
     from tvrestore.inverse import DataTerm, Model
     from tvrestore.notices import RestorationWarning
     from tvrestore.restore.restorer import Restorer, estimate_psf
@@ -21,6 +22,7 @@ __all__ = [
     "Result",
     "deblur",
     "estimate_psf",
+    "fuse",
 ]
 
 # Imported on first use, so that the command line can answer --help without loading torch.
@@ -33,6 +35,7 @@ _HOMES = {
     "Result": "restore.result",
     "deblur": "functional",
     "estimate_psf": "restore.restorer",
+    "fuse": "fusion.arrays",
 }
 _MODULES = ("operators", "optim", "priors", "transforms")
 

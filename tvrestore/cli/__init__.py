@@ -11,7 +11,7 @@ from types import FrameType
 import typer
 
 from tvrestore import __version__
-from tvrestore.cli import deblur, flags, small_commands, view
+from tvrestore.cli import deblur, flags, fuse, small_commands, view
 from tvrestore.files import isolation
 
 app = typer.Typer(
@@ -22,6 +22,7 @@ app = typer.Typer(
     context_settings={"help_option_names": ["-h", "--help"]},
 )
 app.command(cls=flags.Command)(deblur.deblur)
+app.command(cls=flags.Command)(fuse.fuse)
 app.command()(view.view)
 app.command(cls=flags.Command)(small_commands.psf)
 app.command()(small_commands.blur)

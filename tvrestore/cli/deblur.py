@@ -9,11 +9,7 @@ from typer import Argument, Context, Exit, Option
 from tvrestore.cli import flags
 from tvrestore.cli.messages import BAD_USAGE, FAILED, failing
 from tvrestore.jobs import recipes
-from tvrestore.restore.options import CHOICES, DEFAULT_MAX_ITER, Options
-
-
-def _one_of(name: str) -> str:
-    return "|".join(CHOICES[name])
+from tvrestore.restore.options import DEFAULT_MAX_ITER, Options
 
 
 def _recall(context: Context, path: Path | None) -> Path | None:
@@ -56,40 +52,27 @@ def deblur(
             "lightsheet:NA,NM,THICKNESS or a file.",
         ),
     ] = "auto",
-    weight: Annotated[
-        str, Option(metavar="W", help="auto, or a number: larger is smoother.")
-    ] = "auto",
-    regularizer: Annotated[
-        str, Option(metavar=_one_of("regularizer"), help="auto is tv2: TV plus second-order TV.")
-    ] = "auto",
+    weight: flags.Weight = "auto",
+    regularizer: flags.Regularizer = "auto",
     noise: Annotated[
-        str, Option(metavar=_one_of("noise"), help="auto is shot plus read noise for instruments.")
+        str,
+        Option(metavar=flags.one_of("noise"), help="auto is shot plus read noise for instruments."),
     ] = "auto",
     boundary: Annotated[
-        str, Option(metavar=_one_of("boundary"), help="What lies outside.")
+        str, Option(metavar=flags.one_of("boundary"), help="What lies outside.")
     ] = "unknown",
     bounds: Annotated[
         str, Option(metavar="LOW,HIGH", help="In the file's units; either may be none.")
     ] = "auto",
-    method: Annotated[str, Option(metavar="NAME", help=", ".join(CHOICES["method"]))] = "auto",
-    max_iter: Annotated[int, Option(metavar="N", help="The most iterations.")] = DEFAULT_MAX_ITER,
-    tol: Annotated[
-        str, Option(metavar="T", help="auto or a number; 0 runs all the iterations.")
-    ] = "auto",
+    method: flags.Method = "auto",
+    max_iter: flags.MaxIter = DEFAULT_MAX_ITER,
+    tol: flags.Tol = "auto",
     compile: Annotated[str, Option(metavar="auto|true|false", help="Use torch.compile.")] = "auto",
     psf_size: flags.PsfSize = None,
     region: flags.Region = None,
     linear_light: flags.LinearLight = None,
     varying: flags.Varying = None,
-    texture: Annotated[
-        bool | None,
-        Option(
-            "--texture/--no-texture",
-            help="Give fine texture back, slowly and well, or not at all. "
-            "[default: quickly, for a photograph whose blur is estimated]",
-            show_default=False,
-        ),
-    ] = None,
+    texture: flags.Texture = None,
     fwhm: Annotated[
         str, Option(metavar="PIXELS", help="The width that stars are restored to, or auto.")
     ] = "auto",
@@ -98,16 +81,11 @@ def deblur(
     background: Annotated[
         str, Option(metavar="LEVEL", help="Of sky or camera offset: auto, none or a number.")
     ] = "auto",
-    nodata: Annotated[
-        float | None, Option(metavar="VALUE", help="This value is missing data, as NaN is.")
-    ] = None,
+    nodata: flags.Nodata = None,
     mask: Annotated[
         Path | None, Option(metavar="FILE", help="An image that is 0 where data are missing.")
     ] = None,
-    dtype: Annotated[
-        str | None,
-        Option(metavar="TYPE", help="Of the output, such as float32. [default: the input's]"),
-    ] = None,
+    dtype: flags.Dtype = None,
     per_plane: Annotated[
         bool, Option("--per-plane", help="Choose the PSF and weight anew for each plane.")
     ] = False,
@@ -126,16 +104,14 @@ def deblur(
     reference: Annotated[
         Path | None, Option(metavar="TRUTH", help="The sharp image, or a folder of them, for PSNR.")
     ] = None,
-    log: Annotated[Path | None, Option(metavar="CSV", help="Write the history.")] = None,
-    plot: Annotated[
-        Path | None, Option(metavar="PNG", help="Draw result, residual and curves.")
-    ] = None,
-    save_psf: Annotated[Path | None, Option(metavar="FILE", help="Write the PSF used.")] = None,
+    log: flags.Log = None,
+    plot: flags.Plot = None,
+    save_psf: flags.SavePsf = None,
     json: flags.Json = False,
     overwrite: flags.Overwrite = False,
     resume: Annotated[bool, Option("--resume", help="Skip files that are done.")] = False,
-    device: Annotated[str, Option(metavar="NAME", help="auto, cpu, cuda, cuda:N or mps.")] = "auto",
-    tile: Annotated[str, Option(metavar="N", help="The side of a tile, auto or none.")] = "auto",
+    device: flags.Device = "auto",
+    tile: flags.Tile = "auto",
     workers: Annotated[int | None, Option(metavar="N", help="Start a local Dask cluster.")] = None,
     scheduler: Annotated[str | None, Option(metavar="ADDRESS", help="Join a Dask cluster.")] = None,
     quiet: flags.Quiet = False,
@@ -182,19 +158,14 @@ def deblur(
         for flag, value in (("--psf-size", psf_size), ("--region", region), ("--varying", varying)):
             if value and not isinstance(kernel, str):
                 raise ValueError(f"{flag} is for an estimated PSF, but --psf gives one")
-        for flag, path in (("--reference", reference), ("--mask", mask)):
-            if path is not None and not path.exists():
-                raise ValueError(f"{flag} {path}: no such file")
+        flags.check_exist({"--reference": reference, "--mask": mask})
         chosen_weight, file_axes = flags.auto_or_number("--weight", weight), flags.axes(axes)
         records = Records.of(psf, chosen_weight, file_axes, options, mask, per_plane, recorded)
-        flags.check_suffix("--plot", plot, (".png", ".pdf", ".svg", ".jpg", ".jpeg"))
-        flags.check_suffix("--save-psf", save_psf, flags.PSF_SUFFIXES)
-        sidecars = {kind: path for kind, path in (("plot", plot), ("psf", save_psf)) if path}
         work = worklist.list_work(
             inputs,
             output,
             reference=reference,
-            sidecars=sidecars,
+            sidecars=flags.sidecars(plot, save_psf),
             psf=Path(psf),
             log=log,
             overwrite=overwrite,

@@ -6,8 +6,43 @@ from typing import Annotated, Any
 from typer import Option
 from typer.core import TyperCommand
 
+from tvrestore.restore.options import CHOICES
+
 PSF_SUFFIXES = (".tif", ".tiff", ".npy", ".mat", ".txt", ".csv", ".png")
 
+
+def one_of(name: str) -> str:
+    return "|".join(CHOICES[name])
+
+
+Weight = Annotated[str, Option(metavar="W", help="auto, or a number: larger is smoother.")]
+Regularizer = Annotated[
+    str, Option(metavar=one_of("regularizer"), help="auto is tv2: TV plus second-order TV.")
+]
+Method = Annotated[str, Option(metavar="NAME", help=", ".join(CHOICES["method"]))]
+MaxIter = Annotated[int, Option(metavar="N", help="The most iterations.")]
+Tol = Annotated[str, Option(metavar="T", help="auto or a number; 0 runs all the iterations.")]
+Texture = Annotated[
+    bool | None,
+    Option(
+        "--texture/--no-texture",
+        help="Give fine texture back, slowly and well, or not at all. "
+        "[default: quickly, for a photograph whose blur is estimated]",
+        show_default=False,
+    ),
+]
+Nodata = Annotated[
+    float | None, Option(metavar="VALUE", help="This value is missing data, as NaN is.")
+]
+Dtype = Annotated[
+    str | None,
+    Option(metavar="TYPE", help="Of the output, such as float32. [default: the input's]"),
+]
+Log = Annotated[Path | None, Option(metavar="CSV", help="Write the history.")]
+Plot = Annotated[Path | None, Option(metavar="PNG", help="Draw result, residual and curves.")]
+SavePsf = Annotated[Path | None, Option(metavar="FILE", help="Write the PSF used.")]
+Device = Annotated[str, Option(metavar="NAME", help="auto, cpu, cuda, cuda:N or mps.")]
+Tile = Annotated[str, Option(metavar="N", help="The side of a tile, auto or none.")]
 Overwrite = Annotated[bool, Option("--overwrite", help="Replace files that exist.")]
 Json = Annotated[bool, Option("--json", help="Print one JSON object per file.")]
 Quiet = Annotated[bool, Option("--quiet", "-q", help="Print errors only.")]
@@ -143,6 +178,19 @@ def axes(text: str | None) -> str | None:
 def check_suffix(flag: str, path: Path | None, allowed: tuple[str, ...]) -> None:
     if path is not None and path.suffix.lower() not in allowed:
         raise ValueError(f"{flag} {path}: the extension must be one of {', '.join(allowed)}")
+
+
+def check_exist(paths: dict[str, Path | None]) -> None:
+    for flag, path in paths.items():
+        if path is not None and not path.exists():
+            raise ValueError(f"{flag} {path}: no such file")
+
+
+def sidecars(plot: Path | None, save_psf: Path | None) -> dict[str, Path]:
+    """The other outputs of a file, by purpose."""
+    check_suffix("--plot", plot, (".png", ".pdf", ".svg", ".jpg", ".jpeg"))
+    check_suffix("--save-psf", save_psf, PSF_SUFFIXES)
+    return {kind: path for kind, path in (("plot", plot), ("psf", save_psf)) if path}
 
 
 def load_psf(text: str) -> tuple[object, tuple[str, ...]]:

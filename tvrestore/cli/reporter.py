@@ -68,9 +68,7 @@ class Reporter:
         if self.json:
             names = {"input": str(item.source), "output": str(item.output), "status": "done"}
             planes = {"planes": records} if len(records) > 1 else {}
-            print_json(
-                names | records[0] | {"notes": notes} | planes | {"settings": outcome.recipe}
-            )
+            print_json(names | records[0] | {"notes": notes} | planes | outcome.facts)
 
     def blur_of(self, report: Report) -> str:
         return report.blur or self.psf

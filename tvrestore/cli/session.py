@@ -38,7 +38,7 @@ class Session:
             outcomes = run_job(work.items, self.job, pool, advance)
             for outcome in stack.enter_context(contextlib.closing(outcomes)):
                 try:
-                    error = outcome.error or self._publish(outcome)
+                    error = outcome.error or self.publish(outcome)
                 except (OSError, ValueError) as problem:
                     error = cause_of(problem)
                 if error:
@@ -48,7 +48,7 @@ class Session:
                     self.reporter.done(outcome)
         return failures
 
-    def _publish(self, outcome: Outcome) -> str | None:
+    def publish(self, outcome: Outcome) -> str | None:
         item, first = outcome.item, outcome.reports[0]
         if outcome.partial is None or not outcome.partial.exists():
             return "the worker's output is not here; workers must share this file system"

@@ -53,16 +53,20 @@ class OpenFile:
         admission: Admission,
         scratch: Scratch | None = None,
         shared: bool = False,
+        document: Document | None = None,
     ) -> "OpenFile":
-        """With `shared`, pixels are kept on disk, where workers can read them by path."""
+        """With `shared`, pixels are kept on disk, where workers can read them by path.
+
+        A `document` stands in for the item's source.
+        """
 
         def opened(path: Path, admission: Admission) -> Document:
-            document = formats.read_image(path, admission, scratch)
+            read = formats.read_image(path, admission, scratch)
             if not (shared and scratch):
-                return document
-            return replace(document, series=tuple(_on_disk(s, scratch) for s in document.series))
+                return read
+            return replace(read, series=tuple(_on_disk(s, scratch) for s in read.series))
 
-        document, options = opened(item.source, admission), job.settings.options
+        document, options = document or opened(item.source, admission), job.settings.options
         name = item.output_format(document.format)
         document = writing.three_planes_as_colour(document, name)
         writing.check_fits(document, name, options.dtype)
@@ -199,7 +203,7 @@ class OpenFile:
         if job.preview:
             outcome.preview = self._preview()
         outcome.partial, outcome.notes = self.write()
-        outcome.damage, outcome.recipe = self.document.damage, self._recipe()
+        outcome.damage, outcome.facts = self.document.damage, {"settings": self._recipe()}
         unspaced = any(image.planes.rank == 3 and not image.planes.spacing for image in self.images)
         if unspaced and job.settings.options.spacing is None:
             outcome.notes.append("no voxel size is given, so voxels count as cubes; see --spacing")

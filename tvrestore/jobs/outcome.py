@@ -63,7 +63,7 @@ class Outcome:
     too_large: bool = False  # for one task, so it was not started
     notes: list[str] = field(default_factory=list)
     reports: list[Report] = field(default_factory=list)
-    recipe: dict[str, object] | None = None
+    facts: dict[str, object] = field(default_factory=dict)  # more for the JSON report
     damage: tuple[str, ...] = ()  # signs that the input is damaged
     preview: tuple[np.ndarray, np.ndarray] | None = None  # before and after, (C, H, W)
     psf: StoredPsf | None = None  # if it is to be saved or drawn

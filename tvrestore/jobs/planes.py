@@ -87,6 +87,10 @@ class Planes:
             index = index * self.series.pixels.shape[axis] + position.get(axis, 0)
         return index
 
+    def place_of(self, index: int) -> dict[int, int]:
+        """The inverse of `index_at`."""
+        return dict(zip(self._outer, self._place(index), strict=True))
+
     def _place(self, index: int) -> tuple[int, ...]:
         sizes = [self.series.pixels.shape[i] for i in self._outer]
         return tuple(map(int, np.unravel_index(index, sizes))) if sizes else ()

@@ -123,6 +123,22 @@ def list_work(
     return result
 
 
+def list_frames(inputs: Sequence[str], reserved: Sequence[Path], mark: str) -> list[Path]:
+    """The files of a burst. Folders and globs pass over results, whose names end in `mark`."""
+    result = Worklist()
+    paths, _ = _sources(inputs, reserved, result)
+    for path, cause in result.refused:
+        raise ValueError(f"{path}: {cause}")
+    frames = [p for p in paths if str(p) in inputs or not _split(p)[0].endswith(mark)]
+    return frames or paths
+
+
+def check_not_among(written: Sequence[Path], frames: Sequence[Path]) -> None:
+    for path in written:
+        if _key(path) in set(map(_key, frames)):
+            raise ValueError(f"{path} is one of the frames; choose another name to write to")
+
+
 def _one_of_each_set(
     sources: list[Path], result: Worklist
 ) -> tuple[list[Path], dict[Path, set[str]]]:
@@ -241,13 +257,17 @@ def output_name(source: Path, mark: str = SUFFIX) -> str:
     return name + mark + extension
 
 
+def names_folder(output: str) -> bool:
+    target = Path(output)
+    is_folder = _is_folder(target) or output.endswith(("/", os.sep)) or not target.suffix
+    return is_folder and format_named(target) != "OME-Zarr"
+
+
 def _outputs(sources: list[Path], output: str | None, several: bool) -> list[Path]:
     if output is None:
         return [source.parent / output_name(source) for source in sources]
     target = Path(output)
-    is_folder = _is_folder(target) or output.endswith(("/", os.sep)) or not target.suffix
-    is_folder = is_folder and format_named(target) != "OME-Zarr"
-    if not is_folder and (not several or format_named(target)):
+    if not names_folder(output) and (not several or format_named(target)):
         if len(sources) > 1:
             raise ValueError(f"-o {output} names one file, but there are {len(sources)} inputs")
         if sources and target.suffix.lower() != sources[0].suffix.lower():

@@ -5,13 +5,15 @@ along with noise whose spectrum follows from that inverse, and whose level is th
 nearby. `patches` then tells the two apart, with the first stage's result as its pilot.
 """
 
+import functools
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
 from tvrestore.model import patches
-from tvrestore.model.objective import Objective
+from tvrestore.model.objective import Objective, Observation
 from tvrestore.model.patches import Grouping
 from tvrestore.operators import fourier
 from tvrestore.operators.neighbourhoods import mean_within
@@ -44,7 +46,7 @@ METHODS = {
 
 @dataclass(frozen=True)
 class Texture:
-    """The stage for an objective with one Gaussian data term, whose frame lies at `place`.
+    """The stage for an objective with Gaussian data terms, whose frame lies at `place`.
 
     With `luma`, which holds the weights of the channels, only their weighted sum is changed.
     """
@@ -57,16 +59,16 @@ class Texture:
 
     def restored(self, start: Tensor) -> Tensor:
         """From the canvas that minimises the objective, a better one."""
-        image, residual = start, self.objective.observations[0].residual(start)
+        image, residual = start, self._residuals(start)
         # Channels have noise of their own, so in their sum the squares of the weights count.
-        power = self._mixed(residual.detach().square(), 2)
+        power = self._mixed(_added(one.detach().square() for one in residual), 2)
         level = _NOISE_PER_RESIDUAL * mean_within(power, _NOISE_REACH)
         level = self._planes(self.objective.canvas.extend(level))
         if self.method.rounds:
             groups = self._groups(image)
             for _ in range(self.method.rounds):
                 image = self._filtered(image, residual, groups, level, _ROUND_DAMPING, False)
-                residual = self.objective.observations[0].residual(image)
+                residual = self._residuals(image)
         damping, share = _FINAL_DAMPING, 1.0
         if self.is_estimate:
             level, damping = level * _ESTIMATE_NOISE, damping * _ESTIMATE_DAMPING
@@ -74,31 +76,43 @@ class Texture:
         image = self._filtered(image, residual, self._groups(image), level, damping, True)
         return torch.lerp(start, image, share)
 
+    def _residuals(self, image: Tensor) -> list[Tensor]:
+        return [self._shared(seen, seen.residual(image)) for seen in self.objective.observations]
+
+    def _shared(self, seen: Observation, values: Tensor) -> Tensor:
+        """Times this data term's share of them all."""
+        if len(self.objective.observations) == 1 or seen.usual_precision is None:
+            return values
+        return values * per_row(seen.usual_precision / self._precision, values)
+
+    @property
+    def _precision(self) -> Tensor | float:
+        usual = [seen.usual_precision for seen in self.objective.observations]
+        return 1.0 if usual[0] is None else _added(one for one in usual if one is not None)
+
     def _groups(self, image: Tensor) -> Tensor:
         return patches.groups_of(self._planes(self._mixed(image.detach())), self.method.grouping)
 
     def _filtered(
         self,
         image: Tensor,
-        residual: Tensor,
+        residual: list[Tensor],
         groups: Tensor,
         level: Tensor,
         damping: float,
         is_wiener: bool,
     ) -> Tensor:
-        seen, canvas = self.objective.observations[0], self.objective.canvas
-        gain = seen.operator.gain.detach()
+        every, canvas = self.objective.observations, self.objective.canvas
+        gain = _added(self._shared(seen, seen.operator.gain.detach()) for seen in every)
         inverse = (gain + damping * self._relative_noise(image)).reciprocal()
         if self.is_estimate:
             # A wrong kernel leaves broad ripples, which no patch can tell from shading, and most
             # of all round bright lights. So only fine detail returns, and little from those.
             roughness = fourier.gradient_power(canvas.shape, (1.0, 1.0), gain)
             inverse = inverse * roughness / (roughness + _FINE)
-            if seen.precision is not None and seen.usual_precision is not None:
-                residual = residual * (
-                    seen.precision / per_row(seen.usual_precision, image)
-                ).clamp_max(1)
-        pull = fourier.to_spectrum(seen.pulled_back(residual), 2)
+            residual = list(map(_trusted, every, residual))
+        pull = _added(seen.pulled_back(own) for seen, own in zip(every, residual, strict=True))
+        pull = fourier.to_spectrum(pull, 2)
         noisy = image + fourier.from_spectrum(pull * inverse, canvas.shape)
         colour = self._mixed((gain * inverse.square()).expand(*image.shape[:2], -1, -1))
         spectrum = patches.variances(fourier.from_spectrum(colour.flatten(0, 1), canvas.shape))
@@ -112,8 +126,8 @@ class Texture:
 
     def _relative_noise(self, like: Tensor) -> Tensor:
         """Over the contrast, up to a factor. It comes from the weight, which all tiles share."""
-        objective, precision = self.objective, self.objective.observations[0].usual_precision
-        weight = objective.weight / like.shape[1] ** 0.5 / (1 if precision is None else precision)
+        objective = self.objective
+        weight = objective.weight / like.shape[1] ** 0.5 / self._precision
         return per_row((weight / objective.contrast).detach() ** _NOISE_POWER + 1e-6, like)
 
     def _mixed(self, channels: Tensor, power: int = 1) -> Tensor:
@@ -134,3 +148,14 @@ class Texture:
             )
             planes = planes.index_select(axis, (places - rim) % planes.shape[axis])
         return planes
+
+
+def _added(parts: Iterable[Tensor]) -> Tensor:
+    return functools.reduce(torch.add, parts)
+
+
+def _trusted(seen: Observation, residual: Tensor) -> Tensor:
+    """Less of it, where the data count for less than is usual."""
+    if seen.precision is None or seen.usual_precision is None:
+        return residual
+    return residual * (seen.precision / per_row(seen.usual_precision, residual)).clamp_max(1)

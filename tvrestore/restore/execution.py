@@ -24,16 +24,23 @@ Executor = Callable[[Task[Core], Sequence[Tile]], Iterable[tuple[Tile, tuple[Cor
 
 def in_this_process(plan: Plan, device: torch.device, images: int = 1) -> Executor:
     """The executor that uses this process's own cores."""
+    return on_own_cores(
+        lambda sides: images * plan.canvas_bytes(sides), device, plan.decided.effort.compile
+    )
+
+
+def on_own_cores(
+    canvas_bytes: Callable[[Sequence[int]], int], device: torch.device, is_compiled: bool = False
+) -> Executor:
+    """The same for any task, from the size of its canvas for a window's sides."""
 
     def execute(
         task: Task[Core], tiles: Sequence[Tile]
     ) -> Iterable[tuple[Tile, tuple[Core, Convergence]]]:
-        largest = max(plan.canvas_bytes([s.stop - s.start for s in t.window]) for t in tiles)
-        count = memory.tiles_at_once(images * largest, device)
+        largest = max(canvas_bytes([s.stop - s.start for s in t.window]) for t in tiles)
+        count = memory.tiles_at_once(largest, device)
         # Autograd's state, and that of the compiler, belong to the calling thread.
-        count = (
-            1 if torch.is_grad_enabled() or plan.decided.effort.compile else min(count, len(tiles))
-        )
+        count = 1 if torch.is_grad_enabled() or is_compiled else min(count, len(tiles))
         with reused_buffers():
             yield from in_threads(task, tiles, count)
 

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 from tvrestore.limits import MAX_ESTIMATED_SIDE, SMALLEST_ESTIMATED
+from tvrestore.psf.arguments import FAMILIES
 
 if TYPE_CHECKING:
     from tvrestore.model.priors import Regularizer
@@ -21,6 +22,7 @@ DTYPES = ("uint8", "uint16", "uint32", "int8", "int16", "int32", "float16", "flo
 DEFAULT_MAX_ITER = 500
 USUAL_TOL = 2e-3  # what "auto" means wherever there is a stopping test
 SMALLEST_TILE = 16
+DEFAULT_KEEP, _MOST_KEPT = 8, 64  # frames of a burst
 _WIDEST_FWHM = 100
 
 
@@ -161,6 +163,16 @@ def _is_object_for(name: str, value: object) -> bool:
     if name == "regularizer":
         return bool(priors_of(value))
     return name == "method" and isinstance(value, Rule)
+
+
+def check_fusing(psf: object, keep: int) -> None:
+    _require("psf", psf, isinstance(psf, str) and psf in FAMILIES, f"one of {', '.join(FAMILIES)}")
+    _require(
+        "keep",
+        keep,
+        _is_whole(keep, 2) and keep <= _MOST_KEPT,
+        f"a whole number from 2 to {_MOST_KEPT}",
+    )
 
 
 def check_psf_size(size: int | None) -> None:

@@ -55,7 +55,7 @@ def plan(survey: Survey, settings: Settings) -> Plan:
     if sensor and options.noise == "poisson":
         light = light - sensor.pedestal.reshape(len(light), 1, -1, *[1] * (light.ndim - 3))
     idle, precision = _idle(blur, settings), _precision(values, curves, blur)
-    dtype = _dtype(survey, options)
+    dtype = result_dtype(survey, options)
     low, high, top = _bounds(survey, options, dtype)
     skipped = [is_idle or one for is_idle, one in zip(idle, measured, strict=True)]
     weight = _weight(settings, survey, light, blur, formulation, precision, skipped)
@@ -249,7 +249,7 @@ def _floor(survey: Survey, options: Options, scale: Tensor, found: Tensor | None
     return Floor.found(survey.background, found, scale.detach())
 
 
-def _dtype(survey: Survey, options: Options) -> torch.dtype:
+def result_dtype(survey: Survey, options: Options) -> torch.dtype:
     dtype: torch.dtype = getattr(torch, str(options.dtype)) if options.dtype else survey.dtype
     rounds = survey.dtype.is_floating_point and not dtype.is_floating_point
     if rounds and not survey.peak.is_meta and bool(((survey.peak > 0) & (survey.peak <= 2)).any()):

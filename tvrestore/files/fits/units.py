@@ -25,6 +25,19 @@ class FitsRecord:
     source: Path
     unit: int
 
+    def cards(self) -> tuple[tuple[str, str, str], ...]:
+        """Its header, as `Metadata.cards` has one."""
+        with opened(self.source) as units:
+            listed = [(c.keyword, c.value, c.comment) for c in units[self.unit].header.cards]
+        return tuple((name, _written(name, value), note) for name, value, note in listed if name)
+
+
+def _written(name: str, value: object) -> str:
+    if isinstance(value, bool):
+        return "FT"[value]
+    is_quoted = isinstance(value, str) and name not in ("HISTORY", "COMMENT")
+    return "'{}'".format(str(value).replace("'", "''")) if is_quoted else str(value)
+
 
 @contextlib.contextmanager
 def opened(path: Path, as_tables: bool = False) -> Iterator[fits.HDUList]:

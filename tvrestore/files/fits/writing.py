@@ -24,7 +24,7 @@ from tvrestore.files.storage import in_runs, mapped
 
 _HISTORY = f"Deblurred by tvrestore {__version__}"
 _STORAGE_CARDS = re.compile(
-    r"SIMPLE|BITPIX|NAXIS\d*|EXTEND|END|BZERO|BSCALE|BLANK|ROWORDER|BAYERPAT|DATASUM|CHECKSUM"
+    r"SIMPLE|BITPIX|NAXIS\d*|XTENSION|[PG]COUNT|CTYPE3|DATAM(IN|AX)|EXTEND|END|BZERO|BSCALE|BLANK|ROWORDER|BAYERPAT|DATASUM|CHECKSUM"
 )
 _PUNCTUATION = frozenset(b":;<=>?@[\\]^_`")  # which a CHECKSUM card may not hold
 
@@ -78,7 +78,8 @@ def _write_anew(
     hollow = np.zeros([1] * len(series.axes), np.uint8)
     header = (fits.ImageHDU if index else fits.PrimaryHDU)(hollow).header
     header.update({f"NAXIS{axis}": n for axis, n in enumerate(series.pixels.shape[::-1], 1)})
-    header["ROWORDER"] = "TOP-DOWN"
+    if series.metadata.rows != "upward by custom":
+        header["ROWORDER"] = "TOP-DOWN" if series.metadata.rows == "downward" else "BOTTOM-UP"
     if series.axes == "SYX" and series.size("S") == 3:
         header["CTYPE3"] = "RGB"
     elif series.planes == 3:

@@ -1,0 +1,1 @@
+"""One sharp picture from several shots: choose and register them, find their blurs, and solve."""
