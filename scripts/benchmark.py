@@ -14,8 +14,15 @@ PARTS = {
     **dict.fromkeys(("command", "large", "files"), "commands"),
     **dict.fromkeys(("peers", "model", "field", "blind"), "solving"),
     "rules": "rules",
+    "batch": "batches",
     **dict.fromkeys(("volume", "stack"), "volumes"),
 }
+
+
+def name_of(device: str) -> str:
+    import torch
+
+    return torch.cuda.get_device_name(device) if device.startswith("cuda") else device
 
 
 def main() -> None:
@@ -48,7 +55,7 @@ def main() -> None:
         rows = getattr(module, part)(options)
         (options.out / f"benchmark_{part}.json").write_text(json.dumps(rows, indent=1))
         columns = list(dict.fromkeys(key for row in rows for key in row))
-        table = Table(*columns, title=f"{part} on {options.device}", box=None)
+        table = Table(*columns, title=f"{part} on {name_of(options.device)}", box=None)
         for row in rows:
             cells = (row.get(column, "") for column in columns)
             table.add_row(

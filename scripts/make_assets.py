@@ -39,6 +39,18 @@ def shaken() -> None:
     Image.fromarray(pixels).save(ASSETS / "shaken.png", optimize=True)
 
 
+def fused() -> None:
+    scene, random, shots = Image.fromarray(data.astronaut()), np.random.default_rng(0), []
+    for turns, (degrees, shift) in enumerate(((0, (0, 0)), (1.5, (9, -6)), (-1, (-7, 8)))):
+        moved = np.asarray(scene.rotate(degrees, Image.Resampling.BICUBIC, translate=shift), float)
+        blurred = signal.fftconvolve(moved, np.rot90(shake(), turns)[..., None], "same")
+        noisy = blurred + random.normal(scale=2.0, size=blurred.shape)
+        shots.append(noisy[30:-30, 30:-30].round().clip(0, 255).astype(np.uint8))
+    shots.append(tvrestore.fuse(shots, channel_axis=-1, base=0))
+    strip = np.hstack([shot[:280, 80:320] for shot in shots])
+    Image.fromarray(strip).save(ASSETS / "fused.jpg", quality=92)
+
+
 def page() -> None:
     with tempfile.TemporaryDirectory() as folder, sync_playwright() as playwright:
         source = Path(shutil.copy(ASSETS / "shaken.png", folder))
@@ -97,5 +109,5 @@ def astronomy() -> None:
 
 
 if __name__ == "__main__":
-    for make in (shaken, page, microscopy, astronomy):
+    for make in (shaken, fused, page, microscopy, astronomy):
         make()

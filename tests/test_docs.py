@@ -1,6 +1,7 @@
 """The docs' Python examples run, and the docs name only what exists."""
 
 import re
+import runpy
 from pathlib import Path
 
 import pytest
@@ -31,6 +32,15 @@ def test_links_lead_somewhere(page):
 
 def test_every_flag_is_in_the_manual(cli):
     manual = (ROOT / "docs" / "command-line.md").read_text("utf-8")
-    for command in ("deblur", "view", "psf", "blur", "compare"):
+    for command in ("deblur", "fuse", "view", "psf", "blur", "compare"):
         flags = set(re.findall(r"--[a-z-]+", cli(command, "--help").stdout)) - {"--help"}
         assert {flag for flag in flags if flag not in manual} == set()
+
+
+@pytest.mark.parametrize(
+    "script", sorted((ROOT / "examples").glob("*.py")), ids=lambda path: path.stem
+)
+@pytest.mark.filterwarnings("ignore:::deepinv")
+def test_each_script_improves_its_picture(script):
+    names = runpy.run_path(str(script))
+    assert names["after"] > names["before"] + 0.5

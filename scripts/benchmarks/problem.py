@@ -27,15 +27,19 @@ class Case:
         """The small case that this one repeats, and whose iterates it therefore repeats too."""
         return Case(min(self.side, 512), self.channels)
 
-    def observed(self) -> np.ndarray:
-        """`(B, C, H, W)`."""
+    def sharp(self) -> np.ndarray:
+        """`(C, H, W)`, of the unit."""
         side = self.unit.side
         sharp = np.moveaxis(data.astronaut(), -1, 0) if self.channels > 1 else data.camera()[None]
         start = (512 - side) // 2
-        sharp = sharp[:, start : start + side, start : start + side] / 255
+        return sharp[:, start : start + side, start : start + side] / 255
+
+    def observed(self) -> np.ndarray:
+        """`(B, C, H, W)`."""
+        sharp = self.sharp()
         blurred = ndimage.convolve(sharp, PSF[None], mode="wrap")
         noisy = blurred + NOISE * np.random.default_rng(0).standard_normal(sharp.shape)
-        repeats = self.side // side
+        repeats = self.side // self.unit.side
         return np.tile(noisy.astype(np.float32), (self.batch, 1, repeats, repeats))
 
 

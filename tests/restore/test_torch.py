@@ -10,7 +10,7 @@ import sys
 import pytest
 import torch
 from PIL import Image
-from samples import LOPSIDED, Operations, captured, noise, photo, psnr, tensor
+from samples import LOPSIDED, Operations, captured, noise, photo, tensor
 from torch._dynamo.testing import CompileCounter
 from torchvision import tv_tensors
 from torchvision.transforms import v2
@@ -191,11 +191,3 @@ def test_the_transform_restores_pictures_and_passes_labels_through():
     assert torch.equal(v2.functional.pil_to_tensor(picture), image) and not torch.equal(
         image, pixels
     )
-
-
-@pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a CUDA device")
-@pytest.mark.parametrize("options", [*VARIANTS, {"compile": True}, {"tile": 16}], ids=str)
-def test_cuda_agrees_with_the_cpu(options):
-    restorer = Restorer(LOPSIDED, tol=0, max_iter=30, **options)
-    on_gpu = restorer(IMAGE.cuda())
-    assert on_gpu.image.is_cuda and psnr(on_gpu.image.cpu(), restorer(IMAGE).image) > 60

@@ -1,7 +1,7 @@
 """`tvrestore.fuse`: a burst as arrays or tensors."""
 
 from collections.abc import Sequence
-from typing import TypeVar
+from typing import Literal, TypeVar
 
 import numpy as np
 import torch
@@ -10,11 +10,19 @@ from torch import Tensor
 from tvrestore.fusion import fusing
 from tvrestore.fusion.shots import Opened, Source
 from tvrestore.jobs.devices import device_for
-from tvrestore.model.priors import Regularizer
+from tvrestore.model.priors import Priors
 from tvrestore.notices import notify
 from tvrestore.optim import Rule
 from tvrestore.restore.arrays import Layout, like_input, piece_of, warn_of_clipping
-from tvrestore.restore.options import DEFAULT_KEEP, DEFAULT_MAX_ITER, Options, check_fusing
+from tvrestore.restore.options import (
+    DEFAULT_KEEP,
+    DEFAULT_MAX_ITER,
+    Auto,
+    Method,
+    Options,
+    RegularizerName,
+    check_fusing,
+)
 from tvrestore.restore.pieces import Piece
 from tvrestore.restore.settings import Settings
 from tvrestore.restore.tiling import Region
@@ -28,18 +36,18 @@ def fuse(
     *,
     base: int | None = None,
     keep: int = DEFAULT_KEEP,
-    psf: str = "auto",
-    weight: float | str = "auto",
-    regularizer: Regularizer = "auto",
-    method: str | Rule = "auto",
+    psf: Literal["auto", "shake", "defocus"] = "auto",
+    weight: float | Auto = "auto",
+    regularizer: RegularizerName | Priors = "auto",
+    method: Method | Rule = "auto",
     max_iter: int = DEFAULT_MAX_ITER,
-    tol: float | str = "auto",
+    tol: float | Auto = "auto",
     psf_size: int | None = None,
     region: Sequence[int] | None = None,
-    linear_light: bool | str = "auto",
-    varying: bool | str = "auto",
-    texture: bool | str = "auto",
-    tile: int | str | None = "auto",
+    linear_light: bool | Auto = "auto",
+    varying: bool | Auto = "auto",
+    texture: bool | Auto = "auto",
+    tile: int | Auto | None = "auto",
     nodata: float | None = None,
     dtype: object = None,
     device: str | torch.device | None = None,

@@ -9,9 +9,9 @@ from torch import Tensor
 from tvrestore.fusion import planning, shots, solving
 from tvrestore.fusion.planning import Fusion
 from tvrestore.fusion.shots import Burst, Source
-from tvrestore.restore import execution
-from tvrestore.restore.applying import Recording, Restored
-from tvrestore.restore.convergence import Convergence
+from tvrestore.restore import execution, splitting
+from tvrestore.restore.applying import Recording
+from tvrestore.restore.convergence import Convergence, Restored
 from tvrestore.restore.settings import Settings
 from tvrestore.restore.tiling import Region, Tile
 from tvrestore.runtime.threads import plain_torch
@@ -66,13 +66,21 @@ def run(
     per_pixel = 4 * channels * (1 + _CANVASES_PER_SHOT * len(fusion.shots))
     tiles = fusion.tiling.tiles()
 
-    def task(tile: Tile) -> Restored:
+    def canvas_bytes(sides: Sequence[int]) -> int:
+        return int(per_pixel * sides[0] * sides[1])
+
+    def solve(tile: Tile) -> Restored:
         return solving.solve(fusion, tile, device, recording(tile.core))
+
+    def task(tile: Tile) -> Restored:
+        return splitting.within_memory(
+            solve, tile, fusion.tiling, lambda own: canvas_bytes(own.sides), device
+        )
 
     def finished(core: Region, pixels: Tensor) -> None:
         put(core, pixels)
         advance((1 - _CHOOSING - _PLANNING) / len(tiles))
 
     with plain_torch(device):
-        execute = execution.on_own_cores(lambda sides: int(per_pixel * sides[0] * sides[1]), device)
+        execute = execution.on_own_cores(canvas_bytes, device)
         return execution.run_tiles(tiles, task, execute, finished)

@@ -34,7 +34,6 @@ Lumas = Callable[[int, Region], tuple[Tensor, Tensor]]
 class Fitted(NamedTuple):
     fields: list[Tensor]  # each `(rows, columns, h, w)`
     shares: list[float]  # how much each shot counts; they add up to 1
-    misfit: float  # the root mean square of what is left unexplained, in light
 
 
 def refine(
@@ -68,7 +67,7 @@ def refine(
         k[: np.prod(nodes)].reshape(*nodes, *k.shape[2:]).double().numpy() for k in patches.kernels
     )
     fields = [torch.from_numpy(support.trimmed(grid, max(frame))).float() for grid in grids]
-    return Fitted(fields, shares.tolist(), float(shares @ errors) ** 0.5 / patches.gain)
+    return Fitted(fields, shares.tolist())
 
 
 def _with_room(kernel: np.ndarray | None, widest: int, frame: Sequence[int]) -> np.ndarray:

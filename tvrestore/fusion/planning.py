@@ -23,18 +23,19 @@ from tvrestore.operators import fourier
 from tvrestore.operators.regions import Region
 from tvrestore.restore import tiling
 from tvrestore.restore.options import USUAL_TOL
+from tvrestore.restore.plan import Formulation
 from tvrestore.restore.planning import contrast_of, result_dtype
 from tvrestore.restore.settings import Settings
 from tvrestore.restore.survey import Origin, Survey
 from tvrestore.restore.tiling import Tiling
+from tvrestore.restore.weight import choose_weight
 
 _ESTIMATED = 4  # The blurs of further shots are fitted to what these first ones show.
 _AS_SHARP = 0.9  # of the base's sharpness
 _WIENER_DAMPING = 0.01
 _FULL_COLOUR_PIXELS, _LARGE_PIXELS = 1_000_000, 2_000_000
-_ITERATIONS, _LARGE_ITERATIONS = 12, 6
-# The weight over the contrast is this factor times the misfit over the contrast, to this power.
-_WEIGHT_FACTOR, _WEIGHT_POWER = 0.15, 1.4
+_ITERATIONS, _LARGE_ITERATIONS = 12, 4
+_UNKNOWN_ERROR = 3.0  # as `BlurEstimate.psf_error`, for a blur that only the other shots showed
 
 
 @dataclass(frozen=True)
@@ -79,7 +80,7 @@ def plan(shots: Sequence[Shot], settings: Settings, advance: Callable[[float], N
     precision = 1.0 if curve.is_straight else float(curve.precision(values).log().mean().exp())
     if is_sharp:  # Blurred shots have nothing to add to it, but those as sharp take noise away.
         shots = [shot for shot in shots if shot.sharpness >= _AS_SHARP * base.sharpness]
-        fitted = kernels.Fitted([], [1 / len(shots)] * len(shots), 0.0)
+        fitted = kernels.Fitted([], [1 / len(shots)] * len(shots))
     else:
         shots, starts = _in_line(shots, estimates, curve)
 
@@ -91,11 +92,8 @@ def plan(shots: Sequence[Shot], settings: Settings, advance: Callable[[float], N
         fitted = kernels.refine(lumas, base.frame, starts, varies, lambda part: advance(0.3 * part))
     is_apart = pixels > _FULL_COLOUR_PIXELS and survey.profiles[0].colour_follows_luma
     is_apart = is_apart and base.opened.shape[0] == 3
-    weight = (
-        _WEIGHT_FACTOR * (fitted.misfit / contrast) ** _WEIGHT_POWER * contrast * precision**0.7
-    )
-    weight *= (base.opened.shape[0] / len(shots) * 3) ** 0.5
-    count = _LARGE_ITERATIONS if pixels >= _LARGE_PIXELS else _ITERATIONS
+    is_large = pixels >= _LARGE_PIXELS
+    schedule, count = ("large burst", _LARGE_ITERATIONS) if is_large else ("large", _ITERATIONS)
     method = "relaxed" if options.method == "auto" else options.method
     effort = Effort(
         "large",
@@ -105,16 +103,22 @@ def plan(shots: Sequence[Shot], settings: Settings, advance: Callable[[float], N
     )
     if options.tol == "auto" and method == "relaxed":
         limit = min(count, options.max_iter)
-        effort = Effort("large", method, limit, 0.0, is_set_count=limit == count)
+        effort = Effort(schedule, method, limit, 0.0, is_set_count=limit == count)
     has_texture = (
         options.texture and survey.profiles[0].has_texture and options.regularizer == "auto"
     )
     priors = priors_of(options.regularizer)
     sides = [
-        max(max(field.shape[axis] for field in fitted.fields or [torch.ones(1, 1)]) // 3, 15)
+        max(max(field.shape[axis] for field in fitted.fields or [torch.ones(1, 1)]) // 6, 15)
         for axis in (-2, -1)
     ]
     tile = options.tile if all(prior.is_local for prior in priors) else None
+    weight = 0.0 if isinstance(settings.weight, str) else float(settings.weight)
+    if fitted.fields and isinstance(settings.weight, str):
+        error = _UNKNOWN_ERROR if estimates[0].kind == "none" else estimates[0].psf_error
+        model = Formulation(priors, "gaussian", "unknown", (1.0, 1.0))
+        light, blurs = curve.to_light(values)[None], fitted.fields[0].flatten(0, 1)[None]
+        weight = float(choose_weight(light, blurs, model, torch.tensor([error]), None, precision))
     return Fusion(
         shots=list(shots),
         estimates=estimates,
@@ -122,16 +126,14 @@ def plan(shots: Sequence[Shot], settings: Settings, advance: Callable[[float], N
         shares=fitted.shares,
         curve=curve,
         precision=precision,
-        weight=float(f"{weight:.3g}")
-        if isinstance(settings.weight, str)
-        else float(settings.weight),
+        weight=float(f"{weight:.6g}"),
         contrast=contrast,
         low=low,
         high=high,
         white=float(survey.photograph_white),
         priors=priors,
         effort=effort,
-        colour_step=2 if is_apart else 1,
+        colour_step=2 + is_large if is_apart else 1,
         texture="matched" if options.texture is True else "sliding" if has_texture else None,
         tiling=tiling.cut((3, *base.frame), sides, tile, estimated=True),
         dtype=result_dtype(survey, options),

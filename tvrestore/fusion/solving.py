@@ -21,9 +21,9 @@ from tvrestore.model.texture import METHODS, Texture
 from tvrestore.operators.regions import Region
 from tvrestore.operators.scaling import block_means
 from tvrestore.optim.blocks import squared_distance
-from tvrestore.restore.applying import Recording, Restored
+from tvrestore.restore.applying import Recording
 from tvrestore.restore.blurs import frames
-from tvrestore.restore.convergence import Convergence
+from tvrestore.restore.convergence import Convergence, Restored
 from tvrestore.restore.tally import tally_of
 from tvrestore.restore.tiling import Tile
 

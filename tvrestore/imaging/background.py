@@ -46,12 +46,11 @@ class Background:
     is_noisy: Tensor  # A drawing's empty parts are not.
 
     @classmethod
-    @torch.no_grad()
     def of(
         cls, windows: Tensor, visible: Tensor | None, places: Sequence[Region], frame: Sequence[int]
     ) -> "Background":
         """From a survey's windows `(B, count, C, *window)`."""
-        means, grain, counted, terms = _blocks(windows, visible, places, frame)
+        means, grain, counted, terms = _blocks(windows.detach(), visible, places, frame)
         origin = _mean(means, counted)
         unit = (means - origin).abs().amax(2, keepdim=True).clamp_min(torch.finfo(means.dtype).tiny)
         means, grain = (means - origin) / unit, grain / unit
@@ -67,7 +66,7 @@ class Background:
         apart = excess.abs()
         flat, bare = (counted * is_positive(limit - apart) for limit in (near, noise))
         rank = max(means.shape[2] // 50, 1)
-        darkest = torch.where(counted > 0, means, 1).kthvalue(rank, 2, keepdim=True).values
+        darkest = torch.where(counted > 0, means, 1).sort(2).values[..., rank - 1 : rank]
         surface = surface * unit
         surface[..., :1] += origin
         return cls(

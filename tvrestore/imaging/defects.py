@@ -11,6 +11,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from tvrestore.runtime.tracing import is_opaque
+
 _SIGMAS, _OVER_GLINTS = 7.0, 8.0
 _LEAST_SHARE = 0.1  # of the image's contrast: a smaller spike leaves no ring worth the risk
 _MOST_SHARE = 0.01  # of the pixels: with more, the image is simply sharper than its PSF
@@ -61,7 +63,7 @@ class DefectDetector:
 
     def repair(self, values: Tensor) -> tuple[Tensor, Tensor | None]:
         """`(B, C, ..., h, w)` with each defect set from its neighbours, and where they were."""
-        if values.is_meta or min(values.shape[-2:]) < 5:
+        if is_opaque(values) or min(values.shape[-2:]) < 5:
             return values, None
         plain = values.detach()
         least = self.least.expand(len(plain), -1)
@@ -121,7 +123,7 @@ def _rise_and_lift(centre: Tensor, first: Tensor, second: Tensor) -> tuple[Tenso
 
 def _ratios_of(kernels: Tensor) -> Tensor:
     """The greatest that a point shows through any of each image's kernels, `(B, 2)`."""
-    if kernels.is_meta:
+    if is_opaque(kernels):
         return kernels.new_ones(len(kernels), 2)
     kernels = pad(kernels, [2] * 4)
     peaks = kernels.amax(tuple(range(2, kernels.ndim)), keepdim=True)

@@ -62,7 +62,7 @@ class Sensor:
         darkest = torch.where(counted, levels, torch.inf).amin(2)
         is_found = (gain > _SURE * error[0]) & (counted.sum(2) >= _LEAST_BLOCKS)
         usual, level = (
-            torch.where(counted, one, torch.nan).nanmedian(2).values.nan_to_num()
+            torch.where(counted, one, torch.nan).nanquantile(0.5, 2).nan_to_num()
             for one in (variances / _MEDIAN_VARIANCE, levels)
         )
         is_stated = False

@@ -5,7 +5,8 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from tvrestore.optim.blocks import per_row
+from tvrestore.optim.blocks import median, per_row
+from tvrestore.runtime.tracing import is_opaque
 
 # An absent bound, where others in the batch have one. Infinity would make gradients NaN.
 FAR = 1e6
@@ -54,7 +55,7 @@ def converted(pixels: Tensor, dtype: torch.dtype) -> Tensor:
     values = to_working(pixels)
     if dtype.is_floating_point:
         return values.to(dtype)
-    if not values.is_meta and not values.isfinite().all():
+    if not is_opaque(values) and not values.isfinite().all():
         name = str(dtype).removeprefix("torch.")
         raise ValueError(f"the image holds NaN or infinite values, which dtype {name} cannot")
     return to_dtype(values, dtype)
@@ -92,7 +93,7 @@ def without_outliers(image: Tensor) -> Tensor:
     height, width = image.shape[-2:]
     padded = functional.pad(image.reshape(-1, 1, height, width), (1, 1, 1, 1), mode="replicate")
     shifts = [padded[..., i : i + height, j : j + width] for i in range(3) for j in range(3)]
-    return torch.stack(shifts, -1).median(-1).values.reshape(image.shape)
+    return median(torch.stack(shifts, -1)).reshape(image.shape)
 
 
 def choose(condition: Tensor, yes: Tensor, no: Tensor) -> Tensor:
@@ -119,3 +120,13 @@ def divisor_of(reference: Tensor, images_are_float: bool, scale: Tensor) -> Tens
     if images_are_float:
         return scale
     return torch.where(reference.detach().to(scale).flatten(1).amax(1) <= 2, 1, scale)
+
+
+def psnr_peak(reference: Tensor, divisor: Tensor, data_range: float | None = None) -> Tensor:
+    """For each image, PSNR's peak on the scale of `reference / divisor`."""
+    if data_range is not None:
+        return data_range / divisor
+    if not reference.is_floating_point():
+        return torch.ones_like(divisor)
+    values = reference.detach().to(divisor).nan_to_num().flatten(1)
+    return torch.where(values.abs().amax(1) <= 1, (1 + (values.amin(1) < 0)) / divisor, 1)

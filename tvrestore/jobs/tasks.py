@@ -24,12 +24,12 @@ from tvrestore.restore.blurs import Source
 from tvrestore.restore.blurs.estimated import Estimator
 from tvrestore.restore.blurs.points import FromPoints, shows_beads
 from tvrestore.restore.convergence import Convergence
-from tvrestore.restore.pieces import Piece
+from tvrestore.restore.pieces import Piece, read_window
 from tvrestore.restore.plan import Plan
 from tvrestore.restore.planning import plan, plan_in_series
 from tvrestore.restore.sampling import Sampling
 from tvrestore.restore.settings import Settings
-from tvrestore.restore.survey import Survey
+from tvrestore.restore.survey import Survey, extremes_by_tile
 from tvrestore.restore.tally import Tally
 from tvrestore.restore.tiling import Region, Tile
 
@@ -222,7 +222,7 @@ def restore_tile(
 ) -> tuple[np.ndarray | None, Convergence]:
     device = image.device(job)
     planned = planned.mapped(lambda tensor: tensor.to(device))
-    piece = execution.read_window(
+    piece = read_window(
         lambda region: image.planes.read(image.index, region), tile.window, image.planes.shape[1:]
     )
     recording = _recording(job, [image], tile.core, planned)
@@ -244,10 +244,23 @@ def _recording(
     return Recording(units.on_unit_scale(Piece.joined(truths).pixels, is_float, planned.scale))
 
 
+def _psnr_peak(image: Image, reference: Planes, planned: Plan) -> torch.Tensor:
+    """As the restorer has it. Only the truth's extremes matter, so it is read tile by tile."""
+    if reference.series.pixels.dtype.kind != "f":
+        return torch.ones(())
+    ends = extremes_by_tile(functools.partial(reference.read, image.index), (1, *reference.shape))[
+        1
+    ]
+    ends, is_float = ends[:, :2].reshape(1, -1), image.planes.series.pixels.dtype.kind == "f"
+    return units.psnr_peak(ends, units.divisor_of(ends, is_float, planned.scale.cpu()))[0]
+
+
 @torch.no_grad()
 def report(job: Job, image: Image, planned: Plan, row: int, convergence: Convergence) -> Report:
     own, iterations = planned.rows([row]), int(convergence.iterations[row])
     history = convergence.history(math.prod(planned.image_shape))
+    if image.reference is not None and "psnr" in history:
+        history["psnr"] = history["psnr"] + 20 * _psnr_peak(image, image.reference, own).log10()
     has_pedestal = own.formulation.noise == "poisson" and own.sensor and own.sensor.pedestal.any()
     tells_of_noise = not own.decided.untouched and (own.decided.resolution or has_pedestal)
     is_first, resolution = image.number == 0 and not own.decided.untouched, own.decided.resolution

@@ -52,6 +52,7 @@ class Objective:
     high: Tensor | None = None
     has_floor: bool = False  # `low` lies close under much of the image
     guess: Tensor | None = None  # a first guess at the unknown; by default the first observation
+    weight_map: Tensor | None = None  # `(B or 1, 1, *frame)`: a factor on the weight
 
     @property
     def canvas(self) -> Canvas:

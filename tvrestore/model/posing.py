@@ -84,7 +84,9 @@ class Posed:
             x = self.stack.variable(starts.wiener(first, prior))
         else:
             x = self.stack.variable(
-                starts.by_conjugate_gradients(self.fidelities, prior, self._guess())
+                starts.by_conjugate_gradients(
+                    self.fidelities, prior, self._guess(), self.schedule.conjugate_steps
+                )
             )
         duals = []
         for term, product in zip(self.terms, self.stack.forward(x), strict=True):
@@ -148,6 +150,8 @@ def _scaling(objective: Objective) -> Scaling:
         unit = (image.mean(tuple(range(1, image.ndim)), keepdim=True) / contrast).clamp_min(0.05)
     strength = weight / contrast if degree == 2 else weight * unit
     penalty = (_GRADIENT_PENALTY * strength).clamp_min(_LEAST_PENALTY)
+    if objective.weight_map is not None:
+        weight, strength = (one * canvas.extend(objective.weight_map) for one in (weight, strength))
     return Scaling(
         canvas=canvas,
         slopes=objective.slopes,

@@ -144,7 +144,8 @@ class Denoiser(Prior):
         return f"Denoiser({getattr(self.function, '__name__', type(self.function).__name__)})"
 
 
-Regularizer = str | Prior | Proximal | Sequence[Prior | Proximal]
+Priors = Prior | Proximal | Sequence[Prior | Proximal]
+Regularizer = str | Priors
 _NAMED: dict[str, tuple[Prior, ...]] = {"tv": (TV(),), "tv2": (TV(), Hessian(0.5))}
 
 

@@ -12,9 +12,15 @@ from tvrestore.model.instrument import InstrumentModel, Light, Stage
 from tvrestore.model.schedules import STAGED, Effort
 from tvrestore.model.solving import StopReason
 from tvrestore.operators.regions import Region
-from tvrestore.optim import Relaxed, State
+from tvrestore.optim import Relaxed, Rule, State
 from tvrestore.optim.blocks import Blocks, each, leaves, per_row, total
-from tvrestore.optim.compilation import UNROLLED, compiled_stride, stride
+from tvrestore.optim.compilation import (
+    UNROLLED,
+    checkpointed_stride,
+    compiled_stride,
+    needs_checkpoints,
+    stride,
+)
 from tvrestore.optim.diagnostics import measure
 from tvrestore.optim.iteration import Splitting
 from tvrestore.optim.problem import prepare
@@ -35,9 +41,18 @@ class Watch(NamedTuple):
     more: Callable[[Light], dict[str, Tensor]]
 
 
-def solve(model: InstrumentModel, light: Light, effort: Effort, watch: Watch | None) -> Solved:
-    """An image stops once an iteration changes its pixels by a small share of themselves."""
-    schedule, duals, done = STAGED[effort.schedule], None, 0
+def solve(
+    model: InstrumentModel,
+    light: Light,
+    effort: Effort,
+    watch: Watch | None,
+    look: Callable[[int, Light], bool] | None = None,
+) -> Solved:
+    """An image stops once an iteration changes its pixels by a small share of themselves.
+
+    `look` is shown each iteration's number and result, and ends the solve by returning True.
+    """
+    schedule, duals, done, is_stopped = STAGED[effort.schedule], None, 0, False
     running = light.extended.new_ones(len(light.extended), dtype=torch.bool)
     iterations = torch.zeros_like(running, dtype=torch.long)
     curves: dict[str, list[Tensor]] = defaultdict(list)
@@ -54,19 +69,21 @@ def solve(model: InstrumentModel, light: Light, effort: Effort, watch: Watch | N
         split, state = prepare(stage.problem, rule, start, None, None, watch is not None)
         del blurred, start
         duals = None  # They are as large as the state.
-        for first in range(0, count, UNROLLED if effort.compile and not watch else 1):
-            checkpoint()
-            if effort.compile and not watch:
-                state = compiled_stride(
-                    split, rule, state, min(UNROLLED, count - first), False, None
-                )[0]
-            else:
+        if watch or look:
+            for taken in range(1, count + 1):
+                checkpoint()
                 state = stride(split, rule, state, 1, False, None)[0]
-            if watch:
-                row = _measured(split, state, watch.part)
-                row |= watch.more(_light_of(state, stage, fitted))
-                for name, value in row.items():
-                    curves[name].append(torch.where(running, value.detach(), math.nan))
+                now = _light_of(state, stage, fitted)
+                if watch:
+                    for name, value in (
+                        _measured(split, state, watch.part) | watch.more(now)
+                    ).items():
+                        curves[name].append(torch.where(running, value.detach(), math.nan))
+                if is_stopped := bool(look and look(done + taken, now)):
+                    break
+            count = taken
+        else:
+            state = _advanced(split, rule, state, count, effort.compile)
         after, duals = _light_of(state, stage, fitted), _scaled(torch.mul, state.y, stage)
         change = _change(light, after, stage.noise, model.canvas.frame) / count
         light, done = _where(running, after, light), done + count
@@ -75,9 +92,10 @@ def solve(model: InstrumentModel, light: Light, effort: Effort, watch: Watch | N
         if effort.tol > 0 and done >= schedule.fewest:
             # New weights keep a few pixels flickering for ever, so the test eases as it goes.
             running = running & (change > effort.tol * schedule.move_size * done / schedule.fewest)
-        if done == effort.max_iter or (effort.tol > 0 and not running.any()):
+        if is_stopped or done == effort.max_iter or (effort.tol > 0 and not running.any()):
             break
-    reasons = torch.where(running, StopReason.MAX_ITER, StopReason.CONVERGED)
+    ending = StopReason.STOPPED if is_stopped else StopReason.MAX_ITER
+    reasons = torch.where(running, ending, StopReason.CONVERGED)
     reasons = torch.where(total(light.parts, True).isfinite(), reasons, StopReason.DIVERGED)
     history = {name: torch.stack(rows) for name, rows in curves.items()}
     light = model.with_light_restored(light)
@@ -85,6 +103,16 @@ def solve(model: InstrumentModel, light: Light, effort: Effort, watch: Watch | N
         counts = torch.arange(1, done + 1, device=final.device)[:, None]
         history[name] = torch.where(counts == iterations, final, history[name])
     return Solved(light, iterations, reasons, history if watch else None)
+
+
+def _advanced(split: Splitting, rule: Rule, state: State, count: int, is_compiled: bool) -> State:
+    if not is_compiled and needs_checkpoints(state):
+        return checkpointed_stride(split, rule, state, count, False, None)[0]
+    take, length = (compiled_stride, UNROLLED) if is_compiled else (stride, 1)
+    for first in range(0, count, length):
+        checkpoint()
+        state = take(split, rule, state, min(length, count - first), False, None)[0]
+    return state
 
 
 def _scaled(operation: Callable[[Tensor, Tensor], Tensor], duals: Blocks, stage: Stage) -> Blocks:

@@ -25,6 +25,7 @@ class Schedule:
     check_every: int = 5  # iterations between stopping tests
     damping: float = 0.33  # of the Wiener start
     rounding: float = 2.5  # the step of the prox that gives the start's multipliers
+    conjugate_steps: int = 8  # towards that start, for an operator that is not one convolution
     extra_margin: int = 0  # at most; opposite edges ring for long if they have no room to meet
 
 
@@ -55,6 +56,8 @@ SCHEDULES = {
     # On large images the penalty grows at each iteration. This converges faster, except near the
     # border.
     "large": _LARGE,
+    # Several shots fill in one another's zeros, so their start is soon found.
+    "large burst": replace(_LARGE, conjugate_steps=4),
     # A large photograph takes a set, small number of iterations, and the penalty peaks at the
     # last. It was tuned for the ripples that are left in flat parts, as well as for PSNR.
     "quick": replace(

@@ -2,6 +2,7 @@
 
 import enum
 import math
+from collections.abc import Callable
 
 import torch
 from torch import Tensor
@@ -24,12 +25,29 @@ class StopReason(enum.IntEnum):
     UNCHANGED = 0  # There was nothing to solve.
     CONVERGED = 1  # The stopping test was met.
     SCHEDULE = 2  # The schedule's set number of iterations was done, with no test.
-    MAX_ITER = 3
-    DIVERGED = 4
+    STOPPED = 3  # by the user's callback
+    MAX_ITER = 4
+    DIVERGED = 5
 
 
-def run(posed: Posed, effort: Effort, recorder: Recorder | None = None) -> optim.Solution:
-    """`effort.tol` bounds an iteration's root-mean-square move, relative to the contrast."""
+def run(
+    posed: Posed,
+    effort: Effort,
+    recorder: Recorder | None = None,
+    look: Callable[[int, Tensor], bool] | None = None,
+) -> optim.Solution:
+    """`effort.tol` bounds an iteration's root-mean-square move, relative to the contrast.
+
+    `look` is shown each iteration's number and variable, and ends the solve by returning True.
+    """
+
+    def callback(count: int, state: optim.State) -> bool:
+        checkpoint()
+        if recorder:
+            recorder(count, state)
+        return look is not None and look(count, state.x)
+
+    is_watched = recorder or look or (is_cancellable() and not effort.compile)
     checkpoint()
     rule, schedule = effort.rule(posed.has_unit_norm), posed.schedule
     # It is popped, so that the solver holds the only reference and can let go of it.
@@ -45,10 +63,10 @@ def run(posed: Posed, effort: Effort, recorder: Recorder | None = None) -> optim
         tol=effort.tol,
         scale=math.sqrt(samples) * schedule.move_size / heaviness**_TIGHTENING,
         check_every=schedule.check_every,
-        callback=recorder or (checkpoint if is_cancellable() and not effort.compile else None),
+        callback=callback if is_watched else None,
         keep_w=False,
         keep_y=False,
-        compile=recorder is None and effort.compile,
+        compile=not is_watched and effort.compile,
     )
 
 
@@ -56,5 +74,6 @@ def stop_reasons(solution: optim.Solution, effort: Effort) -> Tensor:
     """A `StopReason` for each image."""
     at_limit = StopReason.SCHEDULE if effort.is_set_count else StopReason.MAX_ITER
     reasons = torch.where(solution.converged, StopReason.CONVERGED, at_limit)
+    reasons = torch.where(solution.status == optim.Status.STOPPED, StopReason.STOPPED, reasons)
     is_finite = total(solution.x.detach(), batched=True).isfinite()
     return torch.where(is_finite, reasons, StopReason.DIVERGED)

@@ -11,8 +11,6 @@ from tvrestore.model.forward import MapBlock
 from tvrestore.operators import fourier
 from tvrestore.optim.blocks import per_row, total
 
-_CONJUGATE_STEPS = 8
-
 
 def quadratic_prior(fidelity: Fidelity, damping: float) -> Tensor:
     """Its symbol on the half spectrum. `damping` is a share of the gradient block's penalty."""
@@ -30,7 +28,9 @@ def wiener(fidelity: Fidelity, prior: Tensor) -> Tensor:
     return spectrum * (operator.symbol.conj() * response)
 
 
-def by_conjugate_gradients(fidelities: Sequence[Fidelity], prior: Tensor, guess: Tensor) -> Tensor:
+def by_conjugate_gradients(
+    fidelities: Sequence[Fidelity], prior: Tensor, guess: Tensor, steps: int
+) -> Tensor:
     """The solution's spectrum for any other operators, nearly, from a `guess` on the canvas."""
     shape = guess.shape[2:]
     gains = (one.usual_precision * one.seen.operator.gain for one in fidelities)
@@ -54,7 +54,7 @@ def by_conjugate_gradients(fidelities: Sequence[Fidelity], prior: Tensor, guess:
         return per_row(above / below.clamp_min(torch.finfo(below.dtype).tiny ** 0.5), guess)
 
     image, residual, direction, last = guess, -slope(guess, True), None, None
-    for _ in range(_CONJUGATE_STEPS):
+    for _ in range(steps):
         step = filtered(residual, preconditioner)
         energy = total(residual * step, batched=True)
         direction = (

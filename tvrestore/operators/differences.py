@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from tvrestore.operators.fourier import last_axes
+from tvrestore.runtime.tracing import may_write_into
 
 
 def gradient(x: Tensor, slopes: Sequence[float]) -> tuple[Tensor, ...]:
@@ -61,7 +62,7 @@ def _second_differences(slopes: Sequence[float]) -> list[tuple[int, int, int, fl
 
 def _difference(x: Tensor, axis: int, step: int, scale: float = 1.0) -> Tensor:
     """`scale * (x[i + step] - x[i])`, for a step of 1 or -1. Each step is the other's adjoint."""
-    if torch.compiler.is_compiling() or (x.requires_grad and torch.is_grad_enabled()):
+    if not may_write_into(x):
         result = _neighbour(x, axis, step) - x
     else:
         # Writing slices saves the copy that a roll would make.

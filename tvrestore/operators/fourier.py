@@ -54,8 +54,10 @@ def angular_frequencies(shape: Sequence[int], like: Tensor) -> list[Tensor]:
     """Radians per pixel along each axis, shaped to broadcast over the half spectrum."""
     grids = []
     for axis, size in zip(last_axes(len(shape)), shape, strict=True):
-        frequencies = torch.fft.rfftfreq if axis == -1 else torch.fft.fftfreq
-        cycles = frequencies(size, dtype=like.dtype, device=like.device)
+        # As `fftfreq` and `rfftfreq`, which ONNX lacks.
+        waves = torch.arange(size // 2 + 1 if axis == -1 else size, device=like.device)
+        waves = waves if axis == -1 else (waves + size // 2) % size - size // 2
+        cycles = waves.to(like.dtype) * (1 / size)
         grids.append(2 * math.pi * cycles.reshape(-1, *[1] * (-axis - 1)))
     return grids
 

@@ -69,6 +69,11 @@ def is_positive(values: Tensor) -> Tensor:
     return values.detach().sign().clamp_min_(0)
 
 
+def median(values: Tensor) -> Tensor:
+    """The lower one along the last axis. CUDA's own is refused in deterministic mode."""
+    return values.sort(-1).values[..., (values.shape[-1] - 1) // 2]
+
+
 def safe_sqrt(squares: Tensor) -> Tensor:
     """A square root whose gradient is finite at zero."""
     return squares.clamp_min(torch.finfo(squares.dtype).tiny).sqrt()

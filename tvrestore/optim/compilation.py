@@ -1,20 +1,25 @@
 """Runs of iterations, eager or under `torch.compile`, with a way back to eager mode."""
 
 import dataclasses
+import functools
 import types
 import warnings
 from collections.abc import Callable
 
 import torch
 from torch import Tensor
+from torch.utils._pytree import TreeSpec, tree_flatten, tree_unflatten
+from torch.utils.checkpoint import checkpoint
 
-from tvrestore.optim.blocks import each
+from tvrestore.optim.blocks import each, leaves
 from tvrestore.optim.diagnostics import movement
 from tvrestore.optim.iteration import Splitting, State, advance
 from tvrestore.optim.rules import Rule
+from tvrestore.runtime.tracing import is_opaque, is_transformed
 
 UNROLLED = 5  # Several iterations in one graph share its call overhead and its buffers.
 
+_DIRECT, _PARTS = 4, 4  # iterations that are taken without a checkpoint, and the parts of more
 Stepped = tuple[State, Tensor | None]
 Stride = Callable[[Splitting, Rule, State, int, bool, Tensor | None], Stepped]
 
@@ -30,6 +35,47 @@ def stride(
         return after, None
     with torch.no_grad():
         return after, movement(problem, state, after, scale)
+
+
+def checkpointed_stride(
+    problem: Splitting, rule: Rule, state: State, count: int, measured: bool, scale: Tensor | None
+) -> Stepped:
+    """`stride`, keeping for the backward pass only a few states, from which the rest are redone.
+
+    The parts are nested, so memory grows as the logarithm of `count`.
+    """
+    if count <= _DIRECT:
+        return stride(problem, rule, state, count, measured, scale)
+    moved = None
+    for part in range(_PARTS):
+        length = count * (part + 1) // _PARTS - count * part // _PARTS
+        # Only a tensor that is itself an argument is let go of by the checkpoint round this one.
+        tensors, layout = tree_flatten(tuple(vars(state).values()))
+        settings = problem, rule, layout, length, measured and part == _PARTS - 1, scale
+        state, moved = checkpoint(
+            functools.partial(_resumed, *settings), *tensors, use_reentrant=False
+        )
+    return state, moved
+
+
+def _resumed(
+    problem: Splitting,
+    rule: Rule,
+    layout: TreeSpec,
+    count: int,
+    measured: bool,
+    scale: Tensor | None,
+    *tensors: Tensor | None,
+) -> Stepped:
+    state = State(*tree_unflatten(tensors, layout))
+    return checkpointed_stride(problem, rule, state, count, measured, scale)
+
+
+def needs_checkpoints(state: State) -> bool:
+    """Whether a backward pass may follow. `torch.func` and tracing keep their own records."""
+    tensors = [t for t in leaves((state.x, state.y, state.u)) if t is not None]
+    is_tracked = torch.is_grad_enabled() and any(t.requires_grad for t in tensors)
+    return is_tracked and not is_transformed() and not is_opaque(tensors[0])
 
 
 def _stored(state: State) -> State:

@@ -42,6 +42,9 @@ def as_linear_map(operator: Operator, example: Blocks, batched: bool, name: str)
         if operator not in (1, -1):
             raise ValueError(f"{name} as a number must be 1 or -1, not {operator}")
         return SignedIdentity(int(operator))
+    # deepinv's physics. Its `forward` adds noise, so it is not the operator.
+    if hasattr(operator, "A") and hasattr(operator, "A_adjoint"):
+        return FunctionPair(operator.A, operator.A_adjoint)
     if hasattr(operator, "forward") and hasattr(operator, "adjoint"):
         return operator
     if isinstance(operator, tuple | list) and [callable(f) for f in operator] == [True, True]:

@@ -10,7 +10,13 @@ import torch
 from torch import Tensor
 
 from tvrestore.optim.blocks import Blocks, each, take_rows
-from tvrestore.optim.compilation import UNROLLED, compiled_stride, stride
+from tvrestore.optim.compilation import (
+    UNROLLED,
+    checkpointed_stride,
+    compiled_stride,
+    needs_checkpoints,
+    stride,
+)
 from tvrestore.optim.diagnostics import measure
 from tvrestore.optim.iteration import State, x_step
 from tvrestore.optim.problem import Problem, prepare
@@ -108,9 +114,13 @@ def solve(
     while k < max_iter:
         due = min((k // check_every + 1) * check_every, max_iter) if tol > 0 else max_iter
         count = longest if due - k >= longest else 1
+        is_redone = not (compile or record or callback or average) and needs_checkpoints(state)
+        count = due - k if is_redone else count
         k += count
         checking = tol > 0 and k == due
-        if compile and count == longest:
+        if is_redone:
+            state, moved = checkpointed_stride(split, rule, state, count, checking, scale)
+        elif compile and count == longest:
             # Measuring costs little once fused, and always doing so makes one graph serve a solve.
             state, moved = compiled_stride(split, rule, state, count, tol > 0, scale)
         elif is_x_alone and k == max_iter:

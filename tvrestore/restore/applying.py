@@ -2,8 +2,8 @@
 
 import functools
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
-from typing import NamedTuple
+from dataclasses import dataclass, replace
+from typing import NamedTuple, TypeVar
 
 import torch
 from torch import Tensor
@@ -15,33 +15,36 @@ from tvrestore.model.instrument import Light
 from tvrestore.model.solving import run
 from tvrestore.optim import Solution
 from tvrestore.optim.blocks import per_row, squared_distance, squared_norm
+from tvrestore.restore import splitting
 from tvrestore.restore.batches import pick
-from tvrestore.restore.convergence import Convergence, over_images
+from tvrestore.restore.convergence import Convergence, Restored, over_images
 from tvrestore.restore.luma import LumaWindow
 from tvrestore.restore.measurements import MeasuredWindow
-from tvrestore.restore.pieces import Piece
+from tvrestore.restore.pieces import Piece, read_window
 from tvrestore.restore.plan import Plan
 from tvrestore.restore.tally import Tally, tally_of
-from tvrestore.restore.tiling import Region, Tile
+from tvrestore.restore.tiling import Region, Tile, counted_from
 from tvrestore.restore.windows import PosedWindow, Window
 from tvrestore.runtime.heap import reused_buffers
+from tvrestore.runtime.tracing import is_opaque
+
+Unknown = TypeVar("Unknown")
+Callback = Callable[[int, Tensor], bool | None]
 
 
 @dataclass(frozen=True)
 class Recording:
-    """Asks for the history. With a `reference`, on the [0, 1] scale, that has PSNR too."""
+    """What is wanted of each iteration. A `reference`, on the [0, 1] scale, adds PSNR."""
 
     reference: Tensor | None = None
+    callback: Callback | None = None
+    has_history: bool = True
 
     def part(self, rows: Sequence[int], region: Region = ()) -> "Recording":
-        return (
-            self if self.reference is None else Recording(pick(self.reference, rows)[..., *region])
-        )
-
-
-class Restored(NamedTuple):
-    pixels: Tensor
-    convergence: Convergence
+        if self.reference is None:
+            return self
+        reference = self.reference if len(self.reference) == 1 else pick(self.reference, rows)
+        return replace(self, reference=reference[..., *region])
 
 
 def apply(plan: Plan, tile: Tile, piece: Piece, recording: Recording | None = None) -> Restored:
@@ -49,32 +52,53 @@ def apply(plan: Plan, tile: Tile, piece: Piece, recording: Recording | None = No
     if plan.decided.untouched:
         return _unchanged(plan, piece.crop(tile.inner).pixels, recording)
     count, device = len(piece.pixels), piece.pixels.device
-    at_once = memory.images_at_once(plan.canvas_bytes(piece.pixels.shape[2:]), device)
-    at_once = at_once if plan.is_divisible else count
-    solved: list[Restored] = []
-    done = 0
+    # A trace is for any device, and a callback should see all of the batch that it can.
+    is_whole = not plan.is_divisible or is_opaque(piece.pixels)
+    is_whole = is_whole or (device.type == "cpu" and bool(recording and recording.callback))
+    at_once = count if is_whole else memory.images_at_once(plan.canvas_bytes(tile.sides), device)
+    pixels, convergences, done = None, [], 0
     with reused_buffers():
         while done < count:
             rows = range(done, min(done + at_once, count))
+            part = piece.rows(rows), tile, plan.rows(rows), recording and recording.part(rows)
             try:
-                wanted = recording and recording.part(rows)
-                solved.append(solve(piece.rows(rows), tile, plan.rows(rows), wanted))
-                done = rows.stop
+                solved = solve(*part) if len(rows) > 1 or is_whole else _solve_one(*part)
             except RuntimeError as error:
-                if not memory.is_out_of_memory(error) or not plan.is_divisible:
+                if not memory.is_out_of_memory(error) or is_whole:
                     raise
-                if len(rows) == 1:
-                    advice = f"out of memory on {device}; choose a smaller tile"
-                    raise MemoryError(advice) from error
                 at_once = len(rows) // 2
-    if len(solved) == 1:
-        return solved[0]
-    pixels, convergences = zip(*solved, strict=True)
-    return Restored(torch.cat(pixels), over_images(convergences))
+                continue
+            if len(rows) == count:
+                return solved
+            if pixels is None:  # Joining the parts at the end would hold them twice.
+                pixels = solved.pixels.new_empty(count, *solved.pixels.shape[1:])
+            pixels[rows.start : rows.stop], done = solved.pixels, rows.stop
+            convergences.append(solved.convergence)
+            del solved
+    assert pixels is not None
+    return Restored(pixels, over_images(convergences))
+
+
+def _solve_one(piece: Piece, tile: Tile, plan: Plan, recording: Recording | None) -> Restored:
+    """`solve` for one image, in as many parts as its device needs."""
+
+    def part(own: Tile) -> Restored:
+        window = read_window(piece.crop, counted_from(tile.window, own.window), tile.sides)
+        return solve(
+            window, own, plan, recording and recording.part([0], counted_from(tile.core, own.core))
+        )
+
+    return splitting.within_memory(
+        part,
+        tile,
+        plan.decided.tiling,
+        lambda own: plan.canvas_bytes(own.sides),
+        piece.pixels.device,
+    )
 
 
 def _unchanged(plan: Plan, pixels: Tensor, recording: Recording | None) -> Restored:
-    curves: dict[str, Tensor] | None = None if recording is None else {}
+    curves: dict[str, Tensor] | None = {} if recording and recording.has_history else None
     if recording is not None and recording.reference is not None:
         values = (units.to_working(pixels) / per_row(plan.scale, pixels)).detach()
         curves = {"squared_error": _error(values, recording.reference)[None]}
@@ -97,6 +121,9 @@ def _window(piece: Piece, tile: Tile, plan: Plan) -> tuple[Window, Tensor | None
     window = Window(
         values, tile.window, observed, _saturated(values, plan), floor, precision=piece.precision
     )
+    if plan.weight_map is not None:
+        weights = read_window(Piece(plan.weight_map).crop, tile.window, plan.image_shape[1:])
+        window = replace(window, weight_map=weights.pixels)
     if plan.decided.inside:
         window = window.within(plan.decided.inside)
     return window, visible, defects
@@ -148,8 +175,9 @@ def _by_instrument_model(
         image = solving.values(light)[..., *tile.inner].detach()
         return {"squared_error": _error(image, recording.reference)}
 
-    watch = reweighting.Watch(tile.inner, error) if recording else None
-    solved = reweighting.solve(solving.model, solving.start, plan.decided.effort, watch)
+    watch = reweighting.Watch(tile.inner, error) if recording and recording.has_history else None
+    look = _looking(recording, tile, plan, solving.values)
+    solved = reweighting.solve(solving.model, solving.start, plan.decided.effort, watch, look)
     image, left = (
         solving.values(solved.light),
         functools.partial(solving.model.residual, solved.light),
@@ -180,13 +208,37 @@ def _solved(
 ) -> tuple[PosedWindow, Recorder | None, Solution, Tensor]:
     colour = plan.decided.colour
     solving = LumaWindow(window, plan, colour) if colour else PosedWindow(window, plan)
-    recorder = _recorder(solving, tile, recording.reference) if recording else None
-    solution = run(solving.posed, plan.decided.effort, recorder)
+    recorder = None
+    if recording and recording.has_history:
+        recorder = _recorder(solving, tile, recording.reference)
+
+    def values(variable: Tensor) -> Tensor:
+        return solving.guarded(solving.unclipped(solving.posed.image(variable)))
+
+    solution = run(
+        solving.posed, plan.decided.effort, recorder, _looking(recording, tile, plan, values)
+    )
     return solving, recorder, solution, solving.posed.image(solution.x)
 
 
+def _looking(
+    recording: Recording | None, tile: Tile, plan: Plan, values: Callable[[Unknown], Tensor]
+) -> Callable[[int, Unknown], bool] | None:
+    """The user's callback, for a solver whose unknown gives these `values`."""
+    if recording is None or (callback := recording.callback) is None:
+        return None
+
+    def look(count: int, unknown: Unknown) -> bool:
+        with torch.no_grad():
+            image = values(unknown)[..., *tile.inner]
+            image = image * per_row(plan.scale, image)
+        return callback(count, image) is True
+
+    return look
+
+
 def _recorder(solving: PosedWindow, tile: Tile, reference: Tensor | None) -> Recorder:
-    is_whole = reference is None or reference.is_meta or bool(reference.sum().isfinite())
+    is_whole = reference is None or is_opaque(reference) or bool(reference.sum().isfinite())
 
     def error(light: Tensor) -> Tensor:
         assert reference is not None
@@ -256,5 +308,5 @@ def _saturated(values: Tensor, plan: Plan) -> Tensor | None:
         return None
     saturated = values >= per_row(plan.saturation, values)
     # Compiled code is for one kind of problem, so all tiles pose that kind.
-    is_kept = values.is_meta or plan.decided.highlight_reach or plan.decided.effort.compile
+    is_kept = is_opaque(values) or plan.decided.highlight_reach or plan.decided.effort.compile
     return saturated if is_kept or saturated.any() else None

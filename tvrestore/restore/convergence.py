@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -50,6 +51,11 @@ class Convergence:
         if "squared_error" in curves:
             curves["psnr"] = -10 * torch.log10(curves.pop("squared_error") / samples)
         return curves
+
+
+class Restored(NamedTuple):
+    pixels: Tensor
+    convergence: Convergence
 
 
 def over_images(

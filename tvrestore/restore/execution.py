@@ -8,13 +8,14 @@ import torch
 from torch import Tensor
 
 from tvrestore.model import memory
-from tvrestore.restore.applying import Recording, Restored, apply
-from tvrestore.restore.convergence import Convergence, over_images, over_tiles
-from tvrestore.restore.pieces import Piece, Reader
+from tvrestore.restore.applying import Recording, apply
+from tvrestore.restore.convergence import Convergence, Restored, over_images, over_tiles
+from tvrestore.restore.pieces import Piece, read_window
 from tvrestore.restore.plan import Plan
 from tvrestore.restore.tiling import Region, Tile
 from tvrestore.runtime.heap import reused_buffers
 from tvrestore.runtime.threads import in_threads
+from tvrestore.runtime.tracing import is_opaque, is_transformed
 
 Core = TypeVar("Core")
 Task = Callable[[Tile], tuple[Core, Convergence]]
@@ -37,7 +38,7 @@ def on_own_cores(
     def execute(
         task: Task[Core], tiles: Sequence[Tile]
     ) -> Iterable[tuple[Tile, tuple[Core, Convergence]]]:
-        largest = max(canvas_bytes([s.stop - s.start for s in t.window]) for t in tiles)
+        largest = max(canvas_bytes(tile.sides) for tile in tiles)
         count = memory.tiles_at_once(largest, device)
         # Autograd's state, and that of the compiler, belong to the calling thread.
         count = 1 if torch.is_grad_enabled() or is_compiled else min(count, len(tiles))
@@ -61,34 +62,24 @@ def run_tiles(
     return over_tiles([convergences[corner] for corner in sorted(convergences)])
 
 
-def read_window(read: Reader, window: Region, frame: Sequence[int]) -> Piece:
-    """Read a window that may pass the edges of a periodic image."""
-    for axis, (span, size) in enumerate(zip(window, frame, strict=True)):
-        if span.start < 0 or span.stop > size:
-            parts = []
-            for origin in range(span.start // size * size, span.stop, size):
-                inside = slice(max(span.start - origin, 0), min(span.stop - origin, size))
-                parts.append(
-                    read_window(read, (*window[:axis], inside, *window[axis + 1 :]), frame)
-                )
-            return Piece.joined(parts, axis + 2)
-    return read(window)
-
-
 def restore(piece: Piece, plan: Plan, recording: Recording | None = None) -> Restored:
     """Restore a batch that is in memory."""
     groups = plan.groups()
-    restored = [
-        _restore_group(piece.rows(rows), plan.rows(rows), recording and recording.part(rows))
-        for rows in groups
-    ]
-    if len(restored) == 1:
-        return restored[0]
-    order = [row for rows in groups for row in rows]
-    places = sorted(range(len(order)), key=order.__getitem__)
-    singles = [image for group in restored for image in group.pixels]
-    convergence = over_images([group.convergence for group in restored], places)
-    return Restored(torch.stack([singles[place] for place in places]), convergence)
+    if len(groups) == 1:
+        return _restore_group(piece, plan, recording)
+    image, convergences = piece.pixels.new_empty(piece.pixels.shape, dtype=plan.dtype), []
+    # Taking rows copies them, so a crowded device takes few at a time.
+    is_crowded = not memory.has_room(piece.pixels.nbytes, image.device, canvases=4)
+    parts = [[row] for rows in groups for row in rows] if is_crowded else groups
+    for rows in parts:
+        part = _restore_group(piece.rows(rows), plan.rows(rows), recording and recording.part(rows))
+        for row, pixels in zip(rows, part.pixels, strict=True):
+            image[row] = pixels
+        convergences.append(part.convergence)
+    order = [row for rows in parts for row in rows]
+    return Restored(
+        image, over_images(convergences, sorted(range(len(order)), key=order.__getitem__))
+    )
 
 
 def _restore_group(piece: Piece, plan: Plan, recording: Recording | None) -> Restored:
@@ -102,9 +93,18 @@ def _restore_group(piece: Piece, plan: Plan, recording: Recording | None) -> Res
         return task(tiles[0])
     image = piece.pixels.new_empty(piece.pixels.shape, dtype=plan.dtype)
     execute = in_this_process(plan, image.device, len(image))
+    if is_opaque(image) or is_transformed() or (recording and recording.callback):
+        # Tracing belongs to the calling thread, and a callback expects to be called there.
+        execute = _in_turn
     tracked = piece.pixels.requires_grad or plan.requires_grad
     with torch.set_grad_enabled(tracked and torch.is_grad_enabled()):
         return Restored(image, run_tiles(tiles, task, execute, functools.partial(_put, image)))
+
+
+def _in_turn(
+    task: Task[Core], tiles: Sequence[Tile]
+) -> Iterable[tuple[Tile, tuple[Core, Convergence]]]:
+    return ((tile, task(tile)) for tile in tiles)
 
 
 def _put(image: Tensor, region: Region, core: Tensor) -> None:

@@ -61,7 +61,8 @@ class MeasuredWindow:
             is_fixed=plan.floor is None or plan.floor.leeway is None or window.floor is None,
             places=places,
             slack=stars.slack_for(self.resolution.before),
-            strength=per_row(plan.weight * photometry.strength, values),
+            strength=per_row(plan.weight * photometry.strength, values)
+            * (1 if window.weight_map is None else canvas.extend(window.weight_map)),
             kernel_norm=by_channel(photometry.kernel_norm, values),
             psf_error=per_row(values.new_tensor(errors or [_PSF_ERROR]), values),
             slopes=plan.formulation.slopes,

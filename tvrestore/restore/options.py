@@ -3,7 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Literal, get_args
 
 from tvrestore.limits import MAX_ESTIMATED_SIDE, SMALLEST_ESTIMATED
 from tvrestore.psf.arguments import FAMILIES
@@ -12,11 +12,16 @@ if TYPE_CHECKING:
     from tvrestore.model.priors import Regularizer
     from tvrestore.optim import Rule
 
-CHOICES = {
-    "regularizer": ("auto", "tv", "tv2"),
-    "noise": ("auto", "gaussian", "poisson", "impulse"),
-    "boundary": ("unknown", "periodic"),
-    "method": ("auto", "relaxed", "fixed", "decreasing", "extended", "nondecreasing", "padmm"),
+Auto = Literal["auto"]
+RegularizerName = Literal["auto", "tv", "tv2"]
+Noise = Literal["auto", "gaussian", "poisson", "impulse"]
+Boundary = Literal["unknown", "periodic"]
+Method = Literal["auto", "relaxed", "fixed", "decreasing", "extended", "nondecreasing", "padmm"]
+CHOICES: dict[str, tuple[str, ...]] = {
+    "regularizer": get_args(RegularizerName),
+    "noise": get_args(Noise),
+    "boundary": get_args(Boundary),
+    "method": get_args(Method),
 }
 DTYPES = ("uint8", "uint16", "uint32", "int8", "int16", "int32", "float16", "float32", "float64")
 DEFAULT_MAX_ITER = 500

@@ -11,11 +11,13 @@ from tvrestore.imaging.photons import Sensor
 from tvrestore.imaging.profiles import Profile
 from tvrestore.imaging.stars import SIGMAS_PER_FWHM
 from tvrestore.imaging.tone import ToneCurve
+from tvrestore.optim.blocks import median
 from tvrestore.psf.placement import half_widths
 from tvrestore.restore.blurs import Blur
 from tvrestore.restore.options import Options
 from tvrestore.restore.plan import Photometry, Resolution
 from tvrestore.restore.survey import Survey
+from tvrestore.runtime.tracing import is_opaque, to_numpy
 
 # Noise pulls on a pixel of the object by the kernel's norm over its own standard deviation.
 # The automatic weight resists this many times that.
@@ -41,7 +43,7 @@ def may_be_measured(
         )
     is_asked_for = options.noise == "poisson" or options.fwhm != "auto"
     is_likely = is_asked_for or any(profile.counts_photons for profile in survey.profiles)
-    return is_open and is_likely and not survey.windows.is_meta
+    return is_open and is_likely and not is_opaque(survey.windows)
 
 
 def is_measured(
@@ -69,7 +71,7 @@ def sensor_of(survey: Survey, values: Tensor, scale: Tensor) -> Sensor:
     gain, scale = survey.origin.gain, scale.detach()
     stated = None if gain is None else gain / scale
     sensor = Sensor.of(values, survey.visible, survey.saturation_level, stated)
-    if values.is_meta:
+    if is_opaque(values):
         return sensor
     sensor = replace(sensor, noise=sensor.noise.maximum(_ROUNDING * survey.quantum[:, None]))
     # Bare background shows the noise at a coarser scale too, with no scene in the way.
@@ -86,7 +88,7 @@ def photometry_of(values: Tensor, sensor: Sensor, kernels: Tensor, noise: str) -
     beside half the squared residual or, under Poisson noise, beside the divergence.
     """
     levels = values.transpose(1, 2).flatten(2)
-    usual = sensor.variance(levels[..., :: levels.shape[2] // 50_000 | 1].median(2).values).sqrt()
+    usual = sensor.variance(median(levels[..., :: levels.shape[2] // 50_000 | 1])).sqrt()
     norm = kernels.square().flatten(2).sum(2).mean(1, keepdim=True).sqrt()
     strength = usual.mean(1).reciprocal()
     if noise == "poisson":
@@ -101,7 +103,7 @@ def automatic_weight(photometry: Photometry) -> Tensor:
 
 def resolution_of(kernels: Tensor, profile: Profile, fwhm: float | str) -> Resolution:
     """For one image, from its typical kernels `(count, ...)`."""
-    kernel = kernels.detach().mean(0).cpu().numpy()
+    kernel = to_numpy(kernels.mean(0))
     widths = half_widths(kernel)[-2:]
     before = round(float(widths.mean()), 2)
     # A streak or a disk does not show a point as a peak. This is 1 for a Gaussian.

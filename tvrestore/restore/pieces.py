@@ -11,6 +11,7 @@ from tvrestore.imaging import units
 from tvrestore.operators.neighbourhoods import fill_hidden
 from tvrestore.restore import tiling
 from tvrestore.restore.batches import pick
+from tvrestore.runtime.tracing import is_opaque
 
 
 class Piece(NamedTuple):
@@ -25,11 +26,11 @@ class Piece(NamedTuple):
         cls, pixels: Tensor, visible: Tensor | None = None, nodata: Iterable[float | None] = ()
     ) -> "Piece":
         """NaN, infinity and any of `nodata` are missing too."""
-        may_be_missing = pixels.is_floating_point() and not pixels.is_meta
+        may_be_missing = pixels.is_floating_point() and not is_opaque(pixels)
         tests = [pixels.isfinite()] if may_be_missing and not pixels.sum().isfinite() else []
         tests += [~units.equal_to(pixels, value) for value in nodata if value is not None]
         for known in tests:
-            if pixels.is_meta or not known.all():
+            if is_opaque(pixels) or not known.all():
                 visible = known if visible is None else visible & known
         return cls(pixels, visible)
 
@@ -78,3 +79,17 @@ def acquired_depth(volume: np.ndarray) -> int:
 
 
 Reader = Callable[[tiling.Region], Piece]
+
+
+def read_window(read: Reader, window: tiling.Region, frame: Sequence[int]) -> Piece:
+    """Read a window that may pass the edges of a periodic image."""
+    for axis, (span, size) in enumerate(zip(window, frame, strict=True)):
+        if span.start < 0 or span.stop > size:
+            parts = []
+            for origin in range(span.start // size * size, span.stop, size):
+                inside = slice(max(span.start - origin, 0), min(span.stop - origin, size))
+                parts.append(
+                    read_window(read, (*window[:axis], inside, *window[axis + 1 :]), frame)
+                )
+            return Piece.joined(parts, axis + 2)
+    return read(window)

@@ -86,6 +86,7 @@ class Plan:
     formulation: Formulation
     decisions: tuple[Decisions, ...]
     weight: Tensor
+    weight_map: Tensor | None  # (B or 1, 1, *frame): a factor on it, whose mean is 1
     scale: Tensor
     contrast: Tensor
     precision: Tensor | None  # of a typical pixel, if that is not 1

@@ -11,7 +11,7 @@ from tvrestore.imaging.background import Floor
 from tvrestore.imaging.defects import DefectDetector
 from tvrestore.imaging.profiles import SKY, Profile
 from tvrestore.imaging.tone import SRGB, STRAIGHT, ToneCurve
-from tvrestore.model.priors import TV, priors_of
+from tvrestore.model.priors import TV, Hessian, priors_of
 from tvrestore.model.schedules import Effort
 from tvrestore.optim.blocks import per_row, safe_sqrt
 from tvrestore.restore import photometry, scheduling
@@ -22,6 +22,7 @@ from tvrestore.restore.plan import Decisions, Formulation, Plan
 from tvrestore.restore.settings import Settings
 from tvrestore.restore.survey import Survey
 from tvrestore.restore.weight import choose_weight, three_digits
+from tvrestore.runtime.tracing import is_opaque
 
 
 def plan(survey: Survey, settings: Settings) -> Plan:
@@ -58,6 +59,7 @@ def plan(survey: Survey, settings: Settings) -> Plan:
     dtype = result_dtype(survey, options)
     low, high, top = _bounds(survey, options, dtype)
     skipped = [is_idle or one for is_idle, one in zip(idle, measured, strict=True)]
+    settings, weight_map = _with_map_apart(settings, survey, formulation)
     weight = _weight(settings, survey, light, blur, formulation, precision, skipped)
     if scales and isinstance(settings.weight, str):
         own = three_digits(photometry.automatic_weight(scales))
@@ -68,6 +70,7 @@ def plan(survey: Survey, settings: Settings) -> Plan:
         formulation=formulation,
         decisions=(),
         weight=weight,
+        weight_map=weight_map,
         scale=scale,
         contrast=contrast,
         precision=precision,
@@ -92,7 +95,7 @@ def plan_in_series(shared: Plan, survey: Survey, options: Options) -> Plan:
     """For planes that follow the plan of one of their series, but for their holes and levels."""
     count, like, first = survey.shape[0], survey.windows, shared.decided
     shared = shared.mapped(lambda tensor: tensor.to(like.device))
-    own = with_tensors(shared.rows([0] * count), lambda tensor: tensor.expand(count))
+    own = with_tensors(shared.rows([0] * count), lambda t: t.expand(count, *t.shape[1:]))
     curves = [first.curve] * count
     defects, _, light = _prepared(survey, own.scale, own.blur, curves, options)
     found = None if shared.floor is None else (shared.floor.depth < units.FAR).expand(count, -1)
@@ -102,7 +105,7 @@ def plan_in_series(shared: Plan, survey: Survey, options: Options) -> Plan:
         contrast=contrast_of(light, survey.peak / own.scale),
         floor=_floor(survey, options, own.scale, found),
     )
-    blank = [False] * count if like.is_meta else (survey.least == survey.most).tolist()
+    blank = [False] * count if is_opaque(like) else (survey.least == survey.most).tolist()
     untouched = [first.untouched or is_blank for is_blank in blank]
     measured = [first.resolution is not None] * count
     return _decided(own, survey, options, [first.profile] * count, curves, untouched, measured)
@@ -118,10 +121,10 @@ def _decided(
     measured: Sequence[bool],
 ) -> Plan:
     """Add each image's own decisions to a plan that has the rest."""
-    count, is_meta, decisions = survey.shape[0], survey.windows.is_meta, []
-    holes = [survey.visible is not None] * count if is_meta else survey.has_holes.tolist()
+    count, is_unseen, decisions = survey.shape[0], is_opaque(survey.windows), []
+    holes = [survey.visible is not None] * count if is_unseen else survey.has_holes.tolist()
     floors = [shared.floor is not None] * count
-    if shared.floor is not None and not is_meta:
+    if shared.floor is not None and not is_unseen:
         floors = (shared.floor.depth < units.FAR).any(1).tolist()
     for row, (profile, curve) in enumerate(zip(profiles, curves, strict=True)):
         blur = shared.blur.rows([row])
@@ -142,7 +145,10 @@ def _decided(
             has_floor=floors[row],
             is_even=not (holes[row] or weighs_by_curve or survey.has_precision),
             may_be_quick=profile.may_be_quick and (error is not None or not curve.is_straight),
-            may_reduce_colour=follows_luma and not holes[row] and bool(error and error.level),
+            may_reduce_colour=follows_luma
+            and not holes[row]
+            and shared.weight_map is None
+            and bool(error and error.level),
             needs_gradients=survey.windows.requires_grad,
             is_measured=measured[row],
         )
@@ -222,7 +228,7 @@ def _prepared(
     is_smeared = bool(blur.errors) and all(survey.jpeg_steps)
     is_as_posed = options.boundary == "periodic" and options.bounds != "auto"  # as in the paper
     is_wanted = options.noise != "impulse" and not is_smeared and not is_as_posed
-    if is_wanted and not blur.varies and blur.is_divisible:
+    if is_wanted and not is_opaque(values) and not blur.varies and blur.is_divisible:
         kernels = blur.typical_kernels(survey.shape, values).detach()
         detector = DefectDetector.of(values, kernels, survey.quantum)
         values = detector.repair(values.transpose(1, 2))[0].transpose(1, 2)
@@ -235,7 +241,7 @@ def _prepared(
 def _has_background(survey: Survey, options: Options) -> Tensor | None:
     """For each image and channel, or None if it is not looked for."""
     is_wanted = options.background == "auto" and options.noise != "impulse"
-    if not is_wanted or survey.windows.is_meta or survey.has_own_bounds:
+    if not is_wanted or is_opaque(survey.windows) or survey.has_own_bounds:
         return None
     strict = [profile.needs_clear_background for profile in survey.profiles]
     return survey.background.is_found(survey.has_holes.new_tensor(strict))
@@ -252,7 +258,11 @@ def _floor(survey: Survey, options: Options, scale: Tensor, found: Tensor | None
 def result_dtype(survey: Survey, options: Options) -> torch.dtype:
     dtype: torch.dtype = getattr(torch, str(options.dtype)) if options.dtype else survey.dtype
     rounds = survey.dtype.is_floating_point and not dtype.is_floating_point
-    if rounds and not survey.peak.is_meta and bool(((survey.peak > 0) & (survey.peak <= 2)).any()):
+    if (
+        rounds
+        and not is_opaque(survey.peak)
+        and bool(((survey.peak > 0) & (survey.peak <= 2)).any())
+    ):
         raise ValueError(
             f"dtype {options.dtype} keeps the image's units, so it would round these values, "
             f"none above {float(survey.peak.max()):.3g}, to almost nothing; scale them first"
@@ -276,6 +286,34 @@ def _idle(blur: Blur, settings: Settings) -> list[bool]:
     return [weightless and blur.is_identity(row) for row in range(len(blur.sides))]
 
 
+def _with_map_apart(
+    settings: Settings, survey: Survey, formulation: Formulation
+) -> tuple[Settings, Tensor | None]:
+    """A weight for each pixel becomes each image's mean, and a map of factors on that."""
+    weight, (count, _, *frame) = settings.weight, survey.shape
+    if not isinstance(weight, Tensor) or weight.shape[-len(frame) :].numel() == 1:
+        return settings, None
+    if weight.ndim < len(frame) or weight.numel() in (1, count):
+        return settings, None
+    if list(weight.shape[-len(frame) :]) != frame or weight.shape[: -len(frame)] not in (
+        (),
+        (1,),
+        (1, 1),
+        (count,),
+        (count, 1),
+    ):
+        raise ValueError(
+            f"weight as a map must have shape {tuple(frame)} or {(count, 1, *frame)}; "
+            f"got {tuple(weight.shape)}"
+        )
+    if not all(isinstance(prior, TV | Hessian) for prior in formulation.priors):
+        raise ValueError("a weight for each pixel is for the priors TV and Hessian only")
+    weights = weight.reshape(-1, 1, *frame).to(survey.windows)
+    means = weights.flatten(1).mean(1)
+    factors = weights / per_row(means, weights).clamp_min(1e-30)
+    return dataclasses.replace(settings, weight=means), factors
+
+
 def _weight(
     settings: Settings,
     survey: Survey,
@@ -291,14 +329,14 @@ def _weight(
         return light.new_zeros(len(light))
     kernels = blur.typical_kernels(survey.shape, light).detach()
     errors = light.new_tensor([one.level for one in blur.errors] or [0.0] * len(light))
-    usual = 1.0 if precision is None else precision
+    usual = 1.0 if precision is None else precision.detach()
     weight = choose_weight(light.detach(), kernels, formulation, errors, survey.visible, usual)
     for row, estimate in enumerate(blur.estimates):
         # A frame, or a sharp ground, would read as errors of the kernel.
         if (inside := _inside(survey, row, estimate.inside)) is not None:
             own = estimate.curve.to_light(inside)[None, None].to(light)
             one = slice(row, row + 1)
-            typical = usual if precision is None else precision[one]
+            typical = usual if precision is None else precision[one].detach()
             weight[one] = choose_weight(own, kernels[one], formulation, errors[one], None, typical)
     return weight * weight.new_tensor([not is_idle for is_idle in idle])
 

@@ -9,16 +9,27 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor, nn
+from torch.nn.utils import parametrize
 
 from tvrestore.blind import BlurEstimate
 from tvrestore.imaging import units
-from tvrestore.model.priors import Regularizer
+from tvrestore.model import memory
+from tvrestore.model.priors import Priors
 from tvrestore.notices import notify
 from tvrestore.optim import Rule
 from tvrestore.psf.arguments import FAMILIES
-from tvrestore.restore import blurs, execution
-from tvrestore.restore.applying import Recording
-from tvrestore.restore.options import DEFAULT_MAX_ITER, Options
+from tvrestore.restore import blurs, execution, traced
+from tvrestore.restore.applying import Callback, Recording
+from tvrestore.restore.learning import Normalised, Positive
+from tvrestore.restore.options import (
+    DEFAULT_MAX_ITER,
+    Auto,
+    Boundary,
+    Method,
+    Noise,
+    Options,
+    RegularizerName,
+)
 from tvrestore.restore.pieces import Piece
 from tvrestore.restore.plan import Plan
 from tvrestore.restore.planning import plan
@@ -26,7 +37,9 @@ from tvrestore.restore.result import History, Result, brief
 from tvrestore.restore.settings import Settings
 from tvrestore.restore.survey import Survey
 from tvrestore.runtime.threads import plain_torch, sharing_cores
+from tvrestore.runtime.tracing import is_opaque, without_vmap_remarks
 
+_SURVEY_COPIES = 12  # of a batch, at most, that planning holds
 _OPTIONS = frozenset(field.name for field in dataclasses.fields(Options))
 
 
@@ -40,7 +53,8 @@ class Restorer(nn.Module):
             or array `(h, w)`, `(d, h, w)`, or either with `(B or 1, C or 1)` in front; a
             field of kernels, as a `VaryingBlur` or `(B or 1, C or 1, rows, columns, h, w)`; or a
             linear operator on `(B, C, H, W)`.
-        weight: `"auto"`, a number, or a tensor with one value per image. Larger is smoother.
+        weight: `"auto"`, a number, a tensor with one value per image, or a map `(H, W)` or
+            `(B, 1, H, W)` with one per pixel. Larger is smoother.
         regularizer: `"tv"` is isotropic TV. `"tv2"`, which `"auto"` means, adds second-order TV.
             It may also be a prior from `tvrestore.priors`, or a list of them.
         noise: `"gaussian"`, `"poisson"` or `"impulse"`. `"auto"` is shot noise plus read noise for
@@ -76,27 +90,27 @@ class Restorer(nn.Module):
     def __init__(
         self,
         psf: object = "auto",
-        weight: float | Tensor | str = "auto",
-        regularizer: Regularizer = "auto",
-        noise: str = "auto",
-        boundary: str = "unknown",
-        bounds: str | Sequence[float | None] = "auto",
-        method: str | Rule = "auto",
+        weight: float | Tensor | Auto = "auto",
+        regularizer: RegularizerName | Priors = "auto",
+        noise: Noise = "auto",
+        boundary: Boundary = "unknown",
+        bounds: Auto | Sequence[float | None] = "auto",
+        method: Method | Rule = "auto",
         max_iter: int = DEFAULT_MAX_ITER,
-        tol: float | str = "auto",
-        compile: bool | str = "auto",
+        tol: float | Auto = "auto",
+        compile: bool | Auto = "auto",
         *,
         psf_size: int | None = None,
         spacing: Sequence[float] | None = None,
-        tile: int | str | None = "auto",
-        linear_light: bool | str = "auto",
+        tile: int | Auto | None = "auto",
+        linear_light: bool | Auto = "auto",
         region: Sequence[int] | None = None,
-        varying: bool | str = "auto",
-        background: float | str | None = "auto",
+        varying: bool | Auto = "auto",
+        background: float | Auto | None = "auto",
         nodata: float | None = None,
         dtype: object = None,
-        texture: bool | str = "auto",
-        fwhm: float | str = "auto",
+        texture: bool | Auto = "auto",
+        fwhm: float | Auto = "auto",
         sample_index: float | None = None,
         depth: float | None = None,
     ) -> None:
@@ -129,6 +143,12 @@ class Restorer(nn.Module):
         elif name == "psf" and "psf" in vars(self):
             self._psf_name = None
         super().__setattr__(name, value)
+        if name == "_settings":
+            self._key = traced.register(value, restore_images)
+
+    def __setstate__(self, state: dict[str, object]) -> None:
+        super().__setstate__(state)
+        self._settings = self._settings  # A copy needs a key of its own.
 
     def extra_repr(self) -> str:
         """The PSF and the weight, and each option that is not at its default."""
@@ -143,8 +163,9 @@ class Restorer(nn.Module):
         *,
         mask: Tensor | None = None,
         psf: object = None,
-        weight: float | Tensor | str | None = None,
+        weight: float | Tensor | Auto | None = None,
         data_range: float | None = None,
+        callback: Callback | None = None,
     ) -> Result:
         """Restore `(H, W)`, `(C, H, W)` or `(B, C, H, W)`; with a 3-D PSF, `D` precedes `H`.
 
@@ -155,13 +176,64 @@ class Restorer(nn.Module):
             data_range: The peak for PSNR, in the reference's units. By default it is the range of
                 an integer type, 1 for floats in [0, 1], 2 for floats in [-1, 1], and else the
                 input's largest magnitude.
+            callback: Called after each iteration with its number and the images so far, as floats
+                in their own units. Returning True ends the solve. Where images are solved apart
+                or in tiles, it is shown each part in turn.
         """
+        if torch.compiler.is_dynamo_compiling() and self._can_be_traced(psf, weight, callback):
+            given = (self.psf if psf is None else psf), (self.weight if weight is None else weight)
+            return traced.restore(self._key, images, *given, reference, mask, data_range)
         settings = settings_of(self)
         if psf is not None or weight is not None:
             source = settings.source if psf is None else blurs.parse(psf)
             own = settings.weight if weight is None else weight
             settings = Settings.checked(source, own, settings.options)
-        return restore_images(settings, images, reference, mask, data_range)
+        return restore_images(settings, images, reference, mask, data_range, callback)
+
+    def _can_be_traced(self, psf: object, weight: object, callback: object) -> bool:
+        """With a given kernel and a fixed count, no decision needs the values."""
+        is_given = isinstance(self.psf if psf is None else psf, Tensor)
+        return is_given and self._settings.options.tol == 0 and callback is None
+
+    def as_layer(self) -> nn.Module:
+        """A module that returns the restored images alone, as `nn.Sequential` needs."""
+        return _Layer(self)
+
+    def learn(self, *, weight: bool = False, psf: bool = False) -> "Restorer":
+        """Make these into parameters that stay valid, whatever an optimiser does. Returns self.
+
+        The weight stays positive. The PSF stays positive and adds up to 1. Each starts as it was
+        given. Save such a restorer by its `state_dict`, as with any parametrised module.
+        """
+        chosen = {
+            "weight": (weight, Positive()),
+            "psf": (psf, Normalised(self._settings.source.rank)),
+        }
+        for name, (is_wanted, constraint) in chosen.items():
+            if not is_wanted or parametrize.is_parametrized(self, name):
+                continue
+            start = getattr(self, name)
+            if not isinstance(start, Tensor | float):
+                raise ValueError(
+                    f"to learn the {name}, give a number, a spec or a tensor to start from"
+                )
+            start = torch.as_tensor(
+                start, dtype=None if name in self._buffers | self._parameters else torch.float32
+            )
+            delattr(self, name)
+            self.register_parameter(name, nn.Parameter(start.detach().clone()))
+            parametrize.register_parametrization(self, name, constraint)
+        self._psf_name = None if psf else self._psf_name
+        return self
+
+
+class _Layer(nn.Module):
+    def __init__(self, restorer: Restorer) -> None:
+        super().__init__()
+        self.restorer = restorer
+
+    def forward(self, images: Tensor) -> Tensor:
+        return self.restorer(images).image
 
 
 def settings_of(restorer: Restorer) -> Settings:
@@ -179,6 +251,7 @@ def restore_images(
     reference: Tensor | None = None,
     mask: Tensor | None = None,
     data_range: float | None = None,
+    callback: Callback | None = None,
 ) -> Result:
     if data_range is not None and not (reference is not None and 0 < data_range < math.inf):
         raise ValueError(f"data_range must be above 0, and needs a reference; got {data_range!r}")
@@ -186,24 +259,32 @@ def restore_images(
     settings = settings.for_instrument(instrument)[0]
     batch = _as_batch(images, settings.source.rank, "images")
     _warn_of_axes(images, settings)
+    for given in (settings.source.value, settings.weight):
+        if isinstance(given, Tensor) and is_opaque(given) and not is_opaque(batch):
+            batch = batch + given.new_zeros((), dtype=batch.dtype)  # `vmap` must see all or none.
     visible = None if mask is None else _visible(mask, images, batch)
     piece = Piece.of(batch, visible, [settings.options.nodata])
     reference = None if reference is None else _reference_for(batch, reference)
-    with plain_torch(batch.device), sharing_cores(batch.device, batch.numel()):
-        planned = plan(
-            Survey.of(piece.crop, batch.shape, settings.sampling(batch.shape[2:])), settings
-        )
+    with (
+        plain_torch(batch.device),
+        sharing_cores(batch.device, batch.numel()),
+        without_vmap_remarks(batch),
+    ):
+        planned, home = _planned(piece, settings)
+        look = callback and functools.partial(_shown, callback, images.shape)
         history: History | Callable[[], History]
         kept = planned.mapped(_copy)
         if reference is None:
-            image, convergence = execution.restore(piece, planned)
-            history = functools.partial(_replay, piece.mapped(_copy), kept)
+            watching = Recording(None, look, has_history=False) if look else None
+            image, convergence = execution.restore(piece, planned, watching)
+            copy = piece.mapped(lambda tensor: tensor.detach().to(home, copy=True))
+            history = functools.partial(_replay, copy, kept)
         else:
             divisor = units.divisor_of(reference, batch.is_floating_point(), planned.scale)
             truth = units.on_unit_scale(reference, batch.is_floating_point(), planned.scale)
-            image, convergence = execution.restore(piece, planned, Recording(truth))
+            image, convergence = execution.restore(piece, planned, Recording(truth, look))
             history = convergence.history(batch[0].numel())
-            peak = _peak(reference, divisor, data_range)
+            peak = units.psnr_peak(reference, divisor, data_range)
             history["psnr"] = history["psnr"] + 20 * peak.log10()
     psf, given = planned.blur.psf, settings.source.value
     return Result(
@@ -220,14 +301,34 @@ def restore_images(
     )
 
 
+def _planned(piece: Piece, settings: Settings) -> tuple[Plan, torch.device]:
+    """The plan, and where it was made: on the host, if the device has no room for the survey."""
+    shape, device = piece.pixels.shape, piece.pixels.device
+    sampling, host = settings.sampling(shape[2:]), torch.device("cpu")
+    is_movable = settings.source.value is None or isinstance(settings.source.value, Tensor)
+    is_movable = is_movable and device != host and not is_opaque(piece.pixels)
+    if not is_movable or memory.has_room(4 * piece.pixels.numel(), device, _SURVEY_COPIES):
+        try:
+            return plan(Survey.of(piece.crop, shape, sampling), settings), device
+        except RuntimeError as error:
+            if not (is_movable and memory.is_out_of_memory(error)):
+                raise
+    survey = Survey.of(lambda region: piece.crop(region).to(host), shape, sampling)
+    return plan(survey, settings).mapped(lambda tensor: tensor.to(device)), host
+
+
+def _shown(callback: Callback, shape: Sequence[int], count: int, images: Tensor) -> bool | None:
+    return callback(count, images.reshape(shape) if images.numel() == math.prod(shape) else images)
+
+
 def estimate_psf(
     images: Tensor | np.ndarray,
     *,
     psf: str = "auto",
     psf_size: int | None = None,
-    linear_light: bool | str = "auto",
+    linear_light: bool | Auto = "auto",
     region: Sequence[int] | None = None,
-    varying: bool | str = "auto",
+    varying: bool | Auto = "auto",
 ) -> tuple[BlurEstimate, ...]:
     """Estimate the blur of each image in `(H, W)`, `(C, H, W)` or `(B, C, H, W)`.
 
@@ -256,16 +357,6 @@ def _reference_for(batch: Tensor, reference: Tensor) -> Tensor:
     return shaped
 
 
-def _peak(reference: Tensor, divisor: Tensor, data_range: float | None) -> Tensor:
-    """For each image, PSNR's peak on the scale of `reference / divisor`."""
-    if data_range is not None:
-        return data_range / divisor
-    if not reference.is_floating_point():
-        return torch.ones_like(divisor)
-    values = reference.detach().to(divisor).nan_to_num().flatten(1)
-    return torch.where(values.abs().amax(1) <= 1, (1 + (values.amin(1) < 0)) / divisor, 1)
-
-
 def _warn_of_axes(images: Tensor, settings: Settings) -> None:
     """Two slips give a valid shape, and a bad result."""
     psf, shape = settings.source.value, tuple(images.shape)
@@ -287,8 +378,10 @@ def _copy(tensor: Tensor) -> Tensor:
 
 
 def _replay(piece: Piece, planned: Plan) -> History:
-    with torch.no_grad(), plain_torch(piece.pixels.device):
-        convergence = execution.restore(piece, planned, Recording()).convergence
+    with torch.no_grad(), plain_torch(planned.scale.device):
+        convergence = execution.restore(
+            piece.to(planned.scale.device), planned, Recording()
+        ).convergence
     return convergence.history(piece.pixels[0].numel())
 
 

@@ -1,14 +1,17 @@
 """What a restorer returns."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
+from typing import Any
 
 from torch import Tensor
+from torch.utils import _pytree as pytree
 
 from tvrestore.blind import BlurEstimate
 from tvrestore.model.solving import StopReason
 from tvrestore.restore.plan import Plan
 from tvrestore.restore.tally import Tally
+from tvrestore.runtime.tracing import is_opaque
 
 History = dict[str, Tensor]
 
@@ -17,7 +20,7 @@ def brief(value: object) -> str:
     """As `repr`, but a tensor of many values is shown by its shape."""
     if not isinstance(value, Tensor):
         return repr(value)
-    if value.numel() > 4 or value.is_meta:
+    if value.numel() > 4 or is_opaque(value):
         return f"tensor of shape {tuple(value.shape)}"
     numbers = value.detach().flatten().tolist()
     return f"[{', '.join(f'{n:.4g}' if isinstance(n, float) else str(n) for n in numbers)}]"
@@ -64,7 +67,8 @@ class Result:
 
         `"converged"`: the stopping test was met. `"max_iter"`: the limit came first.
         `"schedule"`: a large photograph did its set number of iterations. `"unchanged"`: there was
-        nothing to solve. `"diverged"`: the values ceased to be finite.
+        nothing to solve. `"stopped"`: a callback asked for it.
+        `"diverged"`: the values ceased to be finite.
         """
         codes = () if self._stop_reasons is None else self._stop_reasons.tolist()
         return [StopReason(code).name.lower() for code in codes]
@@ -105,3 +109,37 @@ class Result:
         if callable(self._history):
             self._history = self._history()
         return self._history
+
+
+def no_history() -> History:
+    raise RuntimeError("under compile, export or vmap, there is a history only with a reference")
+
+
+_TRACED = ("image", "psf", "weight", "iterations", "converged", "_tally", "_stop_reasons")
+
+
+def _parts(result: Result) -> tuple[list[object], None]:
+    history = {} if callable(result._history) else result._history
+    return [
+        {name: t for name in _TRACED if (t := getattr(result, name)) is not None},
+        history,
+    ], None
+
+
+def _from_parts(parts: Iterable[Any], context: None) -> Result:
+    tensors, history = parts
+    return Result(**{"psf": None, **tensors}, estimates=None, _history=history or no_history)
+
+
+def _keyed_parts(result: Result) -> tuple[list[tuple[pytree.KeyEntry, object]], None]:
+    return [(pytree.SequenceKey(n), part) for n, part in enumerate(_parts(result)[0])], None
+
+
+# So that `torch.export` and `vmap` can return one.
+pytree.register_pytree_node(
+    Result,
+    _parts,
+    _from_parts,
+    serialized_type_name="tvrestore.Result",
+    flatten_with_keys_fn=_keyed_parts,
+)

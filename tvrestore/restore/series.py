@@ -8,12 +8,13 @@ import torch
 from torch import Tensor
 
 from tvrestore.restore import execution
-from tvrestore.restore.applying import Restored
+from tvrestore.restore.convergence import Restored
 from tvrestore.restore.pieces import Piece, Reader
 from tvrestore.restore.plan import Plan
 from tvrestore.restore.planning import plan, plan_in_series
 from tvrestore.restore.settings import Settings
 from tvrestore.restore.survey import Origin, Survey, extremes_by_tile
+from tvrestore.runtime.tracing import is_opaque
 
 _SURVEYED = 5
 
@@ -25,7 +26,7 @@ def surveyed_planes(ends: Sequence[Tensor]) -> list[int]:
 
 
 def _is_blank(ends: Tensor) -> bool:
-    return not ends.is_meta and bool(ends[:, 0].min() >= ends[:, 1].max())
+    return not is_opaque(ends) and bool(ends[:, 0].min() >= ends[:, 1].max())
 
 
 def shared_plan(surveys: Sequence[Survey], ends: Sequence[Tensor], settings: Settings) -> Plan:

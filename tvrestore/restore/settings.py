@@ -11,6 +11,7 @@ from torch import Tensor
 from tvrestore.restore import blurs
 from tvrestore.restore.options import Options
 from tvrestore.restore.sampling import Sampling
+from tvrestore.runtime.tracing import is_opaque
 
 Weight = float | Tensor | str
 
@@ -50,7 +51,7 @@ def checked_weight(weight: Any) -> Weight:
     try:
         is_tensor = isinstance(weight, Tensor)
         values = weight if is_tensor else torch.as_tensor(weight, dtype=torch.float64, device="cpu")
-        valid = values.is_meta or bool(((values >= 0) & (values < math.inf)).all())
+        valid = is_opaque(values) or bool(((values >= 0) & (values < math.inf)).all())
     except (TypeError, ValueError, RuntimeError):
         valid = False
     if not valid or values.numel() == 0:

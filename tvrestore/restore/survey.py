@@ -13,9 +13,11 @@ from tvrestore.imaging import jpeg, profiles, units
 from tvrestore.imaging.background import SPARSE, Background
 from tvrestore.imaging.profiles import Profile
 from tvrestore.imaging.units import FAR
+from tvrestore.optim.blocks import median
 from tvrestore.restore import tiling
 from tvrestore.restore.pieces import Piece, Reader
 from tvrestore.restore.sampling import Sample, Sampling
+from tvrestore.runtime.tracing import is_opaque, to_numpy
 
 _JPEG_WHITE = 0.95
 _MANY_WINDOWS = 6
@@ -82,8 +84,8 @@ class Survey:
         visible = None
         if any(window.visible is not None for window in windows):
             visible = torch.stack([window.mask() for window in windows], 1)
-            if (
-                shape[0] == 1 and not visible.is_meta
+            if shape[0] == 1 and not is_opaque(
+                visible
             ):  # A window that is mostly a hole tells little.
                 shares = visible[0].flatten(1).sum(1)
                 kept = (2 * shares >= shares.max()).nonzero()[:, 0].tolist()
@@ -155,7 +157,7 @@ class Survey:
         if self.origin.profile:
             return [self.origin.profile] * count
         may_be_picture = self.dtype.is_floating_point or self.dtype.itemsize == 1 or channels == 3
-        if self.windows.is_meta:
+        if is_opaque(self.windows):
             return [profiles.PHOTOGRAPH if may_be_picture else profiles.PLAIN] * count
         _, low, high = self.scale_and_range
         pictures = (low == 0) & (high == 1) & may_be_picture
@@ -183,7 +185,7 @@ class Survey:
                 level = torch.where(self.most == 2**bits - 1, torch.minimum(level, top), level)
         if self.origin.saturation is not None:
             level = level.minimum(self.origin.saturation / scale.detach())
-        if self.origin.profile and not self.windows.is_meta:
+        if self.origin.profile and not is_opaque(self.windows):
             # Noise would not let several pixels share the very highest value.
             ties = (_rows(self.windows) == self.most[:, None]).sum(1)
             is_clipped = (ties >= _CLIPPED_TIES) & (100 * ties < self.windows[0].numel())
@@ -202,17 +204,17 @@ class Survey:
         """How coarsely each image was quantised, or 0. Its pixels may show an earlier saving."""
         steps = list(self.table_steps or [0.0] * self.shape[0])
         eight_bits = self.dtype == torch.uint8 or self.dtype.is_floating_point
-        if eight_bits and len(self.shape) == 4 and not self.windows.is_meta:
+        if eight_bits and len(self.shape) == 4 and not is_opaque(self.windows):
             middles = self.windows.detach()[:, self.windows.shape[1] // 2]
-            scales = self.scale_and_range[0].tolist()
+            scales = to_numpy(self.scale_and_range[0])
             for row, (window, scale) in enumerate(zip(middles, scales, strict=True)):
-                steps[row] = max(steps[row], jpeg.step_from_pixels(window.cpu().numpy() / scale))
+                steps[row] = max(steps[row], jpeg.step_from_pixels(to_numpy(window) / scale))
         return steps
 
     def _within_unit_range(self) -> tuple[Tensor, Tensor]:
         """For each end of [0, 1]. Single pixels may pass it by noise, but whole patches may not."""
         excess = torch.stack([-self.least, self.most - 1]).detach()
-        if excess.is_meta or bool((excess > 0).any()):
+        if is_opaque(excess) or bool((excess > 0).any()):
             planes = self.windows.detach().flatten(1, -3)
             means = _rows(functional.avg_pool2d(planes, [min(5, n) for n in planes.shape[-2:]]))
             rows = _rows(planes)
@@ -220,7 +222,7 @@ class Survey:
             steps = rows[:, ::stride] - torch.cat(
                 [rows[:, :1], rows[:, stride - 1 : -1 : stride]], 1
             )
-            noise = steps.abs().median(1).values / 0.95
+            noise = median(steps.abs()) / 0.95
             peak = self.peak.detach()
             unit = torch.stack([peak, peak.clamp_max(1)])
             patches = torch.stack([-means.amin(1), means.amax(1) - 1]) - noise
@@ -267,7 +269,7 @@ def _seeing_places(
 ) -> list[tiling.Region]:
     """The usual windows or, in a mosaic that is mostly holes, some on its fullest tiles."""
     places = tiling.survey_windows(frame)
-    if len(tiles) == 1 or missing.is_meta or missing.mean() < 0.5:
+    if len(tiles) == 1 or is_opaque(missing) or missing.mean() < 0.5:
         return places
     fullest = missing.argsort(stable=True)[: len(places)].tolist()
     return [tiling.moved_to(places[0], tiles[index].core, frame) for index in fullest]

@@ -33,6 +33,11 @@ class Tile:
         """The core, counted from the window's corner."""
         return counted_from(self.window, self.core)
 
+    @property
+    def sides(self) -> list[int]:
+        """Of the window."""
+        return [span.stop - span.start for span in self.window]
+
 
 @dataclass(frozen=True)
 class Tiling:
@@ -44,6 +49,7 @@ class Tiling:
     periodic: bool = False
     # With the solver's least margin, a window grows to fill its canvas. Data cost less than margin.
     margin: tuple[int, ...] | None = None
+    may_shrink: bool = False  # A tile that its device has no room for is cut further.
 
     def tiles(self) -> list[Tile]:
         """In row order."""
@@ -124,7 +130,7 @@ def cut(
     # A photograph's short kernel is damped, and so forgotten in half the distance.
     is_short = is_luma and max(kernel) <= _SHORT_SIDE
     overlaps = tuple(overlap(side, len(frame)) // (1 + is_short) for side in kernel)
-    return Tiling(tuple(frame), counts, overlaps, periodic)
+    return Tiling(tuple(frame), counts, overlaps, periodic, may_shrink=tile == "auto")
 
 
 def _cores(shape: Sequence[int], reaches: Sequence[int], margins: Sequence[int]) -> list[int]:

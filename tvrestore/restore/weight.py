@@ -27,7 +27,6 @@ _IMPULSE_FLOOR = 0.7  # for plain TV, per unit of the kernel's peak
 _PRECISION_POWER = 0.7
 
 
-@torch.no_grad()
 def choose_weight(
     windows: Tensor,
     kernels: Tensor,

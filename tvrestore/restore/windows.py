@@ -19,6 +19,7 @@ from tvrestore.optim import Solution
 from tvrestore.optim.blocks import per_row
 from tvrestore.restore.plan import Plan
 from tvrestore.restore.tiling import Region
+from tvrestore.runtime.tracing import is_opaque
 
 
 @dataclass(frozen=True)
@@ -33,6 +34,7 @@ class Window:
     light: Tensor | None = None  # the values with their tone curve undone, if that is at hand
     precision: Tensor | None = None  # from the file's own variances
     unexplained: Tensor | None = None  # 1 where the blur was found not to fit
+    weight_map: Tensor | None = None  # the user's weight at each pixel, over its mean
 
     def without(self, unexplained: Tensor) -> "Window":
         if self.unexplained is not None:
@@ -72,13 +74,13 @@ class PosedWindow:
     def stop_reasons(self, solution: Solution) -> Tensor:
         return stop_reasons(solution, self.plan.decided.effort)
 
-    @torch.no_grad()
     def unexplained(self, light: Tensor) -> Tensor | None:
         """Where a canvas from `Posed.image` shows that the blur does not fit, if anywhere."""
-        if not self.plan.decided.is_checked or light.is_meta:
+        if not self.plan.decided.is_checked or is_opaque(light):
             return None
-        values, curve = self.window.values, self.plan.decided.curve
-        residual = self.posed.objective.observations[0].residual(light)
+        values, curve = self.window.values.detach(), self.plan.decided.curve
+        with torch.no_grad():
+            residual = self.posed.objective.observations[0].residual(light)
         residual = residual if curve.is_straight else residual * curve.precision(values)
         misfits = misfit.misfit(values, residual, self.window.saturated, self.reach)
         return misfit.regions(misfits)
@@ -165,6 +167,7 @@ def _objective(window: Window, highlights: Highlights | None, plan: Plan) -> Obj
         observations=(seen,),
         priors=plan.formulation.priors,
         weight=plan.weight,
+        weight_map=window.weight_map,
         contrast=plan.contrast,
         slopes=plan.formulation.slopes,
         low=low,

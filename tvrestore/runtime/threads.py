@@ -55,7 +55,7 @@ def checkpoint(*_: object) -> None:
 def plain_torch(device: torch.device) -> Iterator[None]:
     """For work on `device`, with neither the caller's autocast nor its default device."""
     with contextlib.ExitStack() as stack:
-        if torch.amp.is_autocast_available(device.type):
+        if torch.amp.is_autocast_available(device.type) and torch.is_autocast_enabled(device.type):
             stack.enter_context(torch.autocast(device.type, enabled=False))
         if torch.empty(0).device.type != "cpu":  # The context slows each operation.
             stack.enter_context(torch.device("cpu"))

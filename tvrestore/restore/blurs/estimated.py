@@ -75,8 +75,7 @@ class Estimator(Source):
     def _without_stars(
         self, survey: Survey, row: int, options: Options, request: Request
     ) -> BlurEstimate:
-        photograph = _photograph(survey, row, options)
-        estimate = self._estimate(photograph, request)
+        estimate = self._estimate(_photograph(survey, row, options), request)
         is_round = estimate.kind in ("gaussian", "disk") and estimate.field is None
         if not (is_round and self.family == "auto" and survey.profiles[row].has_points):
             return estimate
@@ -94,7 +93,7 @@ class Estimator(Source):
         return self.memory[key]
 
     def blur_for(self, survey: Survey, options: Options) -> Blur:
-        estimates = self.estimates(survey, options)
+        estimates = self.constant_estimates(survey, options)
         if (region := options.region) is not None:
             # A box takes in a rim of the sharp ground, which is to stay as it is.
             (x, y, width, height), rim = region, min(region[2:]) // 10

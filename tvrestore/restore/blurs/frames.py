@@ -8,6 +8,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from tvrestore.limits import check_psf_shape
+from tvrestore.runtime.tracing import is_opaque
 
 FAINT = 0.05  # of a kernel's peak: fainter values are its tails
 
@@ -16,7 +17,7 @@ Entry = TypeVar("Entry")
 
 def check_values(kernels: Tensor, rank: int) -> None:
     check_psf_shape(kernels.shape, rank)
-    if kernels.is_meta:
+    if is_opaque(kernels):
         return
     kernels = kernels.detach().cpu().double().flatten(-rank)
     if not kernels.isfinite().all():
@@ -35,7 +36,7 @@ def rank_of(kernel: Tensor) -> int:
 def normalised(kernel: Tensor, dtype: torch.dtype, rank: int) -> Tensor:
     # Rounding first and summing in double makes a padded or saved copy give the very same values.
     # That is done on the host, since not every device has doubles.
-    wide = kernel.to(dtype) if kernel.is_meta else kernel.to("cpu").to(dtype).double()
+    wide = kernel.to(dtype) if is_opaque(kernel) else kernel.to("cpu").to(dtype).double()
     return (wide / wide.sum(tuple(range(-rank, 0)), keepdim=True)).to(dtype)
 
 
@@ -57,7 +58,7 @@ def used_sides(kernels: Tensor, faintest: float = 0.0) -> list[tuple[int, ...]]:
 
     Solving on that frame keeps a result independent of the padding that batch-mates call for.
     """
-    if kernels.is_meta:
+    if is_opaque(kernels):
         return [tuple(kernels.shape[2:])] * len(kernels)
     kernels, sides = kernels.detach().cpu(), []
     peaks = kernels.abs().amax(tuple(range(2, kernels.ndim)), keepdim=True)
@@ -103,7 +104,9 @@ def stacked(kernels: list[Tensor]) -> Tensor:
 def one_if_alike(field: Tensor) -> Tensor:
     """A field `(..., rows, columns, h, w)` with a single node, if all of its nodes are equal."""
     first = field[..., :1, :1, :, :]
-    return first if not (field.is_meta or field.requires_grad or (field != first).any()) else field
+    return (
+        first if not (is_opaque(field) or field.requires_grad or (field != first).any()) else field
+    )
 
 
 def for_each(entries: Sequence[Entry], count: int) -> tuple[Entry, ...]:

@@ -23,6 +23,7 @@ from tvrestore.restore.blurs.protocols import Blur, Instrument, PsfError, Source
 from tvrestore.restore.options import Options
 from tvrestore.restore.survey import Survey
 from tvrestore.restore.tiling import Region
+from tvrestore.runtime.tracing import is_opaque, to_numpy
 
 _SAME_COLOUR = 0.1  # of a wavelength
 
@@ -57,6 +58,8 @@ class GivenKernel(Source):
     voxel: tuple[float | None, ...] = ()  # in micrometres
     wavelengths: tuple[float | None, ...] = ()  # in nanometres
     fft_axes: tuple[int, ...] = ()  # along which it is stored with its centre first
+    # Its `Blur.sides` and `spans` when it was given, for a trace that cannot see its values.
+    extents: tuple[Sequence[tuple[int, ...]], Sequence[int]] | None = None
 
     @classmethod
     def parse(cls, psf: object) -> "GivenKernel | None":
@@ -71,7 +74,13 @@ class GivenKernel(Source):
                 wavelengths=psf.wavelengths,
             )
         kernel = checked(psf)
-        return cls(kernel, fft_axes=_look_over(kernel))
+        source = cls(kernel, fft_axes=_look_over(kernel))
+        if is_opaque(kernel):
+            return source
+        centred = source._centred
+        return replace(
+            source, extents=_extents(centred if centred.ndim > 3 else centred[None, None])
+        )
 
     @property
     def _centred(self) -> Tensor:
@@ -81,10 +90,10 @@ class GivenKernel(Source):
         count = survey.shape[0]
         kernels = frames.normalised(self._centred, survey.windows.dtype, self.rank)
         kernels = frames.for_batch(kernels, survey.shape)
-        spans = [max(sides) for sides in frames.used_sides(kernels, frames.FAINT)]
+        sides, spans = self.extents if self.extents and is_opaque(kernels) else _extents(kernels)
         return KernelBlur(
             kernels=kernels.to(survey.windows.device),
-            sides=frames.for_each(frames.used_sides(kernels), count),
+            sides=frames.for_each(sides, count),
             spans=frames.for_each(spans, count),
             errors=frames.for_each(self.errors, count),
         )
@@ -97,7 +106,16 @@ class GivenKernel(Source):
         return self.kernel
 
     def holding(self, value: object) -> "GivenKernel | None":
-        return replace(self, kernel=value) if isinstance(value, Tensor) else None
+        if not isinstance(value, Tensor):
+            return None
+        # Another tensor may have other zeros, so only the length of its blur is taken as known.
+        is_alike = self.extents is not None and value.shape == self.kernel.shape
+        sides = [tuple(value.shape[-frames.rank_of(value) :])]
+        return replace(
+            self,
+            kernel=value,
+            extents=(sides, self.extents[1]) if is_alike and self.extents else None,
+        )
 
     @property
     def rank(self) -> int:
@@ -163,12 +181,17 @@ class GivenKernel(Source):
         return saving.to_store(self._centred, self.errors)
 
 
+def _extents(kernels: Tensor) -> tuple[Sequence[tuple[int, ...]], Sequence[int]]:
+    spans = [max(sides) for sides in frames.used_sides(kernels, frames.FAINT)]
+    return frames.used_sides(kernels), spans
+
+
 def _look_over(kernel: Tensor) -> tuple[int, ...]:
     """The axes that are in FFT order. Anything else that is odd about an array is only said."""
-    if kernel.is_meta:
+    if is_opaque(kernel):
         return ()
     sides = kernel.shape[-frames.rank_of(kernel) :]
-    total = kernel.detach().cpu().double().reshape(-1, *sides).sum(0).numpy()
+    total = to_numpy(kernel.cpu().double().reshape(-1, *sides).sum(0))
     if axes := placement.fft_order_axes(total):
         notify(placement.FFT_ORDER)
     elif total.size == kernel.numel() and total.min() >= -0.1 * total.max():

@@ -37,7 +37,7 @@ class FromPoints(Source):
         return tuple(_estimate(_measured(survey, row, options)) for row in range(survey.shape[0]))
 
     def blur_for(self, survey: Survey, options: Options) -> Blur:
-        return blur_of_estimates(self.estimates(survey, options), survey, options)
+        return blur_of_estimates(self.constant_estimates(survey, options), survey, options)
 
     def largest_sides(self, shape: Sequence[int], options: Options) -> tuple[int, ...]:
         return (MAX_ESTIMATED_SIDE,) * self.axes

@@ -19,6 +19,7 @@ from tvrestore.restore.options import Options
 from tvrestore.restore.sampling import Sampling
 from tvrestore.restore.survey import Survey
 from tvrestore.restore.tiling import Region
+from tvrestore.runtime import tracing
 
 
 @dataclass(frozen=True)
@@ -196,6 +197,17 @@ class Source(ABC):
     def estimates(self, survey: Survey, options: Options) -> tuple[BlurEstimate, ...]:
         """For a survey that was made with this source's `sampling`. None, if the blur is known."""
         return ()
+
+    def constant_estimates(self, survey: Survey, options: Options) -> tuple[BlurEstimate, ...]:
+        """The same inside `torch.func`, which is not to follow the estimator."""
+        if tracing.is_opaque(survey.windows):
+            raise ValueError("a blur cannot be estimated under vmap, compile or export; give psf")
+        if not tracing.is_transformed():
+            return self.estimates(survey, options)
+        with tracing.suspended():
+            sample = survey.sample and with_tensors(survey.sample, tracing.constant)
+            plain = replace(with_tensors(survey, tracing.constant), sample=sample)
+            return self.estimates(plain, options)
 
     @property
     def description(self) -> str | None:

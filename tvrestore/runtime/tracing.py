@@ -1,0 +1,70 @@
+"""What can be known of a tensor while torch traces, maps or differentiates the code.
+
+Torch has no public way to ask some of this, so its private names are all used here.
+"""
+
+import contextlib
+import warnings
+from collections.abc import Iterator
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch._C import _functorch
+from torch._subclasses.fake_tensor import is_fake
+from torch.autograd import forward_ad
+
+
+def _layers(tensor: Tensor) -> Iterator[Tensor]:
+    """The tensor, and what each of `torch.func`'s wrappers holds."""
+    yield tensor
+    while _functorch.is_functorch_wrapped_tensor(tensor):
+        yield (tensor := _functorch.get_unwrapped(tensor))
+
+
+def is_opaque(tensor: Tensor) -> bool:
+    """Whether Python cannot branch on its values: it is meta, being traced, or under `vmap`."""
+    if tensor.is_meta or torch._guards.detect_fake_mode() is not None:
+        return True
+    return any(_functorch.is_batchedtensor(one) or is_fake(one) for one in _layers(tensor))
+
+
+def is_transformed() -> bool:
+    """Whether this runs inside `torch.func` or forward-mode differentiation."""
+    return _functorch.peek_interpreter_stack() is not None or forward_ad._current_level >= 0
+
+
+def may_write_into(tensor: Tensor) -> bool:
+    """Whether an operation on it may take `out=`, which no kind of tracing follows."""
+    if torch.compiler.is_compiling() or (tensor.requires_grad and torch.is_grad_enabled()):
+        return False
+    return not is_transformed() and (type(tensor) is Tensor or not is_fake(tensor))
+
+
+def constant(tensor: Tensor) -> Tensor:
+    """Its values on the host, outside every kind of differentiation."""
+    *_, innermost = _layers(tensor)
+    with suspended():
+        return innermost.detach().cpu()
+
+
+def to_numpy(tensor: Tensor) -> np.ndarray:
+    with suspended():
+        return constant(tensor).numpy()
+
+
+@contextlib.contextmanager
+def suspended() -> Iterator[None]:
+    """For work on `constant` tensors, which `torch.func` would otherwise wrap again."""
+    with torch._C._DisableFuncTorch():
+        yield
+
+
+@contextlib.contextmanager
+def without_vmap_remarks(tensor: Tensor) -> Iterator[None]:
+    """Under `vmap` torch loops over a few in-place operations, and would warn of each."""
+    with contextlib.ExitStack() as stack:
+        if any(map(_functorch.is_batchedtensor, _layers(tensor))):
+            stack.enter_context(warnings.catch_warnings())
+            warnings.filterwarnings("ignore", "There is a performance drop")
+        yield
