@@ -123,7 +123,7 @@ def test_a_batch_is_halved_when_memory_runs_out(monkeypatch):
     monkeypatch.setattr(applying, "solve", cramped)
     torch.testing.assert_close(restorer(batch).image, expected, atol=1e-4, rtol=0)
     room[0] = 0
-    with pytest.raises(MemoryError, match="smaller tile"):
+    with pytest.raises(MemoryError, match="even for the smallest tile"):
         restorer(batch)
 
 

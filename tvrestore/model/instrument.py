@@ -20,7 +20,7 @@ from tvrestore.model.canvas import Canvas
 from tvrestore.model.functions import GaussianMisfit
 from tvrestore.model.objective import Observation
 from tvrestore.operators import differences, fourier
-from tvrestore.operators.neighbourhoods import binomial, fill_hidden, mean_within, periodic_most
+from tvrestore.operators.neighbourhoods import binomial, fill_hidden, mirrored_mean, periodic_most
 from tvrestore.optim import Box, GroupNorm, Problem
 from tvrestore.optim.blocks import Blocks, each, safe_sqrt
 from tvrestore.optim.linear import FunctionPair
@@ -31,8 +31,9 @@ _HESSIAN_SHARE = 0.7  # of the weight
 _EDGE = 0.1
 _WITHIN_NOISE = 1.0  # standard deviations
 _STAR_ERROR = 0.02  # No two stars are quite alike, and their misfit must not dig into the rest.
+_FAINT_INFLOW = 0.5  # standard deviations
 _LEAST_LIGHT = 0.1  # of the mean, in the metric, so that a pixel at zero can rise again
-_LEAST_CURVATURE = 0.02  # of the mean, for the margin that the data barely see
+_LEAST_CURVATURE = 0.1  # of the mean, for the margin that the data barely see
 _BACKGROUND_REACH = 12  # in pixels. Any closer, and the background would follow faint objects
 
 
@@ -122,8 +123,7 @@ class InstrumentModel:
             counts = counts * ~self.seen.saturated
 
         def nearby(values: Tensor) -> Tensor:
-            planes = mean_within(values.flatten(1, -3), _BACKGROUND_REACH)
-            return mean_within(planes, _BACKGROUND_REACH).reshape(values.shape)
+            return mirrored_mean(mirrored_mean(values, _BACKGROUND_REACH), _BACKGROUND_REACH)
 
         return nearby(counts * (self.seen.image - expected)) / nearby(counts).clamp_min(1e-12)
 
@@ -148,7 +148,18 @@ class InstrumentModel:
         if self.is_fixed:
             return light
         expected = self.blurred(light.parts)[..., *self.canvas.frame] + light.background
-        return light._replace(background=light.background + self._left_over(expected, 1.0))
+        # The margin is free to fit noise, so faint light from there is background after all.
+        faint = _FAINT_INFLOW * variance.sqrt()
+        inflow = self._inflow(light.extended).clamp(-faint, faint)
+        return light._replace(background=light.background + self._left_over(expected - inflow, 1.0))
+
+    def _inflow(self, extended: Tensor) -> Tensor:
+        """At each pixel, the light that comes from outside the frame less what it sends there."""
+        block, inside = self.seen.operator.block, (..., *self.canvas.frame)
+        ones = extended.new_ones(1, 1, *self.canvas.frame_shape)
+        leaving = 1 - block.transposed(self.seen.operator.output.embed(ones))[inside]
+        coming = block.blurred(extended * (1 - self.canvas.embed(ones)))[inside]
+        return coming - extended[inside] * leaving
 
     def residual(self, light: Light) -> Tensor:
         """The data less the model, in standard deviations of the noise."""

@@ -15,6 +15,16 @@ def mean_within(values: Tensor, reach: int) -> Tensor:
     return _sums(_sums(values, -2, side), -1, side).div_(side**2)
 
 
+def mirrored_mean(values: Tensor, reach: int) -> Tensor:
+    """Along the last two of any axes, with the edges mirrored, which keeps the total."""
+    for axis in (-2, -1):
+        size = values.shape[axis]
+        places = torch.arange(-reach, size + reach, device=values.device) % (2 * size)
+        wide = values.index_select(axis, places.minimum(2 * size - 1 - places))
+        values = _sums(wide, axis, 2 * reach + 1)
+    return values / (2 * reach + 1) ** 2
+
+
 def _sums(values: Tensor, axis: int, side: int) -> Tensor:
     """Of runs of `side`, put together from runs whose lengths are powers of two."""
     count, run, covered = values.shape[axis] - side + 1, 1, 1

@@ -128,7 +128,8 @@ def _parts(result: Result) -> tuple[list[object], None]:
 
 def _from_parts(parts: Iterable[Any], context: None) -> Result:
     tensors, history = parts
-    return Result(**{"psf": None, **tensors}, estimates=None, _history=history or no_history)
+    tensors.setdefault("psf", None)
+    return Result(**tensors, estimates=None, _history=history or no_history)
 
 
 def _keyed_parts(result: Result) -> tuple[list[tuple[pytree.KeyEntry, object]], None]:
