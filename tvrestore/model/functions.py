@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from tvrestore.optim import Function, GroupNorm
-from tvrestore.optim.blocks import Blocks, is_positive, safe_sqrt
+from tvrestore.optim.blocks import Blocks, each, is_positive, safe_sqrt
 
 
 @dataclass(frozen=True)
@@ -37,6 +37,21 @@ class OpenNorm(GroupNorm):
 
     def _scale(self) -> Tensor | float:
         return self.weight if self.masked is None else self.masked
+
+
+@dataclass(frozen=True)
+class PixelNorm(GroupNorm):
+    """A group norm with a weight for each pixel and channel, whose square is worked out once."""
+
+    squared: Tensor | None = None
+
+    @classmethod
+    def of(cls, weight: Tensor) -> "PixelNorm":
+        return cls(weight, (), weight * weight + torch.finfo(weight.dtype).tiny ** 0.5)
+
+    def conjugate_prox(self, v: Blocks, step: Blocks) -> Blocks:
+        kept = self._squared_lengths(v).clamp_min(self.squared).rsqrt_() * self.weight
+        return each(lambda part: part * kept, v)
 
 
 @dataclass(frozen=True)

@@ -17,14 +17,15 @@ import torch
 from torch import Tensor
 
 from tvrestore.model.canvas import Canvas
-from tvrestore.model.functions import GaussianMisfit
+from tvrestore.model.functions import GaussianMisfit, PixelNorm
 from tvrestore.model.objective import Observation
 from tvrestore.operators import differences, fourier
 from tvrestore.operators.neighbourhoods import binomial, fill_hidden, mirrored_mean, periodic_most
-from tvrestore.optim import Box, GroupNorm, Problem
+from tvrestore.optim import Box, Problem
 from tvrestore.optim.blocks import Blocks, each, safe_sqrt
 from tvrestore.optim.linear import FunctionPair
 from tvrestore.runtime.caching import cached_property
+from tvrestore.runtime.tracing import may_write_into
 
 _HESSIAN_SHARE = 0.7  # of the weight
 # The weight halves at a gradient of this many times the noise of a lone point's flux.
@@ -32,6 +33,7 @@ _EDGE = 0.1
 _WITHIN_NOISE = 1.0  # standard deviations
 _STAR_ERROR = 0.02  # No two stars are quite alike, and their misfit must not dig into the rest.
 _FAINT_INFLOW = 0.5  # standard deviations
+_ALMOST_ZERO = 1e-6  # An average that decayed to 0 would pass through the slow subnormal numbers.
 _LEAST_LIGHT = 0.1  # of the mean, in the metric, so that a pixel at zero can rise again
 _LEAST_CURVATURE = 0.1  # of the mean, for the margin that the data barely see
 _BACKGROUND_REACH = 12  # in pixels. Any closer, and the background would follow faint objects
@@ -187,7 +189,9 @@ class InstrumentModel:
         variance = self.variance(expected)
         return variance if self.seen.precision is None else variance / self.seen.precision
 
-    def stage(self, light: Light, blurred: Tensor, prior_share: float) -> Stage:
+    def stage(
+        self, light: Light, blurred: Tensor, prior_share: float, has_hessian: bool = True
+    ) -> Stage:
         """The problem round `light`. The prior's blocks get `prior_share` of the step."""
         canvas, output, ndim = self.canvas, self.seen.operator.output, len(self.slopes)
         axes, inside = tuple(range(2, 2 + ndim)), (..., *canvas.frame)
@@ -214,28 +218,24 @@ class InstrumentModel:
         steps = [(1 - prior_share) * size / curvature for size in sizes]
         steps[1:] = [step / self._narrowed_gain for step in steps[1:]]
 
-        roughness = 4 * sum(slope**2 for slope in self.slopes)
-        widest = periodic_most(steps[0], ndim)
-        rows = (
-            (precision * (counted + 1e-8)).sqrt(),
-            (prior_share / 2 / (roughness * widest)).sqrt(),
-            (prior_share / 2 / (roughness**2 * periodic_most(widest, ndim))).sqrt(),
-        )
         weight, noise = self._weight(light)
+        rows, norms, widest = [(precision * (counted + 1e-8)).sqrt()], [], steps[0]
+        shares = (1.0, _HESSIAN_SHARE)[: 1 + has_hessian]
+        for order, share in enumerate(shares, start=1):
+            roughness = (4 * sum(slope**2 for slope in self.slopes)) ** order
+            widest = periodic_most(widest, ndim)
+            rows.append((prior_share / len(shares) / (roughness * widest)).sqrt())
+            norms.append(PixelNorm.of(share * weight * canvas.off_seams(order, weight) / rows[-1]))
         over = None if self.seen.saturated is None else counted * output.embed(~self.seen.saturated)
         columns = tuple(map(safe_sqrt, steps))
         problem = Problem(
-            g=Box(0.0),
-            f=(
-                GaussianMisfit(counted.new_ones(()), counted, over),
-                GroupNorm(weight * canvas.off_seams(1, weight) / rows[1], ()),
-                GroupNorm(_HESSIAN_SHARE * weight * canvas.off_seams(2, weight) / rows[2], ()),
-            ),
-            A=self._operator(columns, rows),
-            b=(rows[0] * output.embed(self.seen.image - light.background), None, None),
+            g=(Box(_ALMOST_ZERO), Box(0.0))[: len(columns)],
+            f=(GaussianMisfit(counted.new_ones(()), counted, over), *norms),
+            A=self._operator(columns, tuple(rows)),
+            b=(rows[0] * output.embed(self.seen.image - light.background), *[None] * len(norms)),
             batched=True,
         )
-        return Stage(problem, columns, rows, noise)
+        return Stage(problem, columns, tuple(rows), noise)
 
     def _weight(self, light: Light) -> tuple[Tensor, Tensor]:
         """The prior's weight at each pixel, and the noise that it follows.
@@ -257,14 +257,21 @@ class InstrumentModel:
         def forward(variables: Blocks) -> Blocks:
             parts = each(torch.mul, variables, columns)
             first = differences.gradient(parts[0], self.slopes)
-            products = self.blurred(parts), first, differences.hessian(first, self.slopes)
-            return each(torch.mul, products, rows)
+            second = [differences.hessian(first, self.slopes)] if len(rows) > 2 else []
+            return each(_times, (self.blurred(parts), first, *second), rows)
 
         def adjoint(duals: Blocks) -> Blocks:
-            data, first, second = each(torch.mul, duals, rows)
+            data, first, *second = each(torch.mul, duals, rows)
             pull = self.seen.operator.block.transposed(data)
-            first = differences.add_hessian_adjoint(first, second, self.slopes)
-            extended = differences.gradient_adjoint(first, self.slopes, pull) * columns[0]
+            if second:
+                first = differences.add_hessian_adjoint(first, second[0], self.slopes)
+            extended = _times(differences.gradient_adjoint(first, self.slopes, pull), columns[0])
             return (extended, *(self._narrowed(pull) * column for column in columns[1:]))
 
         return FunctionPair(forward, adjoint)
+
+
+def _times(fresh: Tensor, factor: Tensor) -> Tensor:
+    """In place where that is safe, since mapping a new volume costs more than the product."""
+    is_safe = may_write_into(fresh) and may_write_into(factor)
+    return fresh.mul_(factor) if is_safe else fresh * factor

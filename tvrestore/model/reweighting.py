@@ -61,7 +61,7 @@ def solve(
             light = model.with_points_bridged(light)
         count, blurred = min(length, effort.max_iter - done), model.blurred(light.parts)
         fitted = model.with_background_fitted(light, blurred) if done else light
-        stage = model.stage(fitted, blurred, schedule.prior_share)
+        stage = model.stage(fitted, blurred, schedule.prior_share, schedule.has_hessian)
         rule = effort.rule(
             has_unit_norm=True, relaxed=Relaxed(sigma=sigma, norm=1.0, relaxation=1.5)
         )

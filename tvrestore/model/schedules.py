@@ -79,6 +79,7 @@ class Stages:
     prior_share: float  # of the step
     move_size: float  # as a share of each pixel's value plus its noise: what `tol` is a share of
     fewest: int = 30  # iterations
+    has_hessian: bool = True
 
     def stages(self) -> Iterator[tuple[int, float]]:
         """The length and the penalty of each. The first are short, as their weights are rough."""
@@ -86,10 +87,13 @@ class Stages:
         yield from itertools.repeat((10, self.penalties[-1]))
 
 
+# A soft penalty acts as momentum, which a volume's missing cone of frequencies needs.
+_VOLUME = Stages((0.5, 0.22, 0.11), prior_share=0.3, move_size=4.0)
 STAGED = {
     "instrument plane": Stages((0.5, 0.3, 0.3), prior_share=0.5, move_size=1.0, fewest=60),
-    # A soft penalty acts as momentum, which a volume's missing cone of frequencies needs.
-    "instrument volume": Stages((0.5, 0.22, 0.11), prior_share=0.3, move_size=4.0),
+    "instrument volume": _VOLUME,
+    # Second-order TV is half of a volume's time and memory, for 1 to 2 dB.
+    "large instrument volume": replace(_VOLUME, has_hessian=False, move_size=6.0),
 }
 
 # The paper's rules, tuned for this scaling. The fixed ones keep their steps 1% inside the limit,

@@ -16,7 +16,7 @@ from tvrestore.restore.tiling import Tiling
 
 # Compiling takes about 30 s, which a call wins back from this many samples on.
 _WORTH_COMPILING = 100_000_000
-_LARGE_PIXELS = 2_000_000
+_LARGE_PIXELS, _LARGE_VOXELS = 2_000_000, 10_000_000
 _LARGE_SPANS, _LARGE_SIDE = 40, 700  # A smaller image counts as large from this width.
 _WIDE_SPAN = 20  # from which a blur takes the schedule "wide"
 # The iterations of "quick": the fewest, which do up to a span, and those for each pixel beyond.
@@ -81,7 +81,9 @@ def _name(case: Case) -> str:
     """The first row of `SCHEDULES` that suits the image."""
     formulation, blur, frame = case.formulation, case.blur, case.shape[2:]
     if case.is_measured:
-        return "instrument volume" if len(frame) == 3 else "instrument plane"
+        if len(frame) == 2:
+            return "instrument plane"
+        return "large " * (math.prod(frame) >= _LARGE_VOXELS) + "instrument volume"
     is_tuned = all(isinstance(prior, TV | Hessian) for prior in formulation.priors)
     is_one_kernel = blur.is_divisible and not blur.varies
     is_gaussian = formulation.noise == "gaussian" and is_one_kernel and is_tuned

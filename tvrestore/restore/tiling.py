@@ -12,11 +12,12 @@ from tvrestore.operators.regions import Region
 # Up to this many samples (pixels times channels) an image is solved whole.
 _WHOLE_SAMPLES = {2: 4_300_000, 3: 10_000_000}
 _CORE = {2: 768, 3: 128}
-_WINDOW_SAMPLES = {2: 5_500_000, 3: 10_000_000}
+_WINDOW_SAMPLES = {2: 5_500_000, 3: 13_000_000}
 _USUAL_SIDE, _ESTIMATED_CORE = 45, 1024
 # From this side of kernel on, a luma's core is so many sides wide, up to so many pixels.
 _LONG_SIDE, _CORE_SIDES, _WIDEST_CORE = 48, 40, 3072
 _SHORT_SIDE = 21
+_VOLUME_OVERLAP = 24
 _WINDOW = {2: (768, 768), 3: (64, 256, 256)}
 _MOST_WINDOWS = {2: (3, 3), 3: (1, 2, 2)}
 
@@ -92,7 +93,7 @@ def overlap(kernel_side: int, ndim: int) -> int:
     """
     if ndim == 2:
         return 4 * kernel_side + 24
-    return min(kernel_side + 24, max(kernel_side // 2 + 12, 40))
+    return _VOLUME_OVERLAP
 
 
 def cut(
@@ -111,7 +112,7 @@ def cut(
     sides = [_USUAL_SIDE if estimated else side for side in kernel]
     reaches = [overlap(side, len(frame)) for side in sides]
     # In a volume the margin is much of the canvas, and of the memory.
-    margins = sides if len(frame) == 3 else [0, 0]
+    margins = [side // 2 + 1 for side in sides] if len(frame) == 3 else [0, 0]
     samples = shape[0] * math.prod(map(operator.add, frame, margins))
     if tile is None or (tile == "auto" and samples <= _WHOLE_SAMPLES[len(frame)]):
         cores = list(frame)
