@@ -59,7 +59,8 @@ class _Band:
         if self.axis == -2:
             return _product(self.waves.conj(), move.mT)
         lines = torch.fft.fft(torch.fft.irfft(move, self.shape[0], -2), dim=-2)
-        return _product(lines, self.waves.mH)
+        # Torch 2.9 traces that transform's strides wrongly, and the product would rely on them.
+        return _product(lines.clone(memory_format=torch.contiguous_format), self.waves.mH)
 
     def _waves(self, start: int, stop: int, like: Tensor) -> Tensor:
         """The inverse transform to these lines, but for its scale: `(frequencies, lines)`."""

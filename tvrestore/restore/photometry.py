@@ -60,7 +60,7 @@ def is_measured(
     return [
         (level or shot) if profile.counts_photons else level and options.noise == "poisson"
         for profile, level, shot in zip(
-            survey.profiles, has_level.tolist(), has_shot.tolist(), strict=True
+            survey.profiles, to_numpy(has_level).tolist(), to_numpy(has_shot).tolist(), strict=True
         )
     ]
 

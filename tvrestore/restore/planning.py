@@ -22,7 +22,7 @@ from tvrestore.restore.plan import Decisions, Formulation, Plan
 from tvrestore.restore.settings import Settings
 from tvrestore.restore.survey import Survey
 from tvrestore.restore.weight import choose_weight, three_digits
-from tvrestore.runtime.tracing import is_opaque
+from tvrestore.runtime.tracing import is_opaque, to_numpy
 
 
 def plan(survey: Survey, settings: Settings) -> Plan:
@@ -105,7 +105,7 @@ def plan_in_series(shared: Plan, survey: Survey, options: Options) -> Plan:
         contrast=contrast_of(light, survey.peak / own.scale),
         floor=_floor(survey, options, own.scale, found),
     )
-    blank = [False] * count if is_opaque(like) else (survey.least == survey.most).tolist()
+    blank = [False] * count if is_opaque(like) else to_numpy(survey.least == survey.most).tolist()
     untouched = [first.untouched or is_blank for is_blank in blank]
     measured = [first.resolution is not None] * count
     return _decided(own, survey, options, [first.profile] * count, curves, untouched, measured)
@@ -122,10 +122,12 @@ def _decided(
 ) -> Plan:
     """Add each image's own decisions to a plan that has the rest."""
     count, is_unseen, decisions = survey.shape[0], is_opaque(survey.windows), []
-    holes = [survey.visible is not None] * count if is_unseen else survey.has_holes.tolist()
+    holes = (
+        [survey.visible is not None] * count if is_unseen else to_numpy(survey.has_holes).tolist()
+    )
     floors = [shared.floor is not None] * count
     if shared.floor is not None and not is_unseen:
-        floors = (shared.floor.depth < units.FAR).any(1).tolist()
+        floors = to_numpy((shared.floor.depth < units.FAR).any(1)).tolist()
     for row, (profile, curve) in enumerate(zip(profiles, curves, strict=True)):
         blur = shared.blur.rows([row])
         span, error = blur.spans[0], next(iter(blur.errors), None)

@@ -88,7 +88,7 @@ class Survey:
                 visible
             ):  # A window that is mostly a hole tells little.
                 shares = visible[0].flatten(1).sum(1)
-                kept = (2 * shares >= shares.max()).nonzero()[:, 0].tolist()
+                kept = to_numpy(2 * shares >= shares.max()).nonzero()[0].tolist()
                 visible, places, windows = (
                     visible[:, kept],
                     [places[i] for i in kept],
@@ -167,10 +167,10 @@ class Survey:
         if pictures.all() or self.has_own_bounds:
             skies = [False] * count
         else:
-            skies = self.background.is_found(pictures).any(1).tolist()
+            skies = to_numpy(self.background.is_found(pictures).any(1))
         return [
             profiles.PHOTOGRAPH if is_picture else profiles.SKY if is_sky else profiles.PLAIN
-            for is_picture, is_sky in zip(pictures.tolist(), skies, strict=True)
+            for is_picture, is_sky in zip(to_numpy(pictures), skies, strict=True)
         ]
 
     @functools.cached_property
@@ -271,7 +271,7 @@ def _seeing_places(
     places = tiling.survey_windows(frame)
     if len(tiles) == 1 or is_opaque(missing) or missing.mean() < 0.5:
         return places
-    fullest = missing.argsort(stable=True)[: len(places)].tolist()
+    fullest = to_numpy(missing.argsort(stable=True)[: len(places)]).tolist()
     return [tiling.moved_to(places[0], tiles[index].core, frame) for index in fullest]
 
 

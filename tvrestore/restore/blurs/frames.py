@@ -8,7 +8,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from tvrestore.limits import check_psf_shape
-from tvrestore.runtime.tracing import is_opaque
+from tvrestore.runtime.tracing import is_opaque, to_numpy
 
 FAINT = 0.05  # of a kernel's peak: fainter values are its tails
 
@@ -66,7 +66,7 @@ def used_sides(kernels: Tensor, faintest: float = 0.0) -> list[tuple[int, ...]]:
     for axis, size in enumerate(kernels.shape[2:], start=2):
         used = counted.movedim(axis, 1).flatten(2).any(2)
         reach = (used * (torch.arange(size, device="cpu") - size // 2).abs()).amax(1)
-        sides.append((2 * reach + 1).clamp_max(size).tolist())
+        sides.append(to_numpy((2 * reach + 1).clamp_max(size)).tolist())
     return list(zip(*sides, strict=True))
 
 
