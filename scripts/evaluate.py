@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 import tifffile
 import torch
-from pairs import grey, picture, scored
+from pairs import errors, grey, picture, scored
 from PIL import Image
 from scipy import io, ndimage, signal
 from simulation import as_jpeg, exposed, rolled, trail
@@ -206,6 +206,39 @@ def kohler(folder):
     return twins(folder, "kohler/Blurry*.png", lambda p: p.with_name(f"GroundTruth{p.stem[6]}.jpg"))
 
 
+def fused(cases):
+    """For each list of frames and its truth."""
+    rows = [
+        [psnr_of(one, truth) for one in (*frames, tvrestore.fuse(frames, channel_axis=-1))]
+        for frames, truth in cases
+    ]
+    return {"best frame": [max(row[:-1]) for row in rows], "fused": [row[-1] for row in rows]}
+
+
+def psnr_of(image, truth):
+    return -10 * np.log10(np.mean(errors(grey(image), grey(truth)) ** 2))
+
+
+def bursts(folder):
+    """Three of Köhler's shakes at a time: short ones, middling ones and the longest."""
+    return fused(
+        (
+            [picture(truth.with_name(f"Blurry{truth.stem[-1]}_{n}.png")) for n in shakes],
+            picture(truth),
+        )
+        for truth in found(folder, "kohler/GroundTruth*.jpg")
+        for shakes in ((1, 5, 7), (6, 11, 12), (8, 9, 10))
+    )
+
+
+def dim_bursts(folder):
+    """The first three frames of each burst, against its authors' fusion of a longer one."""
+    return fused(
+        ([picture(path) for path in sorted(truth.parent.glob("frame*.jpg"))[:3]], picture(truth))
+        for truth in found(folder, "bursts/*/fused.jpg")
+    )
+
+
 def handheld(folder):
     """The two frames of each burst that have the weakest edges, against the burst's fusion."""
 
@@ -309,6 +342,7 @@ def light(folder):
 
 def main() -> None:
     every = lens, handheld, moving, kohler, lai, roll, lfdof
+    every += bursts, dim_bursts
     every += known, weight, blind, mild, harmless, alarms, camera, texture, noise, volume, light
     suites = {suite.__name__: suite for suite in every}
     parser = argparse.ArgumentParser(description=__doc__)
@@ -324,7 +358,7 @@ def main() -> None:
             sys.exit(f"evaluate.py: {error}")
         for label, values in results.items():
             span = f"  ({min(values):.2f} to {max(values):.2f})" * (len(values) > 1)
-            print(f"{name:9}{label:46}{np.mean(values):7.2f}{span}", flush=True)
+            print(f"{name:11}{label:46}{np.mean(values):7.2f}{span}", flush=True)
 
 
 if __name__ == "__main__":
