@@ -1,6 +1,6 @@
 """The convex functions of the objective that `tvrestore.optim` lacks."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import torch
 from torch import Tensor
@@ -43,11 +43,11 @@ class OpenNorm(GroupNorm):
 class PixelNorm(GroupNorm):
     """A group norm with a weight for each pixel and channel, whose square is worked out once."""
 
-    squared: Tensor | None = None
+    squared: Tensor = field(kw_only=True)
 
     @classmethod
     def of(cls, weight: Tensor) -> "PixelNorm":
-        return cls(weight, (), weight * weight + torch.finfo(weight.dtype).tiny ** 0.5)
+        return cls(weight, (), squared=weight * weight + torch.finfo(weight.dtype).tiny ** 0.5)
 
     def conjugate_prox(self, v: Blocks, step: Blocks) -> Blocks:
         kept = self._squared_lengths(v).clamp_min(self.squared).rsqrt_() * self.weight

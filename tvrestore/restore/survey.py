@@ -167,7 +167,7 @@ class Survey:
         if pictures.all() or self.has_own_bounds:
             skies = [False] * count
         else:
-            skies = to_numpy(self.background.is_found(pictures).any(1))
+            skies = to_numpy(self.background.is_found(pictures).any(1)).tolist()
         return [
             profiles.PHOTOGRAPH if is_picture else profiles.SKY if is_sky else profiles.PLAIN
             for is_picture, is_sky in zip(to_numpy(pictures), skies, strict=True)
