@@ -82,7 +82,8 @@ def fuse(
         flags.check_exist({"--reference": reference})
         sidecars = flags.sidecars(plot, save_psf)
         written = [path for path in (output and Path(output), log, *sidecars.values()) if path]
-        paths = worklist.list_frames(inputs, [*written, *[reference] * bool(reference)], _MARK)  # type: ignore[list-item]
+        not_frames = [*written, reference] if reference else written
+        paths = worklist.list_frames(inputs, not_frames, _MARK)
         first = _place_of(base, paths)
         name = worklist.output_name(paths[0], _MARK).replace(f"{_MARK}.ser", f"{_MARK}.tif")
         target = Path(output) if output else paths[0].with_name(name)

@@ -65,13 +65,13 @@ def plan(shots: Sequence[Shot], settings: Settings, advance: Callable[[float], N
     """`advance` is told of shares of this work."""
     options, base, estimates = settings.options, shots[0], list[BlurEstimate]()
     alone = dataclasses.replace(options, varying=False)
+    survey, pixels = _survey(base, settings), math.prod(base.frame)
     for shot in shots[:_ESTIMATED]:
-        survey = _survey(shot, settings)
-        estimates += settings.source.estimates(survey, alone)
+        surveyed = survey if shot is base else _survey(shot, settings)
+        estimates += settings.source.estimates(surveyed, alone)
         advance(0.7 / len(shots[:_ESTIMATED]))
         if is_sharp := estimates[0].verdict == "sharp":
             break
-    survey, pixels = _survey(base, settings), math.prod(base.frame)
     _, low, high = map(float, survey.scale_and_range)
     values = survey.middles()[0] / base.scale
     found = sorted((e.curve for e in estimates if e.kind != "none"), key=lambda curve: curve.gamma)
