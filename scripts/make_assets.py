@@ -1,8 +1,15 @@
 #!/usr/bin/env python3
-"""Make the demo's input and the manual's pictures again. The page's needs Chromium."""
+"""Make the demo's input and the manual's pictures again.
 
+The page's needs Chromium, and napari's a screen: `xvfb-run scripts/make_assets.py`.
+Name some to make only those.
+"""
+
+import functools
 import shutil
+import sys
 import tempfile
+import time
 from pathlib import Path
 
 import numpy as np
@@ -13,19 +20,21 @@ from scipy import ndimage, signal
 from simulation import filaments, imaged
 from skimage import data
 
-import tvrestore
+from tvrestore import deblur, fuse
 from tvrestore.psf import specs
 from tvrestore.psf.optics import Optics
 from tvrestore.view.choices import Flags
 from tvrestore.view.server import serving
 
 ASSETS = Path(__file__).resolve().parents[1] / "assets"
+PICTURES = ASSETS.with_name("docs") / "pictures"
+VOXEL = 0.25, 0.1, 0.1
 
 
 def shake(side: int = 25) -> np.ndarray:
     """A hooked trail, as an unsteady hand leaves."""
-    time = np.linspace(-1, 1, 4000)
-    trail = np.stack([7 * np.sin(2.6 * time + 0.9), 9 * time + 2 * np.sin(4 * time)])
+    t = np.linspace(-1, 1, 4000)
+    trail = np.stack([7 * np.sin(2.6 * t + 0.9), 9 * t + 2 * np.sin(4 * t)])
     trail -= trail.mean(1, keepdims=True)
     kernel = np.histogram2d(*trail, bins=side, range=[[-side / 2, side / 2]] * 2)[0]
     kernel = ndimage.gaussian_filter(kernel, 0.4)
@@ -46,9 +55,9 @@ def fused() -> None:
         blurred = signal.fftconvolve(moved, np.rot90(shake(), turns)[..., None], "same")
         noisy = blurred + random.normal(scale=2.0, size=blurred.shape)
         shots.append(noisy[30:-30, 30:-30].round().clip(0, 255).astype(np.uint8))
-    shots.append(tvrestore.fuse(shots, channel_axis=-1, base=0))
+    shots.append(fuse(shots, channel_axis=-1, base=0))
     strip = np.hstack([shot[:280, 80:320] for shot in shots])
-    Image.fromarray(strip).save(ASSETS / "fused.jpg", quality=92)
+    Image.fromarray(strip).save(PICTURES / "fused.jpg", quality=92)
 
 
 def page() -> None:
@@ -58,32 +67,36 @@ def page() -> None:
         tab = browser.new_page(viewport={"width": 940, "height": 668})
         with serving(source, Flags()) as server:
             tab.goto(server.url)
-            expect(tab.locator(".leaflet-after-pane img")).to_be_attached(timeout=120_000)
+            expect(tab.locator("#command")).not_to_be_empty(timeout=120_000)
+            expect(tab.locator("#busy")).to_be_hidden(timeout=120_000)
+            expect(tab.locator("#guesses img:not([src])")).to_have_count(0, timeout=120_000)
             tab.locator("#divider").fill("46")
-            tab.screenshot(path=ASSETS / "page.jpg", quality=90)
+            tab.screenshot(path=PICTURES / "page.jpg", quality=90)
+
+
+@functools.cache
+def stacks() -> dict[str, np.ndarray]:
+    spec, shape = "widefield:1.4,520,1.515", (32, 128, 128)
+    truth = filaments(shape, 25)
+    stack = imaged(truth, Optics.from_spec(spec).completed().psf(VOXEL, shape))
+    return {"recorded": stack, "restored": deblur(stack, spec, spacing=VOXEL), "truth": truth}
 
 
 def microscopy() -> None:
-    spec, voxel, shape = "widefield:1.4,520,1.515", (0.25, 0.1, 0.1), (32, 128, 128)
-    truth = filaments(shape, 25)
-    stack = imaged(truth, Optics.from_spec(spec).completed().psf(voxel, shape))
-    volumes = {
-        "recorded": stack,
-        "restored": tvrestore.deblur(stack, spec, spacing=voxel),
-        "truth": truth,
-    }
+    volumes = stacks()
     figure = Figure(figsize=(9, 5.2), layout="constrained")
     columns = figure.subplots(2, 3, height_ratios=(128, 80)).T
     for (top, side), (name, volume) in zip(columns, volumes.items(), strict=True):
         style = {"cmap": "gray", "vmin": 0, "vmax": np.quantile(volume, 0.9995)}
         top.imshow(volume[16], **style)
-        side.imshow(volume[:, 60], aspect=voxel[0] / voxel[2], **style)
+        side.imshow(volume[:, 60], aspect=VOXEL[0] / VOXEL[2], **style)
         top.set(title=name, xticks=[], yticks=[], ylabel="XY")
         side.set(xticks=[], yticks=[], ylabel="XZ")
-    figure.savefig(ASSETS / "microscopy.jpg", dpi=100, pil_kwargs={"quality": 90})
+    figure.savefig(PICTURES / "microscopy.jpg", dpi=100, pil_kwargs={"quality": 90})
 
 
-def astronomy() -> None:
+@functools.cache
+def skies() -> dict[str, np.ndarray]:
     """Stars that grow longer towards the corners, on a cloud with a dark lane."""
     random, (rows, columns) = np.random.default_rng(4), np.mgrid[-160:160, -160:160]
     waves = (ndimage.gaussian_filter(random.standard_normal(rows.shape), s) * s for s in (2, 5, 12))
@@ -100,14 +113,61 @@ def astronomy() -> None:
         profile = (1 + (along / length) ** 2 + (across / 3.2) ** 2) ** -3
         light += 10 ** random.uniform(3.4, 5.3) * profile / profile.sum()
     frame = np.float32(random.poisson(light))
+    frames = {"recorded": frame, "restored": deblur(frame)}
+    return {name: np.arcsinh((values - 450) / 150) / 3.5 for name, values in frames.items()}
+
+
+def astronomy() -> None:
     figure = Figure(figsize=(9, 4.7), layout="constrained")
-    frames = {"recorded": frame, "restored": tvrestore.deblur(frame)}
-    for panel, (name, values) in zip(figure.subplots(1, 2), frames.items(), strict=True):
-        panel.imshow(np.arcsinh((values - 450) / 150), cmap="gray", vmin=0, vmax=3.5)
+    for panel, (name, values) in zip(figure.subplots(1, 2), skies().items(), strict=True):
+        panel.imshow(values, cmap="gray", vmin=0, vmax=1)
         panel.set(title=name, xticks=[], yticks=[])
-    figure.savefig(ASSETS / "astronomy.jpg", dpi=100, pil_kwargs={"quality": 90})
+    figure.savefig(PICTURES / "astronomy.jpg", dpi=100, pil_kwargs={"quality": 90})
+
+
+def overview() -> None:
+    """Before above, and after below."""
+    photograph = np.asarray(Image.open(ASSETS / "shaken.png"))
+    planes = [stacks()[name][16] for name in ("recorded", "restored")]
+    pairs = {
+        "photograph": [p[:300, 70:370] for p in (photograph, deblur(photograph, channel_axis=-1))],
+        "star field": [sky[10:310, 10:310] for sky in skies().values()],
+        "microscope stack": [plane / np.quantile(plane, 0.999) for plane in planes],
+    }
+    figure = Figure(figsize=(9.3, 6.3), layout="constrained")
+    panels = figure.subplots(2, 3)
+    for column, (name, pair) in zip(panels.T, pairs.items(), strict=True):
+        column[0].set(title=name)
+        for panel, values in zip(column, pair, strict=True):
+            panel.imshow(values, cmap="gray", vmin=0, vmax=1)
+            panel.set(xticks=[], yticks=[])
+    for panel, name in zip(panels[:, 0], ("before", "after"), strict=True):
+        panel.set_ylabel(name, fontsize=12)
+    figure.savefig(PICTURES / "overview.jpg", dpi=100, pil_kwargs={"quality": 90})
+
+
+def plugin() -> None:
+    import napari
+    from qtpy.QtWidgets import QApplication
+
+    viewer = napari.Viewer()
+    viewer.window.resize(1200, 720)
+    viewer.add_image(stacks()["recorded"], name="cells", scale=VOXEL)
+    widget = viewer.window.add_plugin_dock_widget("tvrestore")[1]
+    widget.run.native.click()
+    while not widget.run.enabled:
+        QApplication.processEvents()
+        time.sleep(0.05)
+    viewer.canvas.grid.enabled = True
+    viewer.reset_view()
+    for _ in range(10):
+        QApplication.processEvents()
+    shot = Image.fromarray(viewer.screenshot(canvas_only=False, flash=False))
+    shot.convert("RGB").save(PICTURES / "napari.jpg", quality=90)
+    viewer.close()
 
 
 if __name__ == "__main__":
-    for make in (shaken, fused, page, microscopy, astronomy):
-        make()
+    for make in (shaken, fused, page, microscopy, astronomy, overview, plugin):
+        if make.__name__ in sys.argv[1:] or len(sys.argv) == 1:
+            make()

@@ -64,18 +64,11 @@ def estimate_blur(photograph: Photograph, request: Request) -> BlurEstimate:
     """It runs on the CPU: its many small steps branch on their results, which would idle a GPU."""
     if min(photograph.overview.shape[1:]) >= 3 * SMALLEST_ESTIMATED:
         photograph = photograph.without_overlays()
+    if request.is_subject and not request.varying:
+        photograph = photograph.without_rim()
     estimate = _estimate(photograph, dataclasses.replace(request, is_subject=False))
     if request.is_subject and estimate.kind == "none":
-        # A box takes in a rim of the sharp ground, whose edges outvote the subject's.
-        rims = [
-            max(min(n // 10, (n - SMALLEST_ESTIMATED) // 2), 0)
-            for n in photograph.overview.shape[1:]
-        ]
-        inner = photograph.overview[:, *(slice(rim, -rim or None) for rim in rims)]
-        again = _estimate(
-            dataclasses.replace(photograph, overview=inner),
-            dataclasses.replace(request, varying=False),
-        )
+        again = _estimate(photograph, request)
         estimate = estimate if again.kind == "none" else again
     return dataclasses.replace(estimate, inside=photograph.inside)
 

@@ -3,6 +3,8 @@
 Those are sharp whatever the blur, and their edges are the strongest, so they would outvote it.
 """
 
+from collections.abc import Sequence
+
 import numpy as np
 import torch
 from scipy import ndimage
@@ -11,6 +13,7 @@ from torch import Tensor
 from tvrestore.blind.picture import luminance
 from tvrestore.blind.regions import Place
 from tvrestore.blind.sharpness import cell_widths
+from tvrestore.limits import SMALLEST_ESTIMATED
 
 _FLAT = 0.02  # of the picture's range: how far a frame's own values stray
 _RIM = 3  # pixels of a frame's edge that resampling and JPEG have mixed with the picture
@@ -18,6 +21,7 @@ _THINNEST_FRAME, _ABRUPT = 2, 0.75
 _THICKEST = 25  # pixels: a broader patch of sharp detail is a subject
 _SHARP, _OVER_NOISE = 0.14, 6  # what a mark's finest detail passes: of its contrast, plus noise
 _LEAST_SHARP, _MOST_SHARP = 0.02, 0.5  # of the cells with edges
+_RIMS_ACROSS = 10  # a box that the user drew
 _LEFT_SHARP = 0.25  # of those, after cleaning
 
 
@@ -74,3 +78,12 @@ def _filled(plane: np.ndarray, holes: np.ndarray) -> np.ndarray:
     for width in (3, 2, 2, 1, 1, 1):
         guess = ndimage.gaussian_filter(np.where(holes, guess, plane), width)
     return np.where(holes, guess, plane).astype(plane.dtype)
+
+
+def inside_rim(shape: Sequence[int]) -> Place:
+    """A box that is drawn round a subject takes in a rim of its ground, whose edges would vote."""
+    rows, columns = (
+        slice(rim := max(min(n // _RIMS_ACROSS, (n - SMALLEST_ESTIMATED) // 2), 0), n - rim)
+        for n in shape
+    )
+    return rows, columns

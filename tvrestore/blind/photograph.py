@@ -51,6 +51,11 @@ class Photograph:
             inside=None if inside == (0, 0, *self.frame[::-1]) else inside,
         )
 
+    def without_rim(self) -> "Photograph":
+        """For a box that was drawn round a subject."""
+        inner = overlays.inside_rim(self.overview.shape[1:])
+        return replace(self, overview=self.overview[:, *inner])
+
     def _cleaned(self, values: Tensor) -> Tensor:
         # At night, thin and sharp marks are lights, which show the blur best of all.
         return values if is_night(values, values >= self.white) else overlays.without_marks(values)

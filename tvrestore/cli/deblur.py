@@ -9,7 +9,7 @@ from typer import Argument, Context, Exit, Option
 from tvrestore.cli import flags
 from tvrestore.cli.messages import BAD_USAGE, FAILED, failing
 from tvrestore.jobs import recipes
-from tvrestore.restore.options import DEFAULT_MAX_ITER, Options
+from tvrestore.restore.options import DEFAULT_MAX_ITER
 
 
 def _recall(context: Context, path: Path | None) -> Path | None:
@@ -123,31 +123,7 @@ def deblur(
     from tvrestore.jobs.records import Records
 
     with failing(BAD_USAGE):
-        options = Options(
-            regularizer=regularizer,
-            noise=noise,
-            boundary=boundary,
-            bounds=flags.bounds(bounds),
-            method=method,
-            max_iter=max_iter,
-            tol=flags.auto_or_number("--tol", tol),
-            compile=flags.compile_mode(compile),
-            psf_size=psf_size,
-            spacing=flags.spacing(spacing),
-            tile=flags.tile(tile),
-            linear_light=flags.switch(linear_light),
-            varying=flags.switch(varying),
-            texture=flags.switch(texture),
-            region=flags.region(region),
-            background=None
-            if background.lower() == "none"
-            else flags.auto_or_number("--background", background),
-            nodata=nodata,
-            dtype=dtype,
-            fwhm=flags.auto_or_number("--fwhm", fwhm),
-            sample_index=sample_index,
-            depth=depth,
-        )
+        options = flags.options(context.params)
         if workers is not None and (scheduler or not 1 <= workers <= pools.MOST_WORKERS):
             raise ValueError(
                 f"--workers takes 1 to {pools.MOST_WORKERS}, and no --scheduler beside it"

@@ -1,12 +1,15 @@
 """Flags that several commands share, and the reading of their values."""
 
+from collections.abc import Callable, Mapping
+from dataclasses import fields
+from functools import partial
 from pathlib import Path
 from typing import Annotated, Any
 
 from typer import Option
 from typer.core import TyperCommand
 
-from tvrestore.restore.options import CHOICES
+from tvrestore.restore.options import CHOICES, Options
 
 PSF_SUFFIXES = (".tif", ".tiff", ".npy", ".mat", ".txt", ".csv", ".png")
 
@@ -160,6 +163,32 @@ def compile_mode(text: str) -> bool | str:
     if text.lower() not in words:
         raise ValueError(f"--compile must be auto, true or false; got {text!r}")
     return words[text.lower()]
+
+
+def background(text: str) -> float | str | None:
+    return None if text.lower() == "none" else auto_or_number("--background", text)
+
+
+_READERS: dict[str, Callable[[Any], object]] = {
+    "bounds": bounds,
+    "tol": partial(auto_or_number, "--tol"),
+    "compile": compile_mode,
+    "spacing": spacing,
+    "tile": tile,
+    "linear_light": switch,
+    "varying": switch,
+    "texture": switch,
+    "region": region,
+    "background": background,
+    "fwhm": partial(auto_or_number, "--fwhm"),
+}
+
+
+def options(typed: Mapping[str, Any]) -> Options:
+    """From a command's arguments by name. Those that are not options are passed over."""
+    known = {field.name: typed[field.name] for field in fields(Options) if field.name in typed}
+    known |= {name: read(known[name]) for name, read in _READERS.items() if name in known}
+    return Options(**known)
 
 
 def axes(text: str | None) -> str | None:

@@ -4,16 +4,15 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Annotated
 
-from typer import Argument, Exit, Option
+from typer import Argument, Context, Exit, Option
 
 from tvrestore.cli import flags
-from tvrestore.cli.messages import BAD_USAGE, FAILED, failing, progress_bar
-from tvrestore.restore.options import DEFAULT_KEEP, DEFAULT_MAX_ITER, Options, check_fusing
-
-_MARK = "_fused"
+from tvrestore.cli.messages import BAD_USAGE, FAILED, failing
+from tvrestore.restore.options import DEFAULT_KEEP, DEFAULT_MAX_ITER, check_fusing
 
 
 def fuse(
+    context: Context,
     inputs: Annotated[
         list[str],
         Argument(metavar="FRAME...", help="Files, a folder, a glob, or one file of many frames."),
@@ -60,32 +59,18 @@ def fuse(
     from tvrestore.cli import csv_log
     from tvrestore.cli.reporter import Reporter
     from tvrestore.jobs import worklist
-    from tvrestore.jobs.records import Records
 
     with failing(BAD_USAGE):
-        options = Options(
-            regularizer=regularizer,
-            method=method,
-            max_iter=max_iter,
-            tol=flags.auto_or_number("--tol", tol),
-            psf_size=psf_size,
-            tile=flags.tile(tile),
-            linear_light=flags.switch(linear_light),
-            varying=flags.switch(varying),
-            texture=flags.switch(texture),
-            region=flags.region(region),
-            nodata=nodata,
-            dtype=dtype,
-        )
+        options = flags.options(context.params)
         check_fusing(psf, keep)
         chosen_weight, file_axes = flags.auto_or_number("--weight", weight), flags.axes(axes)
         flags.check_exist({"--reference": reference})
         sidecars = flags.sidecars(plot, save_psf)
         written = [path for path in (output and Path(output), log, *sidecars.values()) if path]
         not_frames = [*written, reference] if reference else written
-        paths = worklist.list_frames(inputs, not_frames, _MARK)
+        paths = worklist.list_frames(inputs, not_frames)
         first = _place_of(base, paths)
-        name = worklist.output_name(paths[0], _MARK).replace(f"{_MARK}.ser", f"{_MARK}.tif")
+        name = worklist.fused_name(paths[0])
         target = Path(output) if output else paths[0].with_name(name)
         target = target / name if output and worklist.names_folder(output) else target
         work = worklist.list_work(
@@ -105,23 +90,16 @@ def fuse(
         raise Exit(FAILED)
     with failing(BAD_USAGE):
         from tvrestore.cli.session import Session
-        from tvrestore.files import publishing
-        from tvrestore.jobs import bursts, devices, tasks
+        from tvrestore.jobs import devices, tasks
         from tvrestore.restore.settings import Settings
 
         devices.pick_device(device)
         settings = Settings.of(psf, chosen_weight, options)
         job = tasks.Job(settings, device, file_axes, bool(log or plot), bool(plot))
-    session = Session(job, reporter, history, Records({"fused": True}, {}), overwrite, False)
-    with failing(FAILED), publishing.claimed(work.items[0].output):
-        with progress_bar(1, quiet) as advance:
-            outcome = bursts.fuse_files(paths, work.items[0], job, first, keep, advance)
-        try:
-            session.publish(outcome)
-        finally:
-            if outcome.partial:
-                publishing.remove(outcome.partial)
-    reporter.done(outcome)
+    with failing(FAILED):
+        Session.for_fusing(job, reporter, history, overwrite).fuse(
+            paths, work.items[0], first, keep
+        )
 
 
 def _place_of(base: str | None, paths: Sequence[Path]) -> int | None:

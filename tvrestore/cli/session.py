@@ -1,7 +1,7 @@
 """Runs a job. Each finished file gets its log rows and its sidecars, and last its final name."""
 
 import contextlib
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -14,7 +14,7 @@ from tvrestore.jobs.pools import Pool
 from tvrestore.jobs.records import Records
 from tvrestore.jobs.running import Progress, run_job
 from tvrestore.jobs.tasks import Job
-from tvrestore.jobs.worklist import Worklist
+from tvrestore.jobs.worklist import Item, Worklist
 
 
 @dataclass
@@ -25,6 +25,34 @@ class Session:
     records: Records
     overwrite: bool
     resume: bool
+
+    @classmethod
+    def for_fusing(
+        cls, job: Job, reporter: Reporter, log: CsvLog | None, overwrite: bool
+    ) -> "Session":
+        return cls(job, reporter, log, Records({"fused": True}, {}), overwrite, False)
+
+    def fuse(
+        self,
+        frames: Sequence[Path],
+        item: Item,
+        base: int | None,
+        keep: int,
+        advance: Progress | None = None,
+    ) -> None:
+        """Make the item's output from several frames. Any failure is raised."""
+        from tvrestore.jobs import bursts
+
+        with publishing.claimed(item.output):
+            with contextlib.ExitStack() as stack:
+                advance = advance or stack.enter_context(progress_bar(1, self.reporter.quiet))
+                outcome = bursts.fuse_files(frames, item, self.job, base, keep, advance)
+            try:
+                self.publish(outcome)
+            finally:
+                if outcome.partial:
+                    publishing.remove(outcome.partial)
+        self.reporter.done(outcome)
 
     def run(self, work: Worklist, pool: Pool, advance: Progress | None = None) -> int:
         """Returns the number of files that failed. Without `advance`, it shows its own progress."""

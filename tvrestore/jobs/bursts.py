@@ -82,6 +82,32 @@ def _frames_in(path: Path, job: Job, scratch: Scratch | None) -> Iterator[Frame]
         yield from (Frame(path, document, planes, index) for index in range(planes.count))
 
 
+class Frames:
+    """The frames of several files, or of one. Each of several is decoded only when it is wanted."""
+
+    def __init__(self, paths: Sequence[Path], job: Job, scratch: Scratch | None) -> None:
+        self._paths, self._job = paths, job
+        self._inside = list(_frames_in(paths[0], job, scratch)) if len(paths) == 1 else []
+        self.warnings: dict[str, None] = {}
+        names = [f"frame {n}" for n in range(len(self._inside))] or list(map(str, paths))
+        self.sources = [
+            Source(name, functools.partial(self._opened, place)) for place, name in enumerate(names)
+        ]
+
+    def __getitem__(self, place: int) -> Frame:
+        if self._inside:
+            found = self._inside[place]
+        else:  # A phone's file may hold a depth map or a preview beside its picture.
+            found = next(_frames_in(self._paths[place], self._job, None))
+            if (count := found.planes.count) > 1:
+                raise ValueError(f"{found.path} has {count} frames; fuse it by itself")
+        self.warnings |= {f"{found.path}: {warning_of(d)}": None for d in found.document.damage}
+        return found
+
+    def _opened(self, place: int) -> Opened:
+        return self[place].opened()
+
+
 def fuse_files(
     paths: Sequence[Path],
     item: Item,
@@ -92,29 +118,17 @@ def fuse_files(
 ) -> Outcome:
     """The output waits under a temporary name. `item.source` is replaced by the base's file."""
     with Scratch(item.output) as scratch:
-        inside = list(_frames_in(paths[0], job, scratch)) if len(paths) == 1 else []
-        names = [f"frame {n}" for n in range(len(inside))] or list(map(str, paths))
-        damage: dict[str, None] = {}
-        if base is not None and base >= len(names):
-            raise ValueError(f"--base {base}: there are {len(names)} frames, counted from 0")
-
-        def frame(place: int) -> Frame:
-            # A phone's file may hold a depth map or a preview beside its picture.
-            found = inside[place] if inside else next(_frames_in(paths[place], job, None))
-            if not inside and found.planes.count > 1:
-                raise ValueError(f"{found.path} has {found.planes.count} frames; fuse it by itself")
-            damage.update({f"{found.path}: {warning_of(d)}": None for d in found.document.damage})
-            return found
-
-        sources = [Source(name, lambda n=n: frame(n).opened()) for n, name in enumerate(names)]  # type: ignore[misc]
-        planned = fusing.plan(sources, job.settings, base, keep, advance)
-        first = frame(planned.fusion.shots[0].place)
+        frames = Frames(paths, job, scratch)
+        if base is not None and base >= (count := len(frames.sources)):
+            raise ValueError(f"--base {base}: there are {count} frames, counted from 0")
+        planned = fusing.plan(frames.sources, job.settings, base, keep, advance)
+        first = frames[planned.fusion.shots[0].place]
         item = dataclasses.replace(item, source=first.path)
         alone = dataclasses.replace(first.alone(), damage=())
         file = OpenFile.of(
             item, dataclasses.replace(job, axes=None), Admission(), scratch, document=alone
         )
-        file.notes = [*planned.notes, *damage]
+        file.notes = [*planned.notes, *frames.warnings]
         file.reports[0] = _report(planned.fusion, _restore(planned.fusion, file, advance))
         outcome = file.finish()
     outcome.facts = {

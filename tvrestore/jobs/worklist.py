@@ -13,7 +13,7 @@ from tvrestore.files.formats import FORMATS, format_named, format_of, is_raw, is
 from tvrestore.files.publishing import clear_leftovers
 from tvrestore.jobs.records import Records, Standing
 
-SUFFIX = "_deblurred"
+SUFFIX, _FUSED = "_deblurred", "_fused"
 
 
 @dataclass(frozen=True)
@@ -123,13 +123,13 @@ def list_work(
     return result
 
 
-def list_frames(inputs: Sequence[str], reserved: Sequence[Path], mark: str) -> list[Path]:
-    """The files of a burst. Folders and globs pass over results, whose names end in `mark`."""
+def list_frames(inputs: Sequence[str], reserved: Sequence[Path]) -> list[Path]:
+    """The files of a burst. Folders and globs pass over earlier results."""
     result = Worklist()
     paths, _ = _sources(inputs, reserved, result)
     for path, cause in result.refused:
         raise ValueError(f"{path}: {cause}")
-    frames = [p for p in paths if str(p) in inputs or not _split(p)[0].endswith(mark)]
+    frames = [p for p in paths if str(p) in inputs or not _split(p)[0].endswith(_FUSED)]
     return frames or paths
 
 
@@ -255,6 +255,11 @@ def output_name(source: Path, mark: str = SUFFIX) -> str:
         kind = format_of(source) or format_named(source)
         extension = (kind and FORMATS[kind].written_as) or extension
     return name + mark + extension
+
+
+def fused_name(first: Path) -> str:
+    """A video's frames fuse to a single picture."""
+    return output_name(first, _FUSED).replace(f"{_FUSED}.ser", f"{_FUSED}.tif")
 
 
 def names_folder(output: str) -> bool:

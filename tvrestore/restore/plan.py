@@ -17,7 +17,9 @@ from tvrestore.model.priors import Prior, name_of
 from tvrestore.model.schedules import Effort
 from tvrestore.restore.batches import select_rows, with_tensors
 from tvrestore.restore.blurs import Blur
-from tvrestore.restore.tiling import Tile, Tiling
+from tvrestore.restore.tiling import Region, Tile, Tiling, cut
+
+_SHORT = 20  # Such a kernel needs little overlap for a preview to match the whole to 45 dB.
 
 
 @dataclass(frozen=True)
@@ -146,6 +148,11 @@ class Plan:
 
     def tiles(self) -> list[Tile]:
         return self.decided.tiling.tiles()
+
+    def preview_tile(self, core: Region) -> Tile:
+        """The least work that restores any `core` much as the whole job would."""
+        sides = [n if n > _SHORT or len(core) == 3 else n // 3 for n in self.blur.felt_sides]
+        return cut(self.image_shape, sides, None).around(core)
 
     @property
     def requires_grad(self) -> bool:

@@ -10,7 +10,6 @@ import itertools
 import weakref
 from collections.abc import Callable
 
-import torch
 from torch import Tensor
 
 from tvrestore.restore import blurs
@@ -31,7 +30,7 @@ def register(settings: Settings, restore_images: Restore) -> int:
     return key
 
 
-def _as_tensors(
+def as_tensors(
     key: int,
     images: Tensor,
     psf: Tensor,
@@ -62,12 +61,11 @@ def restore(
     mask: Tensor | None,
     data_range: float | None,
 ) -> Result:
+    from tvrestore.restore.graph_node import restored
+
     own = None if isinstance(weight, str) else weight
-    image, kernel, weights, iterations, converged, tally, reasons, *curves = _node(
+    image, kernel, weights, iterations, converged, tally, reasons, *curves = restored(
         key, images, psf, own, reference, mask, data_range
     )
     history = dict(zip(_CURVES, curves, strict=True)) if curves else no_history
     return Result(image, kernel, weights, iterations, converged, None, history, tally, reasons)
-
-
-_node = torch.compiler.allow_in_graph(_as_tensors)

@@ -1,38 +1,37 @@
-"""The full job, through the command's own session, in a thread that can be cancelled."""
+"""The full job, in a thread that can be cancelled."""
 
 import threading
+from collections.abc import Sequence
+from pathlib import Path
 
 from tvrestore.cli.messages import printable
 from tvrestore.cli.reporter import Reporter
-from tvrestore.cli.session import Session
 from tvrestore.jobs.outcome import cause_of
-from tvrestore.jobs.pools import ThisProcess
-from tvrestore.jobs.records import Records
-from tvrestore.jobs.tasks import Job
-from tvrestore.jobs.worklist import Worklist
 from tvrestore.runtime.threads import Cancelled, cancellable, checkpoint
+from tvrestore.view.choices import Opened
+from tvrestore.view.subjects import Writer
+from tvrestore.view.wording import for_page
 
 
 class Saving:
-    """`state` goes from running to done, failed or cancelled."""
+    """`state` goes from running to done, failed or cancelled.
+
+    `settings` are the page's own, which it compares with its present ones before it says "Saved".
+    """
 
     def __init__(
-        self, work: Worklist, job: Job, psf: str, records: Records, overwrite: bool
+        self, write: Writer, psf: str, files: Sequence[Opened], output: Path, settings: object
     ) -> None:
         self.state, self.share, self.lines = "running", 0.0, list[str]()
-        self._source, self.output = work.items[0].source, work.items[0].output
-        session = Session(
-            job, Reporter(psf, False, False, self.lines.append), None, records, overwrite, False
-        )
-        self._stop = threading.Event()
-        self._thread = threading.Thread(target=self._run, args=(session, work), daemon=True)
+        self._files, self._output, self._settings = [*files, Opened(output)], output, settings
+        reporter, self._stop = Reporter(psf, False, False, self.lines.append), threading.Event()
+        self._thread = threading.Thread(target=self._run, args=(write, reporter), daemon=True)
         self._thread.start()
 
-    def _run(self, session: Session, work: Worklist) -> None:
+    def _run(self, write: Writer, reporter: Reporter) -> None:
         try:
             with cancellable(self._stop):
-                failures = session.run(work, ThisProcess(), self._advance)
-            self.state = "failed" if failures else "done"
+                self.state = "done" if write(reporter, self._advance) else "failed"
         except Cancelled:
             self.state = "cancelled"
         except Exception as error:
@@ -49,13 +48,10 @@ class Saving:
         self._thread.join()
 
     def described(self) -> dict[str, object]:
-        # A dropped file's own path is a temporary one, which means nothing to the user.
-        lines = [
-            printable(line.replace(str(self._source), self._source.name)) for line in self.lines
-        ]
         return {
             "state": self.state,
             "share": self.share,
-            "output": printable(self.output),
-            "lines": lines,
+            "output": printable(self._output),
+            "settings": self._settings,
+            "lines": [for_page(line, self._files) for line in self.lines],
         }

@@ -1,7 +1,6 @@
 """The page's server. It is for one user: on loopback, behind a token, and with no other files."""
 
 import contextlib
-import json
 import re
 import secrets
 import socket
@@ -15,10 +14,10 @@ from werkzeug.exceptions import HTTPException
 from werkzeug.serving import WSGIRequestHandler, make_server
 from xstatic.pkg import leaflet
 
-from tvrestore.cli.messages import printable
 from tvrestore.jobs.outcome import cause_of
 from tvrestore.view.choices import Flags
 from tvrestore.view.open_files import OpenFiles
+from tvrestore.view.wording import asks_for_axes, for_page
 
 _PAGE = Path(__file__).parent / "page"
 _LOCAL_HOST = re.compile(r"(127\.0\.0\.1|localhost)(:\d+)?", re.IGNORECASE)
@@ -57,14 +56,13 @@ def serving(source: Path | None, given: Flags, port: int = 0) -> Iterator[Server
     except OSError as error:
         cause = cause_of(error).partition(" (")[0]
         raise ValueError(f"--port {port}: {cause}") from None
-    with listener, OpenFiles(given) as opened_files:
+    with listener, OpenFiles(source, given) as opened_files:
         token, port = secrets.token_urlsafe(24), listener.getsockname()[1]
         app = application(opened_files, token)
         server = make_server(
             "127.0.0.1", port, app, threaded=True, request_handler=_Unlogged, fd=listener.fileno()
         )
-        if source is not None:
-            opened_files.open_soon(source)
+        opened_files.load_first_soon()
         thread = threading.Thread(target=server.serve_forever, args=(0.05,), daemon=True)
         thread.start()
         try:
@@ -96,8 +94,9 @@ def application(opened_files: OpenFiles, token: str) -> Flask:
     def refuse(error: Exception) -> tuple[Response, int]:
         if isinstance(error, HTTPException):
             return jsonify(error=error.description), error.code or 500
-        exists = isinstance(error, FileExistsError)
-        return jsonify(error=printable(cause_of(error)), exists=exists), 400
+        cause, exists = cause_of(error), isinstance(error, FileExistsError)
+        message = for_page(cause, list(opened_files.files.values()))
+        return jsonify(error=message, exists=exists, needsAxes=asks_for_axes(cause)), 400
 
     return app
 
@@ -114,53 +113,47 @@ def _routes(opened_files: OpenFiles) -> Blueprint:
     def library(name: str) -> Response:
         return send_from_directory(leaflet.BASE_DIR, name, mimetype=_TYPES[Path(name).suffix])
 
-    @routes.get("/state")
-    def state() -> Response:
-        return jsonify(opened_files.described())
+    @routes.get("/start")
+    def start() -> Response:
+        return jsonify(opened_files.start())
 
-    @routes.put("/<any(picture, psf):role>")
-    def upload(role: str) -> Response:
-        copy = opened_files.copy(request.args["name"], request.stream)
-        (opened_files.open if role == "picture" else opened_files.open_psf)(copy)
-        return state()
+    @routes.put("/copy")
+    def copy() -> Response:
+        return jsonify(opened_files.copy(request.args["name"], request.stream))
 
-    @routes.get("/tile")
-    def tile() -> Response:
-        return _picture(*opened_files.bench.tile(json.loads(request.args["look"])))
+    @routes.post("/open")
+    def open_files() -> Response:
+        return jsonify(opened_files.open(request.get_json()["files"]))
 
-    @routes.post("/range")
-    def display_range() -> Response:
-        return jsonify(opened_files.bench.display_range(request.get_json()))
+    @routes.post("/file/<key>/axes")
+    def name_axes(key: str) -> Response:
+        return jsonify(opened_files.with_axes(key, str(request.get_json()["axes"])))
 
-    @routes.post("/plan")
-    def plan() -> Response:
+    @routes.get("/file/<key>")
+    def described(key: str) -> Response:
+        return jsonify(opened_files.bench(key).described())
+
+    @routes.post("/file/<key>/<any(look, before, plan, after):question>")
+    def ask(key: str, question: str) -> Response:
+        bench = opened_files.bench(key)
         with _superseded():
-            return jsonify(opened_files.bench.plan(request.get_json(), opened_files.psf_file))
+            answer = getattr(bench, question)(request.get_json())
+        return Response(answer, mimetype="image/png") if type(answer) is bytes else jsonify(answer)
 
-    @routes.post("/preview")
-    def preview() -> Response:
+    @routes.post("/file/<key>/save")
+    def save(key: str) -> Response:
+        bench = opened_files.bench(key)
         with _superseded():
-            return _picture(*opened_files.bench.preview(request.get_json(), opened_files.psf_file))
+            return jsonify(bench.save(request.get_json()).described())
 
-    @routes.post("/command")
-    def command() -> Response:
-        return jsonify(opened_files.bench.command(request.get_json(), opened_files.psf_file))
-
-    @routes.route("/save", methods=["GET", "POST", "DELETE"])
-    def save() -> Response:
-        if request.method == "POST":
-            with _superseded():
-                opened_files.bench.save(request.get_json(), opened_files.psf_file)
-        saving = opened_files.bench.saving
-        if saving and request.method == "DELETE":
-            saving.cancel()
-        return jsonify(saving and saving.described())
+    @routes.route("/file/<key>/save/<tab>", methods=["GET", "DELETE"])
+    def saving(key: str, tab: str) -> Response:
+        job = opened_files.bench(key).savings.get(tab)
+        if job and request.method == "DELETE":
+            job.cancel()
+        return jsonify(job and job.described())
 
     return routes
-
-
-def _picture(data: bytes, media_type: str) -> Response:
-    return Response(data, mimetype=media_type)
 
 
 @contextlib.contextmanager

@@ -8,6 +8,13 @@ export function make(tag, properties = {}, ...children) {
   return element;
 }
 
+/** Set a field. What is being typed in it stays, unless its value in the state has changed. */
+export function show(id, value) {
+  const field = $(id);
+  if (field.dataset.shown === String(value) && field === document.activeElement && field.type !== "range") return;
+  field.value = field.dataset.shown = value;
+}
+
 export function list(id, lines) {
   $(id).replaceChildren(...lines.map((line) => make("li", {}, line)));
 }

@@ -1,27 +1,25 @@
 // The picture under its divider. A box is [left, top, width, height] in the picture's pixels.
 
-const TILE = 512;
-const BLOCK = 8; // Previews start on JPEG's grid, as the saved file does.
+import { Half } from "./half.js";
+
+const BLOCK = 8; // Parts start on JPEG's grid, as the saved file does.
 const MOST_ZOOM = 5;
+const SLIP = 6; // A drag of fewer pixels on the screen is a click.
 
 // A point is (row, column), and zoom 0 shows the picture at its own size.
 const PIXELS = L.extend({}, L.CRS.Simple, { transformation: new L.Transformation(1, 0, 1, 0) });
 const boundsOf = ([left, top, width, height]) => L.latLngBounds([top, left], [top + height, left + width]);
-const holds = (outer, inner) => boundsOf(outer).contains(boundsOf(inner));
-const meets = (one, other) => boundsOf(one).overlaps(boundsOf(other));
 
 export class Viewer {
   #map;
   #element;
   #size = [1, 1];
-  #before = null;
-  #patches = []; // restored parts: { box, factor, key, layer, url }
+  #overlays;
   #region = null;
   #share = 0.5;
 
-  constructor(element, { onMove, onError }) {
+  constructor(element, onMove) {
     this.#element = element;
-    this.onError = onError;
     this.#map = L.map(element, {
       crs: PIXELS,
       minZoom: -11,
@@ -33,12 +31,13 @@ export class Viewer {
       fadeAnimation: false,
       zoomAnimation: false, // The divider could not follow it.
     }).setView([0, 0], 0);
-    this.#map.createPane("after").style.zIndex = 300;
-    this.#map.on("move zoom resize viewreset", () => this.divide(this.#share));
-    this.#map.on("moveend", () => {
-      element.classList.toggle("magnified", this.scale >= 1);
-      onMove();
+    [this.before, this.after] = [new Half(), new Half()];
+    this.#overlays = ["before", "after"].map((name, place) => {
+      this.#map.createPane(name).style.zIndex = 200 + place;
+      return L.svgOverlay(this[name].canvas, boundsOf([0, 0, 1, 1]), { pane: name }).addTo(this.#map);
     });
+    this.#map.on("move zoom resize viewreset", () => (this.divide(this.#share), this.#frame()));
+    this.#map.on("moveend", onMove);
     new ResizeObserver(() => this.#map.invalidateSize()).observe(element);
   }
 
@@ -47,39 +46,34 @@ export class Viewer {
   }
 
   /** How many times smaller than the picture the screen can show it. */
-  get factor() {
+  get #factor() {
     return 2 ** Math.max(Math.floor(-this.#map.getZoom() - Math.log2(devicePixelRatio)), 0);
   }
 
-  /** `load({x, y, factor})` gives a tile of the picture as it is. */
-  show(width, height, load) {
-    const isResized = width !== this.#size[0] || height !== this.#size[1];
-    this.#size = [width, height];
-    this.forget();
-    const layer = L.gridLayer({
-      tileSize: TILE,
-      minZoom: -11,
-      maxZoom: MOST_ZOOM,
-      maxNativeZoom: 0,
-      bounds: boundsOf([0, 0, width, height]),
-    });
-    layer.createTile = ({ x, y, z }, done) => {
-      const canvas = Object.assign(document.createElement("canvas"), { width: TILE, height: TILE });
-      load({ x, y, factor: 2 ** -z })
-        .then(createImageBitmap)
-        .then((bitmap) => canvas.getContext("2d").drawImage(bitmap, 0, 0))
-        .catch((error) => layer === this.#before && this.onError(error))
-        .finally(() => done(null, canvas));
-      return canvas;
-    };
-    // The old plane stays until the new one covers it, so that a slider does not flicker.
-    const retire = () => this.#map.eachLayer((old) => old instanceof L.GridLayer && old !== this.#before && old.remove());
-    this.#before = layer.once("load", retire);
-    if (isResized) {
-      retire();
-      this.fit();
-    }
-    layer.addTo(this.#map);
+  get #view() {
+    return this.#boxOf(this.#map.getBounds(), Math.max(this.#factor, BLOCK));
+  }
+
+  /** Both halves always cover one box at one resolution, so the browser scales them alike. */
+  #frame() {
+    const [[left, top, ...sides], factor] = [this.#view, this.#factor];
+    const box = [left, top, ...sides.map((side) => Math.max(Math.ceil(side / factor), 1) * factor)];
+    for (const half of [this.before, this.after]) half.frame(box, factor);
+    for (const overlay of this.#overlays) overlay.setBounds(boundsOf(box));
+    this.#element.classList.toggle("magnified", this.scale * factor * devicePixelRatio >= 1);
+  }
+
+  /** A picture of another size is fitted to the screen. */
+  resize(size) {
+    if (String(size) === String(this.#size)) return;
+    this.#size = size;
+    this.clear();
+    this.fit();
+  }
+
+  clear() {
+    this.before.clear();
+    this.after.clear();
   }
 
   fit() {
@@ -117,50 +111,21 @@ export class Viewer {
     return this.#boxOf(this.#map.getBounds());
   }
 
-  /** The boxes in view that are not yet restored for `key`, from the middle outwards. */
-  missing(key, side) {
-    const factor = Math.min(this.factor, side);
-    const view = this.#boxOf(this.#map.getBounds(), Math.max(factor, BLOCK));
+  /** What is in view, in parts of about `side` pixels, from the middle outwards. */
+  parts(side) {
+    const [view, factor, [width, height]] = [this.#view, this.#factor, this.#size];
+    side = Math.max(side, factor);
     if (!view[2] || !view[3]) return [];
+    if (view[2] * view[3] <= 1.5 * side * side) return [{ box: view, factor }];
+    // On a fixed grid, what was restored at one zoom serves the others.
     const boxes = [];
-    if (view[2] * view[3] <= 1.5 * side * side) boxes.push(view);
-    else {
-      // On a fixed grid, what was restored at one zoom serves the others.
-      const [width, height] = this.#size;
-      for (let top = view[1] - (view[1] % side); top < view[1] + view[3]; top += side) {
-        for (let left = view[0] - (view[0] % side); left < view[0] + view[2]; left += side) {
-          boxes.push([left, top, Math.min(side, width - left), Math.min(side, height - top)]);
-        }
+    for (let top = view[1] - (view[1] % side); top < view[1] + view[3]; top += side) {
+      for (let left = view[0] - (view[0] % side); left < view[0] + view[2]; left += side) {
+        boxes.push([left, top, Math.min(side, width - left), Math.min(side, height - top)]);
       }
     }
     const away = (box) => this.#map.distance(boundsOf(box).getCenter(), this.#map.getCenter());
-    const isShown = (box) => this.#patches.some((p) => p.key === key && p.factor <= factor && holds(p.box, box));
-    return boxes.filter((box) => !isShown(box)).sort((a, b) => away(a) - away(b)).map((box) => ({ box, factor }));
-  }
-
-  async patch(key, { box, factor }, blob, signal) {
-    const image = Object.assign(new Image(), { src: URL.createObjectURL(blob), alt: "" });
-    await image.decode();
-    if (signal.aborted) URL.revokeObjectURL(image.src);
-    signal.throwIfAborted();
-    const covered = [box[0], box[1], image.width * factor, image.height * factor];
-    const layer = L.imageOverlay(image, boundsOf(covered), { pane: "after" }).addTo(this.#map);
-    this.forget((old) => holds(box, old.box));
-    this.#patches.push({ box, factor, key, layer, url: image.src });
-  }
-
-  /** Once the view is complete, drop what is out of date or out of sight. */
-  tidy(key) {
-    const view = this.inView;
-    this.forget((patch) => patch.key !== key || !meets(patch.box, view));
-  }
-
-  forget(isUnwanted = () => true) {
-    for (const patch of this.#patches.filter(isUnwanted)) {
-      patch.layer.remove();
-      URL.revokeObjectURL(patch.url);
-      this.#patches.splice(this.#patches.indexOf(patch), 1);
-    }
+    return boxes.sort((a, b) => away(a) - away(b)).map((box) => ({ box, factor }));
   }
 
   outline(box) {
@@ -174,6 +139,7 @@ export class Viewer {
     this.#element.classList.toggle("drawing", isOn);
   }
 
+  /** `report` is given the box, or null for a mere click. */
   onBox(report) {
     const element = this.#element;
     const begin = (down) => {
@@ -183,10 +149,11 @@ export class Viewer {
       const start = this.#map.mouseEventToLatLng(down);
       const boxTo = (event) => this.#boxOf(L.latLngBounds(start, this.#map.mouseEventToLatLng(event)));
       element.onpointermove = (event) => this.outline(boxTo(event));
-      element.onlostpointercapture = (event) => {
-        element.onpointermove = element.onlostpointercapture = null;
+      element.onpointerup = element.onpointercancel = (event) => {
+        element.onpointermove = element.onpointerup = element.onpointercancel = null;
         this.#map.dragging.enable();
-        report(boxTo(event));
+        const moved = Math.hypot(event.clientX - down.clientX, event.clientY - down.clientY);
+        report(event.type === "pointerup" && moved > SLIP ? boxTo(event) : null);
       };
     };
     element.addEventListener("pointerdown", begin, { capture: true });

@@ -1,0 +1,1 @@
+"""The plug-in for napari, with the extra `napari`. `napari.yaml` declares its one widget."""
