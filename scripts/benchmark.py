@@ -10,11 +10,11 @@ from pathlib import Path
 
 # Each part, and the module of `benchmarks` that has it.
 PARTS = {
-    **dict.fromkeys(("photograph", "busy", "slider", "log"), "jobs"),
+    **dict.fromkeys(("photograph", "real", "sharp", "busy", "slider", "log"), "jobs"),
     **dict.fromkeys(("command", "large", "files"), "commands"),
     **dict.fromkeys(("peers", "model", "field", "blind"), "solving"),
     "rules": "rules",
-    "batch": "batches",
+    **dict.fromkeys(("batch", "work"), "batches"),
     **dict.fromkeys(("volume", "stack"), "volumes"),
 }
 
@@ -33,6 +33,7 @@ def main() -> None:
     parser.add_argument("--device", default="auto", help="auto, cpu, cuda, cuda:N or mps")
     parser.add_argument("--quick", action="store_true", help="small sizes and no compiling")
     parser.add_argument("--out", type=Path, default=Path("out"), help="folder for plot and figures")
+    parser.add_argument("--photos", type=Path, nargs="+", default=[], help="files for `real`")
     options = parser.parse_args()
     if unknown := set(options.parts) - set(PARTS):
         parser.error(f"no such part: {', '.join(unknown)}")

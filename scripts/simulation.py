@@ -97,9 +97,9 @@ def imaged(volume: np.ndarray, psf: np.ndarray, photons: float = 3000) -> np.nda
     return np.random.default_rng(0).poisson(light).astype(np.float32)
 
 
-def mosaic(height: int, width: int) -> np.ndarray:
+def mosaic(height: int, width: int, seed: int = 0) -> np.ndarray:
     """Any amount of sharp 8-bit picture, from photographs that are turned at random."""
-    random, side = np.random.default_rng(0), 400
+    random, side = np.random.default_rng(seed), 400
     photographs = [data.astronaut(), data.coffee(), data.rocket(), data.immunohistochemistry()]
 
     def piece() -> np.ndarray:

@@ -28,7 +28,7 @@ def deblur(
     missing data. A Dask array gives a lazy Dask array, with one task for each tile.
 
     Args:
-        psf, options: As for `Restorer`.
+        psf: As for `Restorer`, like all other options.
         channel_axis: The axis of the colour channels, or None for a grey image or volume.
         mask: False or 0 where data are missing. It broadcasts against the array.
         per_plane: Choose the PSF and weight anew for each plane, where one serves all by default.

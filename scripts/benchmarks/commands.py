@@ -31,6 +31,14 @@ def measured(*arguments):
     return time.perf_counter() - start, round(peak / (2**20 if sys.platform == "darwin" else 2**10))
 
 
+def spread(rows, *columns):
+    """The median of each column, with its range."""
+    columns = {name: [row[name] for row in rows] for name in columns}
+    return {
+        k: f"{statistics.median(v):.3g} ({min(v):.3g} to {max(v):.3g})" for k, v in columns.items()
+    }
+
+
 def _deblur(options, *arguments):
     common = ("--psf", "gaussian:2", "--device", options.device, "--quiet", "--overwrite")
     return measured("-m", "tvrestore", "deblur", *arguments, *common)

@@ -12,10 +12,10 @@ from pathlib import Path
 import numpy as np
 import torch
 from PIL import Image
-from simulation import exposed, mosaic
+from simulation import exposed, mosaic, trail
 
 import tvrestore
-from benchmarks.commands import measured
+from benchmarks.commands import measured, spread
 from benchmarks.problem import PSF, WEIGHT, Case
 from benchmarks.solvers import wait_for
 from tvrestore.psf.specs import from_spec
@@ -37,9 +37,9 @@ def round_trip(samples):
     return statistics.median(times[6:])
 
 
-def _shaken(path, height, width):
-    kernel = from_spec("motion:15,30").astype(np.float32)
-    scene = mosaic(height + len(kernel) - 1, width + kernel.shape[1] - 1) / np.float32(255)
+def _shaken(path, height, width, spec="motion:15,30", seed=0):
+    kernel = (from_spec(spec) if isinstance(spec, str) else spec).astype(np.float32)
+    scene = mosaic(height + len(kernel) - 1, width + kernel.shape[1] - 1, seed) / np.float32(255)
     Image.fromarray(exposed(scene**2.2, kernel, None)[0]).save(path, quality=92)
 
 
@@ -48,27 +48,58 @@ def _command(options, path, *flags):
     return measured("-m", "tvrestore", "deblur", path, *flags, *common)
 
 
+def _in_round_trips(options, path, *flags):
+    with Image.open(path) as picture:
+        samples = 3 * picture.width * picture.height
+    before = round_trip(samples)
+    seconds, peak = _command(options, path, *flags)
+    trips = 2 * seconds / (before + round_trip(samples))
+    return {"megapixels": samples / 3e6, "s": seconds, "round trips": trips, "peak MiB": peak}
+
+
 def photograph(options):
-    """A JPEG with a streak of 15 pixels and no flags: the middle one of seven runs."""
-    height, width = (96, 128) if options.quick else (3000, 4000)
+    """JPEGs of 12 megapixels, each with one kernel, with no flags and without the texture stage."""
+    (height, width), rows = (96, 128) if options.quick else (3000, 4000), []
+    blurs = {spec: spec for spec in ("motion:15,30", "motion:15,135", "disk:5")}
+    blurs["a trail of 15 px"] = trail(15, 1)
+    with tempfile.TemporaryDirectory() as folder:
+        for seed, (name, blur) in enumerate(list(blurs.items())[: 1 if options.quick else None]):
+            _shaken(path := Path(folder, "photo.jpg"), height, width, blur, seed)
+            for flags in ((), ("--no-texture",)):
+                figures = _in_round_trips(options, path, *flags)
+                rows.append({"picture": name, "flags": " ".join(flags)} | figures)
+    return rows + [
+        {"picture": "median and range", "flags": flags} | spread(own, "s", "round trips")
+        for flags in ("", "--no-texture")
+        if (own := [row for row in rows if row["flags"] == flags])
+    ]
+
+
+def real(options):
+    """Each of `--photos` with no flags. One whose blur varies is also held to one kernel."""
     rows = []
     with tempfile.TemporaryDirectory() as folder:
-        _shaken(path := Path(folder, "photo.jpg"), height, width)
-        before = round_trip(3 * height * width)
-        for _ in range(1 if options.quick else 7):
-            seconds, peak = _command(options, path)
-            unit = (before + (before := round_trip(3 * height * width))) / 2
-            rows.append(
-                {
-                    "s": seconds,
-                    "round trip s": unit,
-                    "round trips": seconds / unit,
-                    "peak MiB": peak,
-                }
+        for path in options.photos:
+            output, psf = Path(folder, path.name), Path(folder, "psf.npy")
+            row = {"file": path.name} | _in_round_trips(
+                options, path, "-o", output, "--save-psf", psf
             )
-    rows.sort(key=lambda row: row["round trips"])
-    ends = {"fewest": rows[0]["round trips"], "most": rows[-1]["round trips"]}
-    return [rows[len(rows) // 2] | ends]
+            if np.load(psf).ndim == 6:
+                row["over one kernel"] = (
+                    row["s"] / _command(options, path, "-o", output, "--no-varying")[0]
+                )
+            rows.append(row)
+    return [*rows, {"file": "median and range"} | spread(rows, "s", "round trips")] if rows else []
+
+
+def sharp(options):
+    """A folder of sharp JPEGs, which are only looked at and copied."""
+    count, (height, width) = (2, (96, 128)) if options.quick else (12, (3000, 4000))
+    with tempfile.TemporaryDirectory() as folder:
+        for seed in range(count):
+            Image.fromarray(mosaic(height, width, seed)).save(f"{folder}/{seed}.jpg", quality=92)
+        seconds, peak = _command(options, folder, "-o", Path(folder, "out"))
+    return [{"files": count, "s each": seconds / count, "peak MiB": peak}]
 
 
 @contextlib.contextmanager
@@ -111,25 +142,22 @@ def busy(options):
 
 def slider(options):
     """The page's answer to a new weight at 512 x 512, over one solve of that crop alone."""
-    from tvrestore.view.choices import Flags, Opened
+    from tvrestore.view.choices import Flags
     from tvrestore.view.open_files import OpenFiles
 
     (side, top), rows = (32, 32) if options.quick else (512, 512), []
-    with (
-        tempfile.TemporaryDirectory() as folder,
-        OpenFiles(Flags(device=options.device)) as opened_files,
-    ):
+    with tempfile.TemporaryDirectory() as folder, contextlib.ExitStack() as stack:
         _shaken(path := Path(folder, "photo.jpg"), 3 * side, 3 * side)
-        opened_files.open(Opened(path))
+        files = stack.enter_context(OpenFiles(path, Flags(device=options.device)))
+        bench = files.bench(files.start()["file"])
         crop = np.array(Image.open(path))[top : top + side, top : top + side]
         for psf in ("motion:15,30",) if options.quick else ("motion:15,30", "auto"):
             sent, pairs = {"psf": psf, "box": [top, top, side, side]}, []
-            automatic = opened_files.bench.plan(sent, None)["weight"]
+            automatic = bench.plan(sent)["weight"]
             blur = tvrestore.estimate_psf(np.moveaxis(crop, -1, 0))[0] if psf == "auto" else psf
-            for weight in automatic * np.geomspace(0.5, 2, 4):
-                page = functools.partial(
-                    opened_files.bench.preview, sent | {"weight": weight}, None
-                )
+            for strength in (-1, -0.5, 0.5, 1):
+                weight = automatic * 2**-strength
+                page = functools.partial(bench.after, sent | {"strength": strength})
                 alone = functools.partial(
                     tvrestore.deblur,
                     crop,

@@ -16,21 +16,22 @@ class Case:
     side: int
     channels: int = 1
     batch: int = 1
+    picture: str = ""  # of `skimage.data`; by default the cameraman or the astronaut
 
     def __str__(self) -> str:
-        return (
-            f"{self.side}{' colour' * (self.channels > 1)}{f' x {self.batch}' * (self.batch > 1)}"
-        )
+        words = [self.side, "colour" * (self.channels > 1), self.picture]
+        return " ".join(map(str, filter(None, words))) + f" x {self.batch}" * (self.batch > 1)
 
     @property
     def unit(self) -> "Case":
         """The small case that this one repeats, and whose iterates it therefore repeats too."""
-        return Case(min(self.side, 512), self.channels)
+        return Case(min(self.side, 512), self.channels, 1, self.picture)
 
     def sharp(self) -> np.ndarray:
         """`(C, H, W)`, of the unit."""
         side = self.unit.side
         sharp = np.moveaxis(data.astronaut(), -1, 0) if self.channels > 1 else data.camera()[None]
+        sharp = getattr(data, self.picture)()[None] if self.picture else sharp
         start = (512 - side) // 2
         return sharp[:, start : start + side, start : start + side] / 255
 

@@ -158,7 +158,8 @@ def _race(case, names, device):
 
 
 def peers(options):
-    cases = [Case(64)] if options.quick else [Case(512), Case(512, 3), Case(2048)]
+    others = [Case(512, picture=name) for name in ("moon", "brick")]
+    cases = [Case(64)] if options.quick else [Case(512), *others, Case(512, 3)]
     names = [name for name in OURS if not (options.quick and "compiled" in name)]
     names += [name for name in PEERS if importlib.util.find_spec(name)]
     if not set(PEERS) <= set(names):

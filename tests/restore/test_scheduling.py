@@ -16,9 +16,9 @@ from tvrestore.imaging.tone import ToneCurve
 from tvrestore.model import margins
 from tvrestore.model.canvas import Canvas
 from tvrestore.operators import fourier
+from tvrestore.operators.scaling import reduced_kernels
 from tvrestore.psf.specs import disk, gaussian, motion
 from tvrestore.restore import planning, sampling, scheduling
-from tvrestore.restore.blurs import frames
 from tvrestore.restore.pieces import Piece
 from tvrestore.restore.restorer import settings_of
 from tvrestore.restore.survey import Survey
@@ -95,7 +95,7 @@ def test_a_settled_margin_is_the_least_squares_one(shape, entries, monkeypatch):
 @pytest.mark.parametrize("step", [2, 3])
 def test_a_reduced_kernel_keeps_its_light_and_its_place(step):
     kernel = np.pad(gaussian(3), [(5, 0), (0, 2)])
-    small = frames.reduced(torch.tensor(kernel), step).numpy()
+    small = reduced_kernels(torch.tensor(kernel), step).numpy()
     before, after = (ndimage.center_of_mass(k) - np.array(k.shape) // 2 for k in (kernel, small))
     assert small.sum() == pytest.approx(1) and step * after == pytest.approx(before)
 

@@ -1,7 +1,6 @@
 """From a photograph of any size to an estimate of its blur."""
 
 import dataclasses
-import functools
 import logging
 import math
 import operator
@@ -11,10 +10,10 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from tvrestore.blind import ringing, support, trails, varying
+from tvrestore.blind import polishing, ringing, support, trails, varying
 from tvrestore.blind.candidates import Candidate, Examination
 from tvrestore.blind.colours import by_colour
-from tvrestore.blind.estimate import RESTRAINT, BlurEstimate, without_kernel
+from tvrestore.blind.estimate import RESTRAINT, TRUSTED_LENGTH, BlurEstimate, without_kernel
 from tvrestore.blind.evidence import Judge
 from tvrestore.blind.photograph import DETAIL_SIDE, Photograph
 from tvrestore.blind.picture import ZOOM, luminance
@@ -34,6 +33,7 @@ _SEEN_IN_OVERVIEW = 2.0  # the length from which a reduced copy shows a blur wel
 _UNSEEN_SIDE = 15  # and the side of a kernel that it may miss
 _ROUGH = 0.9 * _SEEN_IN_OVERVIEW  # A trail that is shorter there is left to a window.
 _GUARDING = 2.0
+_POLISHED_SIDE = 700  # A smaller picture has too little to hold out.
 _EXACT_DISK, _PER_MISFIT = 0.35, 2.0
 _FULL_BUDGET = trails.SearchBudget()
 # A short trail, in the richest window of a large picture, is found as well with less.
@@ -88,19 +88,21 @@ def _estimate(photograph: Photograph, request: Request) -> BlurEstimate:
     # Thresholds turn rounding into a different kernel, and rounding varies with the threads.
     with reused_buffers(), one_thread(), plain_torch(overview.device):
         search = _Search(photograph, request.family, request.longest, curves, request.is_subject)
+        both = None if photograph.details is None else search.at_two_sizes(photograph.details)
+        is_crisp = both is None and photograph.details is not None
         if photograph.details is None:
             finding = search.selection(overview, photograph.factor).finding(request.family)
             single = search.checked(overview, finding)
         else:
-            finding, single = search.at_two_sizes(photograph.details)
+            finding, single = both or (Finding(None), without_kernel("sharp"))
         lead = finding.candidate.lead if finding.candidate else 0.0
         is_shake = single.kind in ("shake", "motion") and lead > trails.CLEAR_LEAD
-        if len(overview) == 3 and request.family != "shake" and not is_shake:
+        if len(overview) == 3 and request.family != "shake" and not (is_shake or is_crisp):
             curve = single.curve if single.kind != "none" else curves[-1]
             if found := by_colour(photograph, curve, request.longest or MAX_ESTIMATED_SIDE):
                 return dataclasses.replace(found, runners_up=single.runners_up)
         if not request.varying or min(overview.shape[1:]) < varying.SMALLEST:
-            return single
+            return search.polished(single, lead)
         fields = varying.FieldSearch(
             photograph,
             curves,
@@ -113,7 +115,9 @@ def _estimate(photograph: Photograph, request: Request) -> BlurEstimate:
         is_misled = single.verdict == "sharp" and finding.candidate and not fields.insist
         rolled = fields.of_roll() if request.family != "defocus" and not is_misled else None
         may_be_depth = request.family != "shake" and not (rolled and not rolled.doubtful)
-        best = (fields.of_depth() if may_be_depth else None) or rolled or single
+        best = (
+            (fields.of_depth() if may_be_depth else None) or rolled or search.polished(single, lead)
+        )
         return dataclasses.replace(best, runners_up=single.runners_up)
 
 
@@ -139,31 +143,31 @@ class _Search:
         step = self.photograph.jpeg_step / factor**2
         return Selection(Examination(pictures, max(limit, 3), step, budget), self.is_subject)
 
-    def at_two_sizes(self, details: Tensor) -> tuple[Finding, BlurEstimate]:
+    def at_two_sizes(self, details: Tensor) -> tuple[Finding, BlurEstimate] | None:
         """A long blur shows in the overview, and a short one only in a full-size window.
 
-        Returns what the overview shows, and the estimate.
+        Returns what the overview shows, and the estimate; or None if both are plainly sharp.
         """
         overview, factor = self.photograph.overview, self.photograph.factor
         detail, family = self.photograph.richest(details), self.family
-        far = functools.cache(lambda: self.selection(overview, factor))
-        near = functools.cache(
-            lambda: self.selection(detail, 1, _UNSEEN_SIDE * factor, _DETAIL_BUDGET)
-        )
+        views = [(overview, factor), (detail, 1, _UNSEEN_SIDE * factor, _DETAIL_BUDGET)]
+        far, near = side_by_side(lambda view: self.selection(*view), views)
+        if family == "auto" and far.is_crisp_with(near):
+            return None
 
         def from_afar() -> None:
-            if not far().short_at_a_glance(family, _ROUGH):
-                far().work_on_trail(family, refined=False)
-                far().work_on_shapes(family)
-            near().work_on_shapes(family)
+            if not far.short_at_a_glance(family, _ROUGH):
+                far.work_on_trail(family, refined=False)
+                far.work_on_shapes(family)
+            near.work_on_shapes(family)
 
         if cores() > 1:
-            side_by_side(operator.call, [lambda: near().work_on_trail(family, True), from_afar])
-        coarse = far().short_at_a_glance(family, _ROUGH) or far().finding(family, _ROUGH)
+            side_by_side(operator.call, [lambda: near.work_on_trail(family, True), from_afar])
+        coarse = far.short_at_a_glance(family, _ROUGH) or far.finding(family, _ROUGH)
         if coarse.candidate is None or coarse.candidate.length < _SEEN_IN_OVERVIEW:
-            fine = near().finding(self.family)
+            fine = near.finding(self.family)
             if coarse.is_rough and not fine.candidate:
-                coarse = far().finding(self.family)
+                coarse = far.finding(self.family)
             if fine.candidate or not coarse.candidate or coarse.doubtful:
                 # Noise makes a window's edges look sharp, and a soft background the overview's.
                 both = 0.9 * math.sqrt(fine.softness * coarse.softness)
@@ -185,6 +189,37 @@ class _Search:
         holding = kernels[:1] + [k for k in kernels[1:] if far.lead(k, factor) > least]
         close = Judge(window, 1.0, max(max(kernel.shape) for kernel in holding))
         return dataclasses.replace(found, kernel=max(holding, key=close.lead))
+
+    def polished(self, estimate: BlurEstimate, lead: float) -> BlurEstimate:
+        """Noise can hide a short trail from the search, or leave only a blob of it."""
+        photograph, is_found = self.photograph, estimate.kind != "none"
+        is_short = support.spread(estimate.kernel.numpy())[1] <= TRUSTED_LENGTH
+        is_missed = estimate.verdict == "not_found" or estimate.kind == "gaussian"
+        # A large picture's lead is its reduced copy's, and says nothing of the finer detail.
+        is_clear = lead > trails.CLEAR_LEAD and photograph.details is None
+        is_weak = estimate.kind == "shake" and is_short and not is_clear
+        is_wanted = is_weak or (is_missed and self.family == "auto")
+        if not is_wanted or min(photograph.overview.shape[1:]) * photograph.factor < _POLISHED_SIDE:
+            return estimate
+        curve = estimate.curve if is_found else self.curves[-1]
+        whole = photograph.picture(photograph.overview, curve)
+        pictures = [(whole.halved(), 2), (whole, 1)]
+        if photograph.details is not None:
+            window = photograph.picture(photograph.richest(photograph.details), curve)
+            pictures = [(whole, photograph.factor), (window, 1)]
+        start = estimate.kernel.numpy() if is_found else specs.gaussian(SOFT * 1.5)
+        kernel = polishing.polished(pictures, start)
+        if kernel is None or max(kernel.shape) > (self.longest or MAX_ESTIMATED_SIDE):
+            return estimate
+        found = _described(Candidate("shake", kernel, 0.0), Finding(None, curve=curve))
+        # It has no glare: a short trail's errors stay too close to a light to leave a halo.
+        return dataclasses.replace(
+            found,
+            doubtful=estimate.doubtful,
+            rang=estimate.rang,
+            restraint=estimate.restraint * RESTRAINT,
+            runners_up=estimate.runners_up,
+        )
 
     def checked(
         self, values: Tensor, finding: Finding, enlarged: Candidate | None = None
@@ -209,7 +244,8 @@ class _Search:
         estimate = _described(enlarged or finding.candidate, finding)
         # The worse a lens's disk explains the spectrum, the more its errors would be amplified.
         unexplained = min(max(finding.candidate.misfit - _EXACT_DISK, 0) * _PER_MISFIT, 2)
-        restraint = RESTRAINT ** (max(bars, unexplained) + bool(enlarged))
+        doubts = max(bars, unexplained) + bool(enlarged) - finding.candidate.is_averaged / 2
+        restraint = RESTRAINT ** (doubts + (finding.glare and bool(enlarged)))
         return dataclasses.replace(estimate, rang=bars > 0, restraint=restraint)
 
 

@@ -7,13 +7,16 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
+import torch
 
-from tvrestore.blind import shapes, support, trails
+from tvrestore.blind import levelling, refitting, shapes, support, trails
 from tvrestore.blind.evidence import Judge
 from tvrestore.blind.fitting import Strategy
-from tvrestore.blind.picture import ZOOM, Picture, resized
+from tvrestore.blind.latent import EVEN
+from tvrestore.blind.picture import ZOOM, Picture, is_burnt_out, resized
 from tvrestore.blind.spectrum import Periodogram
 from tvrestore.imaging.tone import ToneCurve
+from tvrestore.operators import differences
 from tvrestore.psf import specs
 from tvrestore.runtime.caching import cached_property
 from tvrestore.runtime.threads import side_by_side
@@ -34,6 +37,7 @@ class Candidate:
     scale: float = 1.0
     confirmed: bool = False  # two starts of the search led to it
     misfit: float = 0.0  # of a disk to the picture's spectrum, as a share of the best Gaussian's
+    is_averaged: bool = False  # It is the mean of two fits, and so more exact than one.
 
     @property
     def length(self) -> float:
@@ -83,7 +87,8 @@ class Examination:
     def _periodogram(self, scale: float) -> Periodogram:
         """With the noise that JPEG took out, or its empty bands would pass for a blur's."""
         part = self.parts[-1]
-        bare = Periodogram.of(resized(part.light, scale)[None, None, None], 256, 9)
+        bare = _without_lights(part, scale) if is_burnt_out(part) else None
+        bare = bare or Periodogram.of(resized(part.light, scale)[None, None, None], 256, 9)
         floor = float(part.noise.mean()) * (1 + (0.5 * self.jpeg_step / part.grain) ** 2) * scale**2
         return dataclasses.replace(bare, power=bare.power + (floor if self.jpeg_step else 0))
 
@@ -116,7 +121,7 @@ class Examination:
     def line(self) -> Candidate:
         """A pattern search from the cepstrum's guesses, of which the shorter is the safer."""
         # A longer line has so little of the picture to be judged on that its lead means nothing.
-        longest = min(self.longest, min(self.parts[0].shape) // 6)
+        longest = min(self.longest, int(math.sqrt(math.prod(self.parts[0].shape))) // 6)
         guesses = shapes.line_blurs(self._periodogram(1.0), longest)
         short, long = (self.named("motion", *guess) for guess in guesses)
         best = long if long.lead > max(2 * short.lead, 0) else short
@@ -148,14 +153,17 @@ class Examination:
     def at_full_size(self, trail: Candidate) -> Candidate:
         if (key := (trail.kernel.shape, trail.kernel.tobytes())) not in self._refined:
             self._refined[key] = self._refine(trail)
-        return dataclasses.replace(trail, kernel=self._refined[key], scale=1.0)
+        return dataclasses.replace(
+            trail, kernel=self._refined[key], scale=1.0, is_averaged=not self.level
+        )
 
     def _refine(self, trail: Candidate) -> np.ndarray:
         """Level by level. Fine detail that the reduced copy disowns is left out."""
         index, lead = self._suited(trail.kernel, trail.scale)
         picture, judge, polish = self.pictures[index], self.judges[index], self.budget.polish
         kernel, *finer = trails.refinements(picture, trail.kernel, self.level, self.longest, polish)
-        return next((k for k in finer[::-1] if judge.lead(k) > 0.7 * lead - 0.001), kernel)
+        kernel = next((k for k in finer[::-1] if judge.lead(k) > 0.7 * lead - 0.001), kernel)
+        return kernel if self.level else refitting.averaged_with_refit(picture, kernel)
 
     def by_quarter(self, kernel: np.ndarray) -> list[float]:
         """The kernel's lead in each quarter of the picture that has the room and edges to tell."""
@@ -171,14 +179,14 @@ class Examination:
         ]
         return side_by_side(lambda p: Judge(p, self.scale, max(kernel.shape)).lead(kernel), parts)
 
-    def curve_for(self, kernel: np.ndarray, glare: bool) -> ToneCurve:
+    def curve_for(self, kernel: np.ndarray, has_lights: bool) -> ToneCurve:
         """The likelier curve, unless the other, or one between them, does clearly better."""
         curves = [picture.curve for picture in self.pictures]
         if len(curves) == 1:
             return curves[0]
         leads = self._leads(kernel)
         between = ToneCurve.power(round((curves[0].gamma + curves[1].gamma) / 2, 1))
-        if glare and max(leads) < -_TIE:  # Lights have spoilt the comparison.
+        if has_lights and max(leads) < -_TIE:  # Lights have spoilt the comparison.
             return curves[-1] if self.jpeg_step else between
         part = self.parts[0]
         third = Picture(part.values, part.clipped, between, part.grain)
@@ -189,3 +197,13 @@ class Examination:
             between: Judge(third, self.scale, self.longest).lead(kernel),
         }
         return max(scores, key=scores.__getitem__)
+
+
+def _without_lights(picture: Picture, scale: float) -> Periodogram:
+    """The rim of a clipped light is sharp whatever the blur, so the slopes fade out round it."""
+    light, clipped = picture.at(scale)
+    gain = torch.from_numpy(levelling.away_from(clipped.numpy())) ** 2
+    slopes = torch.stack(differences.gradient(light, EVEN)) * gain
+    own = Periodogram.of(slopes[None, None], 256, 9)
+    power = 2 * own.power / (own.radius**2 + 1e-4) / gain.square().mean().clamp_min(1e-3)
+    return dataclasses.replace(own, power=power)

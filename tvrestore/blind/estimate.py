@@ -12,7 +12,7 @@ from tvrestore.imaging.tone import STRAIGHT, ToneCurve
 from tvrestore.runtime.tracing import to_numpy
 
 RESTRAINT = 10.0  # which doubles the weight
-_TRUSTED_LENGTH = 5.0
+TRUSTED_LENGTH = 5.0
 _LINE_ERROR, _DOUBTFUL_ERROR = 2.0, 3.0
 
 
@@ -82,7 +82,7 @@ class BlurEstimate:
         if self.kind == "limb":  # Its wings are long by nature.
             return 1.0
         # The longer a real blur, the more it differs from one part of the frame to another.
-        length = float(support.spread(to_numpy(self.kernel))[1]) / _TRUSTED_LENGTH
+        length = float(support.spread(to_numpy(self.kernel))[1]) / TRUSTED_LENGTH
         idealised = _LINE_ERROR if self.kind == "motion" else 1
         doubt = _DOUBTFUL_ERROR if self.doubtful or self.glare else 1
         return round(max(length * idealised, 1) * doubt * self.restraint, 2)

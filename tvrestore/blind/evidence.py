@@ -11,6 +11,7 @@ picture is scored as if it held the noise that they removed.
 """
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -29,6 +30,15 @@ _SECTORS = 36
 _ADDED_GRAIN = 2.5  # times the picture's own
 _LEAK = 0.05  # of a ring's mean gain, into the kernel's zeros
 _FLATTEST = 0.06  # of the mean energy: a flatter place earns nothing more
+
+
+class Fitted(NamedTuple):
+    """A picture's spectrum under one kernel, and the powers that it is made of."""
+
+    spectrum: Tensor
+    scene: Tensor  # before it was blurred
+    noise: Tensor
+    leak: Tensor  # No real kernel is known so well that its zeros are empty.
 
 
 class Judge:
@@ -58,7 +68,8 @@ class Judge:
         self.directions = [torch.expm1(1j * angle) / size for angle in steps]
         self.pooled_rings = _Bins((self.periodogram.radius * _RINGS_PER_RADIAN).long())
         self.rings = _Bins((self.radius * _RINGS_PER_RADIAN).long())
-        self.sectors = _Bins((torch.atan2(*angles) / torch.pi * _SECTORS).round().long() % _SECTORS)
+        self.angle = torch.atan2(*angles)
+        self.sectors = _Bins((self.angle / torch.pi * _SECTORS).round().long() % _SECTORS)
         place = torch.linspace(0, 1, len(self.rings.sizes), dtype=image.dtype)
         basis = torch.cos(torch.pi * place[:, None] * torch.arange(_RADIAL_TERMS))
         confidence = self.rings.sizes.to(image.dtype).sqrt()
@@ -73,19 +84,25 @@ class Judge:
             self._known[key] = self._cost(support.shrunk(kernel, scale / self.scale))
         return self.unblurred - self._known[key]
 
+    def fitted(self, kernel: Tensor, gain: Tensor | None = None) -> Fitted:
+        """`gain` is the kernel's own on the canvas, if that is at hand."""
+        if gain is None:
+            gain = fourier.power(fourier.kernel_symbol(kernel, self.canvas.shape))
+        leak = _LEAK * self.rings.spread(self.rings.means(gain))
+        pooled = self.periodogram.gain(kernel[None, None])
+        pooled = pooled + _LEAK * self.pooled_rings.spread(self.pooled_rings.means(pooled))
+        parts = decompose(self.periodogram, pooled, white=True)
+        scene = predicted(parts.parameters[0], self.radius)
+        noise = parts.white_noise[0, 0].clamp_min(self.floor)
+        return Fitted(self._spectrum_with_margin(gain + leak), scene, noise, leak)
+
     def _cost(self, kernel: np.ndarray) -> float:
         weights = torch.from_numpy(kernel).float()
         symbol = fourier.kernel_symbol(weights, self.canvas.shape)
         gain = fourier.power(symbol)
         phase = symbol.conj() * gain.clamp_min(1e-30).rsqrt()
-        # No real kernel is known so well that its zeros are empty.
-        gain = gain + _LEAK * self.rings.spread(self.rings.means(gain))
-        spectrum = self._spectrum_with_margin(gain)
-        pooled = self.periodogram.gain(weights[None, None])
-        pooled = pooled + _LEAK * self.pooled_rings.spread(self.pooled_rings.means(pooled))
-        parts = decompose(self.periodogram, pooled, white=True)
-        noise = parts.white_noise[0, 0].clamp_min(self.floor)
-        scene = predicted(parts.parameters[0], self.radius) * gain
+        spectrum, scene, noise, leak = self.fitted(weights, gain)
+        scene = scene * (gain + leak)
         power = fourier.power(spectrum) / self.noise.numel() + self.floor
         for _ in range(2):
             means = self.rings.means(power / (scene + noise)).clamp_min(1e-9)
@@ -96,18 +113,26 @@ class Judge:
             scene = scene * self.sectors.spread(means.nan_to_num(1).clamp(0.1, 10))
         expected = scene + noise
         whitened = spectrum * expected.rsqrt()
-        energy = self._slope_energy(whitened * phase)
+        energy = self.slope_energy(whitened * phase)
         # The phase must gather the energy. It earns nothing for pushing some out of the frame.
         energy = energy * (
-            self._slope_energy(whitened).mean() / energy.mean().clamp_min(1e-20)
+            self.slope_energy(whitened).mean() / energy.mean().clamp_min(1e-20)
         ).clamp_min(1)
+        energy = self.pooled(energy, expected)
+        return float(self.code(energy, energy.mean()).mean() + expected.log().mean()) / 2
+
+    def pooled(self, energy: Tensor, expected: Tensor) -> Tensor:
+        """The variance of the whitened slopes in each square of four, with the missing noise."""
         energy = energy + self.noise[self.inner] * expected.reciprocal().mean()
         energy = energy[1:] + energy[:-1]
-        energy = (energy[:, 1:] + energy[:, :-1]) / 4
-        code = (energy + _FLATTEST * energy.mean()).log().mean()
-        return float(code + expected.log().mean()) / 2
+        return (energy[:, 1:] + energy[:, :-1]) / 4
 
-    def _slope_energy(self, spectrum: Tensor) -> Tensor:
+    @staticmethod
+    def code(variance: Tensor, mean: Tensor) -> Tensor:
+        """Twice the nats that each pixel takes, but for a constant."""
+        return (variance + _FLATTEST * mean).log()
+
+    def slope_energy(self, spectrum: Tensor) -> Tensor:
         down, right = (
             fourier.from_spectrum(spectrum * way, self.canvas.shape, scaled=False)[self.inner]
             for way in self.directions

@@ -11,14 +11,19 @@ _FADE, _NEIGHBOURHOOD = 4, 8  # standard deviations, in pixels
 _QUIETEST = 0.1  # of the mean energy: a flatter place is raised no further
 
 
+def away_from(clipped: np.ndarray) -> np.ndarray:
+    """0 on and beside clipped pixels, rising smoothly to 1."""
+    near = ndimage.maximum_filter(clipped, 5).astype(np.float32)
+    return (1 - 2 * ndimage.gaussian_filter(near, _FADE)).clip(0) * (1 - near)
+
+
 def levelled(picture: Picture) -> Picture:
     """Slopes are faded out round clipped pixels and evened out elsewhere, then integrated.
 
     A gain that changes slowly commutes with the blur, near enough, so the kernel stays the same.
     """
     grey = luminance(picture.values).numpy()
-    clipped = ndimage.maximum_filter(picture.clipped.numpy(), 5).astype(np.float32)
-    gain = (1 - 2 * ndimage.gaussian_filter(clipped, _FADE)).clip(0) * (1 - clipped)
+    gain = away_from(picture.clipped.numpy())
     down, right = (np.diff(grey, axis=a, append=grey.take([-1], a)) * gain for a in (0, 1))
     energy = ndimage.gaussian_filter(down**2 + right**2, _NEIGHBOURHOOD)
     gain = (energy / (energy.mean() + 1e-20) + _QUIETEST) ** -0.5

@@ -7,10 +7,12 @@ from torch.nn.functional import interpolate
 from tvrestore.blind.regions import EdgeMap, Place
 from tvrestore.imaging.jpeg import LUMA
 from tvrestore.imaging.tone import ToneCurve
+from tvrestore.operators.scaling import block_means
 from tvrestore.runtime.caching import cached_property
 
 ZOOM = 2**0.5  # from one level of the pyramid to the next; level 0 is the picture itself
 _LIGHTS = 2e-4  # the share of clipped pixels from which a picture has lights
+_BURNT = 0.1  # and from which their rims rule its spectrum
 _NIGHT = 0.25  # the highest median value of a night scene
 
 
@@ -53,6 +55,10 @@ class Picture:
     def part(self, place: Place) -> "Picture":
         return Picture(self.values[:, *place], self.clipped[place], self.curve, self.grain)
 
+    def halved(self) -> "Picture":
+        clipped = block_means(self.clipped.float(), 2) > 0.3
+        return Picture(block_means(self.values, 2), clipped, self.curve, self.grain)
+
     def at(self, scale: float) -> tuple[Tensor, Tensor]:
         """Light and clipping at `scale`."""
         if scale not in self._levels:
@@ -76,6 +82,13 @@ def luminance(channels: Tensor) -> Tensor:
 
 def has_lights(clipped: Tensor) -> bool:
     return float(clipped.float().mean()) > _LIGHTS
+
+
+def is_burnt_out(picture: Picture) -> bool:
+    """Whether much of it is lights on a dark ground. Paper or a white wall is no light."""
+    ground = luminance(picture.values)[~picture.clipped]
+    is_much = float(picture.clipped.float().mean()) > _BURNT
+    return is_much and len(ground) > 0 and float(ground.median()) < _NIGHT
 
 
 def is_night(values: Tensor, clipped: Tensor) -> bool:

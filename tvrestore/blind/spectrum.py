@@ -6,6 +6,7 @@ errors of the PSF. Frequencies are pooled by their radius and by the blur's gain
 fit costs the same at any size.
 """
 
+import functools
 import itertools
 import math
 from collections.abc import Sequence
@@ -16,6 +17,7 @@ from torch import Tensor
 
 from tvrestore.operators import fourier
 from tvrestore.runtime.caching import cached_property
+from tvrestore.runtime.tracing import host_for
 
 _RINGS = 20
 _LEVELS = 16
@@ -223,10 +225,10 @@ def _spread(size: int, length: int, most: int) -> list[int]:
 
 def _taper(shape: tuple[int, ...], like: Tensor) -> Tensor:
     """Flat in the middle and smooth at the edges, with unit energy."""
-    taper = like.new_ones(())
+    lines = []
     for size in shape:
-        place = (torch.arange(size, dtype=like.dtype, device=like.device) + 0.5) / size
+        place = (torch.arange(size, dtype=like.dtype, device=host_for(like)) + 0.5) / size
         ramp = min(max(0.25, 16 / size), 0.5)  # A short ramp would leak low frequencies far out.
         line = torch.sin((torch.minimum(place, 1 - place) / ramp).clamp_max(1) * math.pi / 2) ** 2
-        taper = taper[..., None] * (line / line.norm())
-    return taper
+        lines.append((line / line.norm()).to(like.device))
+    return functools.reduce(lambda taper, line: taper[..., None] * line, lines)

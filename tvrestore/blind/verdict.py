@@ -8,7 +8,7 @@ import numpy as np
 
 from tvrestore.blind import levelling, support, trails
 from tvrestore.blind.candidates import Candidate, Examination
-from tvrestore.blind.picture import has_lights, is_night, luminance
+from tvrestore.blind.picture import has_lights, is_burnt_out, is_night, luminance
 from tvrestore.blind.sharpness import EdgeWidths, edge_widths, skew
 from tvrestore.blind.streaks import light_streaks
 from tvrestore.imaging.tone import STRAIGHT, ToneCurve
@@ -86,6 +86,10 @@ class Selection:
             if refined and trail.confirmed and trail.lead > _CLEAR:
                 self.plain.at_full_size(trail)
 
+    def is_crisp_with(self, window: "Selection") -> bool:
+        """Whether a reduced copy and a full-size window both have edges too sharp to search."""
+        return self.softness < _CRISP and window.softness < (_CRISP + SOFT) / 2
+
     def short_at_a_glance(self, family: str, length: float) -> Finding | None:
         """A rough trail under `length`, if the first start leaves no doubt of one."""
         if family == "defocus" or self.softness > _GLANCED:
@@ -115,6 +119,8 @@ class Selection:
         if family == "shake":
             return self._shake(insist=True) or Finding(None)
         disk, misfit = self.plain.disk, self.plain.disk.misfit
+        if is_burnt_out(self.picture) and self.is_all_soft:  # The judge would reject any.
+            disk = replace(disk, lead=max(disk.lead, 0))
         _log.debug("%s, misfit %.2f; %s", disk, misfit, self.plain.round_fit)
         is_gaussian, rival, least = self._is_gaussian(), None, 0.0
         fits = misfit < (_MOST_MISFIT if is_gaussian or disk.lead > _FAINT else _GOOD_MISFIT)
@@ -152,7 +158,10 @@ class Selection:
 
     def _is_gaussian(self) -> bool:
         """The judge cannot see a Gaussian, so the spectrum and the edges have to agree on it."""
-        least = max(_LEAST_SIGMA, 0.55 * self.widths.usual)
+        # Among many lights, the widest edges are their glow.
+        most = 2 * self.widths.narrow if is_burnt_out(self.picture) else self.widths.usual
+        width = min(self.widths.usual, most)
+        least = max(_LEAST_SIGMA, 0.55 * width)
         return self.is_soft and self.is_all_soft and self.plain.round_fit.sigma >= least
 
     def _defocus(self) -> Finding:
@@ -252,10 +261,12 @@ class Selection:
 
     def _found(self, candidate: Candidate, doubtful: bool = False) -> Finding:
         # Only a trail's lead says how exact it is, since the judge cannot see a round blur well.
-        at_risk = self.is_night or (self.is_saturated and not candidate.numbers)
+        is_round = candidate.kind in ("disk", "gaussian")
+        at_risk = self.is_saturated and not candidate.numbers
+        at_risk = at_risk or (self.is_night and (doubtful or not is_round))
         glare = at_risk and (doubtful or self.plain.lead(candidate.kernel) < 0.6 * _CLEAR)
-        curve = self.plain.curve_for(candidate.kernel, glare)
-        if candidate.kind in ("disk", "gaussian"):
+        curve = self.plain.curve_for(candidate.kernel, glare or is_burnt_out(self.picture))
+        if is_round:
             curve = self._by_edges(curve)
         return Finding(candidate, self.softness, curve, doubtful, glare)
 

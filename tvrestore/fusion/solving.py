@@ -19,10 +19,9 @@ from tvrestore.model.schedules import SCHEDULES
 from tvrestore.model.solving import run, stop_reasons
 from tvrestore.model.texture import METHODS, Texture
 from tvrestore.operators.regions import Region
-from tvrestore.operators.scaling import block_means
+from tvrestore.operators.scaling import block_means, reduced_kernels
 from tvrestore.optim.blocks import squared_distance
 from tvrestore.restore.applying import Recording
-from tvrestore.restore.blurs import frames
 from tvrestore.restore.convergence import Convergence, Restored
 from tvrestore.restore.tally import tally_of
 from tvrestore.restore.tiling import Tile
@@ -99,7 +98,7 @@ def _blurs(fusion: Fusion, window: Region, like: Tensor, step: int) -> list[Forw
     fields = [
         field.to(like) for field in fusion.fields or [torch.ones(1, 1, 1, 1)] * len(fusion.shots)
     ]
-    fields = [frames.reduced(field, step) if step > 1 else field for field in fields]
+    fields = [reduced_kernels(field, step) if step > 1 else field for field in fields]
     frame = [-(-n // step) for n in fusion.shots[0].frame]
     window = tuple(slice(span.start // step, -(-span.stop // step)) for span in window)
     sides = [max(field.shape[axis] for field in fields) for axis in (-2, -1)]

@@ -19,6 +19,7 @@ from tvrestore.imaging.units import FAR
 from tvrestore.operators.neighbourhoods import least_within, mean_within
 from tvrestore.operators.regions import Region
 from tvrestore.optim.blocks import is_positive
+from tvrestore.runtime.tracing import where_quickest
 
 _BLOCK, _MOST_PLANES, _MOST_BLOCKS = 8, 16, 20_000
 _LEAST_BLOCKS = 49
@@ -50,7 +51,13 @@ class Background:
         cls, windows: Tensor, visible: Tensor | None, places: Sequence[Region], frame: Sequence[int]
     ) -> "Background":
         """From a survey's windows `(B, count, C, *window)`."""
-        means, grain, counted, terms = _blocks(windows.detach(), visible, places, frame)
+        means, *others = _blocks(windows.detach(), visible, places, frame)
+        means = where_quickest(means)
+        fitted = cls._fitted(means, *(one.to(means.device) for one in others))
+        return cls(*(one.to(windows.device) for one in vars(fitted).values()))
+
+    @classmethod
+    def _fitted(cls, means: Tensor, grain: Tensor, counted: Tensor, terms: Tensor) -> "Background":
         origin = _mean(means, counted)
         unit = (means - origin).abs().amax(2, keepdim=True).clamp_min(torch.finfo(means.dtype).tiny)
         means, grain = (means - origin) / unit, grain / unit

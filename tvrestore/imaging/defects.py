@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from tvrestore.runtime.tracing import is_opaque
+from tvrestore.runtime.tracing import is_opaque, where_quickest
 
 _SIGMAS, _OVER_GLINTS = 7.0, 8.0
 _LEAST_SHARE = 0.1  # of the image's contrast: a smaller spike leaves no ring worth the risk
@@ -51,9 +51,9 @@ class DefectDetector:
         # A sharp picture is full of glints. A defect has to stand out from those too.
         least = (_SIGMAS * noise.maximum(quantum[:, None])).maximum(_OVER_GLINTS * glints)
         least = least.maximum(_LEAST_SHARE * sample.flatten(2).std(2, correction=0))
-        ratios = (
-            least.new_tensor([_LEAST_RATIOS[1]] * 2) if kernels is None else _ratios_of(kernels)
-        )
+        ratios = least.new_tensor([_LEAST_RATIOS[1]] * 2)
+        if kernels is not None:
+            ratios = _ratios_of(where_quickest(kernels)).to(least.device)
         detector = cls(least, ratios.expand(len(least), 2))
         found = detector.repair(planes)[1]
         if found is None:
@@ -71,11 +71,14 @@ class DefectDetector:
         places = (
             _bend(plain).abs() > 0.4 * least.reshape(*least.shape, *[1] * (plain.ndim - 2))
         ).nonzero()
+        if not len(places):
+            return values, None
         centre, first, second = _neighbours(plain, places)
-        least, ratios = (
-            least[places[:, 0], places[:, 1]],
-            self.ratios.expand(len(plain), 2)[places[:, 0]],
+        first = where_quickest(first)
+        centre, second, at, least, ratios = (
+            one.to(first.device) for one in (centre, second, places, least, self.ratios)
         )
+        least, ratios = least[at[:, 0], at[:, 1]], ratios.expand(len(plain), 2)[at[:, 0]]
         is_defect = torch.zeros_like(centre, dtype=torch.bool)
         for sign, lowest in ((1, _LEAST_RATIOS), (-1, (_DARK_RATIO, _LEAST_RATIOS[0]))):
             rise, lift = _rise_and_lift(sign * centre, sign * first, sign * second)
@@ -83,12 +86,12 @@ class DefectDetector:
             is_defect |= ((rise > allowed) & ratios.isfinite()).any(1)
         if not is_defect.any():
             return values, None
-        where = tuple(places[is_defect].T)
+        where = tuple(at[is_defect].to(plain.device).T)
         usual = (
             torch.cat([first[:, :4], second[:, :4]], 1)[is_defect].sort(1).values[:, 3:5].mean(1)
         )
-        found = torch.zeros_like(plain, dtype=torch.bool).index_put(where, is_defect[is_defect])
-        return values.index_put(where, usual), found
+        found = torch.zeros_like(plain, dtype=torch.bool)
+        return values.index_put(where, usual.to(plain)), found.index_put(where, found.new_ones(()))
 
 
 def _mirrored(values: Tensor, reach: int) -> Tensor:

@@ -71,6 +71,9 @@ class OpenFile:
         document = writing.three_planes_as_colour(document, name)
         writing.check_fits(document, name, options.dtype)
         images, notes = images_of(document, job)
+        if item.source.is_file():  # The other files are taken to be as densely packed as this.
+            density = sum(math.prod(i.planes.shape) for i in images) / item.source.stat().st_size
+            images = [replace(i, job_samples=density * job.bytes_per_worker) for i in images]
         if job.mask is not None:
             with _naming("mask", job.mask):
                 images = _masked(images, opened(job.mask, Admission()).series[0])

@@ -19,6 +19,7 @@ from tvrestore.jobs import tasks
 from tvrestore.jobs.devices import pick_device
 from tvrestore.jobs.open_file import OpenFile
 from tvrestore.jobs.outcome import Outcome, cause_of, killed_workers
+from tvrestore.jobs.pipeline import overlapped
 from tvrestore.jobs.pools import Pool, Task, Value
 from tvrestore.jobs.tasks import Image, Job
 from tvrestore.jobs.worklist import Item
@@ -29,6 +30,7 @@ from tvrestore.runtime.heap import release_freed, reused_buffers
 # The samples that one task holds at a time; a file with more is large. A GPU wants bigger batches.
 _TASK_SAMPLES = 4_300_000
 _GPU_FACTOR = 8
+_OVERLAPPED_SAMPLES = 150_000_000  # Three files of this size may be open at once.
 # A group is also what an interruption loses, so it is about this much input.
 _GROUP_BYTES = 1_000_000
 _GROUP_FILES = 32
@@ -46,7 +48,7 @@ def run_job(
     """
     scale = 1 if pool.remote or pick_device(job.device).type == "cpu" else _GPU_FACTOR
     large, refused = [], []
-    task = functools.partial(restore_files, job, Path.cwd())
+    job = dataclasses.replace(job, bytes_per_worker=sum(map(_size, items)) // pool.workers)
     with contextlib.closing(_Claims()) as claims:
 
         def free_items() -> Iterator[Item]:
@@ -59,21 +61,20 @@ def run_job(
                     yield item
 
         groups = _groups(free_items(), len(items), job, pool, scale)
-        for group, outcomes in _isolating(pool, task, groups):
-            if isinstance(outcomes, Exception):
-                outcomes = [Outcome(item, cause_of(outcomes)) for item in group]
-            for item, outcome in zip(group, outcomes, strict=True):
+        restored = _on_workers(pool, job, groups) if pool.remote else _here(job, groups)
+        with contextlib.closing(restored):
+            for outcome in restored:
                 if outcome.too_large:
-                    large.append(item)
+                    large.append(outcome.item)
                 else:
                     advance(1)
-                    yield dataclasses.replace(outcome, item=item)
-                claims.release(item.output, outcome.partial)
+                    yield outcome
+                claims.release(outcome.item.output, outcome.partial)
         yield from refused
-        for item in large:
-            outcome = _restore_large(item, job, pool, advance, claims)
-            yield outcome
-            claims.release(item.output, outcome.partial)
+        with contextlib.closing(_large_files(large, job, pool, advance, claims)) as outcomes:
+            for outcome in outcomes:
+                yield outcome
+                claims.release(outcome.item.output, outcome.partial)
 
 
 class _Claims:
@@ -91,10 +92,38 @@ class _Claims:
         stack.enter_context(publishing.claimed(output))
         self._held[output] = stack
 
+    def scratch(self, output: Path) -> Scratch:
+        """Space beside an output that is held, until that is released."""
+        return self._held[output].enter_context(Scratch(output))
+
     def release(self, output: Path, unpublished: Path | None = None) -> None:
         with self._held.pop(output, contextlib.ExitStack()):
             if unpublished:
                 publishing.remove(unpublished)
+
+
+def _size(item: Item) -> int:
+    with contextlib.suppress(OSError):
+        return item.source.stat().st_size * item.source.is_file()
+    return 0
+
+
+def _here(job: Job, groups: Iterator[list[Item]]) -> Generator[Outcome, None, None]:
+    loads = (load for group in groups for load in _loads(job, group))
+    with contextlib.closing(overlapped(loads, functools.partial(_solved, job))) as written:
+        for outcomes in written:
+            yield from outcomes
+
+
+def _on_workers(
+    pool: Pool, job: Job, groups: Iterator[list[Item]]
+) -> Generator[Outcome, None, None]:
+    task = functools.partial(restore_files, job, Path.cwd())
+    for group, outcomes in _isolating(pool, task, groups):
+        if isinstance(outcomes, Exception):
+            outcomes = [Outcome(item, cause_of(outcomes)) for item in group]
+        for item, outcome in zip(group, outcomes, strict=True):
+            yield dataclasses.replace(outcome, item=item)
 
 
 def _isolating(
@@ -122,7 +151,7 @@ def _groups(
         if not group:  # Workers may have joined meanwhile.
             share = math.ceil(count / (2 * pool.workers)) if pool.remote else most
         group.append(item)
-        size += item.source.stat().st_size if item.source.is_file() else 0
+        size += _size(item)
         if len(group) >= min(most, share) or size >= _GROUP_BYTES * scale:
             yield group
             group, size = [], 0
@@ -131,33 +160,54 @@ def _groups(
 
 
 def restore_files(job: Job, folder: Path, items: Sequence[Item]) -> list[Outcome]:
-    """One task: read, restore and write some small files, batching the images that are alike.
+    """One worker's task: read, restore and write some small files.
 
     Relative paths start from `folder`, since a worker has a working directory of its own.
     """
+    loads = _loads(job, [item.within(folder) for item in items])
+    return [outcome for load in loads for outcome in _solved(job, load)()]
+
+
+def _loads(job: Job, items: Sequence[Item]) -> Iterator[list[OpenFile | Outcome]]:
+    """The files in order, opened a few at a time. One that did not open has its outcome."""
     budget = _TASK_SAMPLES * (1 if pick_device(job.device).type == "cpu" else _GPU_FACTOR)
-    outcomes: dict[int, Outcome] = {}
-    held: dict[int, OpenFile] = {}
-    for place, item in enumerate(items):
-        try:
-            file = OpenFile.of(item.within(folder), job, Admission(_TASK_SAMPLES))
-            for planes in tasks.series_among(job, file.images):
-                file.share(planes, tasks.plan_series(job, planes))
-            held[place] = file
-        except TooLargeForOneTask:
-            outcomes[place] = Outcome(item, too_large=True)
-        except Exception as error:
-            outcomes[place] = Outcome(item, cause_of(error))
-        if place == len(items) - 1 or sum(file.samples for file in held.values()) >= budget:
-            outcomes |= zip(held, _restore_together(job, list(held.values())), strict=True)
-            held = {}
-    return [outcomes[place] for place in range(len(items))]
+    load: list[OpenFile | Outcome] = []
+    for item in items:
+        load.append(_opened(item, lambda one: OpenFile.of(one, job, Admission(_TASK_SAMPLES))))
+        held = sum(file.samples for file in load if isinstance(file, OpenFile))
+        if item is items[-1] or held >= budget:
+            yield load
+            load = []
 
 
-def _restore_together(job: Job, files: list[OpenFile]) -> list[Outcome]:
+def _opened(item: Item, open_file: Callable[[Item], OpenFile]) -> OpenFile | Outcome:
+    try:
+        return open_file(item)
+    except TooLargeForOneTask:
+        return Outcome(item, too_large=True)
+    except Exception as error:
+        return Outcome(item, cause_of(error))
+
+
+def _solved(job: Job, load: list[OpenFile | Outcome]) -> Callable[[], list[Outcome]]:
+    """Restores the files, and returns what writes them."""
+    errors = iter(_restore_together(job, [file for file in load if isinstance(file, OpenFile)]))
+    ready = [
+        Outcome(file.item, error)
+        if isinstance(file, OpenFile) and (error := next(errors))
+        else file
+        for file in load
+    ]
+    return lambda: list(map(_finished, ready))
+
+
+def _restore_together(job: Job, files: list[OpenFile]) -> list[str | None]:
+    """Images that are alike share a batch. Returns each file's error, if it has one."""
     try:
         batches = defaultdict(list)
         for file in files:
+            for planes in tasks.series_among(job, file.images):
+                file.share(planes, tasks.plan_series(job, planes))
             for image in file.images:
                 batches[image.likeness].append((file, image))
         for batch in batches.values():
@@ -167,33 +217,54 @@ def _restore_together(job: Job, files: list[OpenFile]) -> list[Outcome]:
                 file.reports[image.number] = report
     except Exception as error:
         if len(files) == 1:
-            return [Outcome(files[0].item, cause_of(error))]
+            return [cause_of(error)]
         # One bad file must not fail its batch-mates.
-        return [outcome for file in files for outcome in _restore_together(job, [file])]
-    return [_finished(file) for file in files]
+        return [cause for file in files for cause in _restore_together(job, [file])]
+    return [None] * len(files)
 
 
-def _finished(file: OpenFile) -> Outcome:
+def _finished(file: OpenFile | Outcome) -> Outcome:
+    if isinstance(file, Outcome):
+        return file
     try:
         return file.finish()
     except Exception as error:
         return Outcome(file.item, f"cannot write {file.item.output.name}: {cause_of(error)}")
 
 
-def _restore_large(item: Item, job: Job, pool: Pool, advance: Progress, claims: _Claims) -> Outcome:
-    try:
+def _large_files(
+    items: Sequence[Item], job: Job, pool: Pool, advance: Progress, claims: _Claims
+) -> Generator[Outcome, None, None]:
+    """One after another, each spread over the pool."""
+
+    def opened(item: Item, admission: Admission) -> OpenFile:
         claims.take(item.output)
-        with Scratch(item.output) as scratch, reused_buffers():
-            return _spread_out(
-                OpenFile.of(item, job, Admission(), scratch, pool.remote), job, pool, advance
-            )
-    except ConnectionError:
-        raise
-    except Exception as error:
-        return Outcome(item, cause_of(error))
+        return OpenFile.of(item, job, admission, claims.scratch(item.output), pool.remote)
+
+    def solved(file: OpenFile | Outcome) -> Callable[[], Outcome]:
+        try:
+            if isinstance(file, OpenFile):
+                _spread_out(file, job, pool, advance)
+        except ConnectionError:
+            raise
+        except Exception as error:
+            file = Outcome(file.item, cause_of(error))
+        return functools.partial(_finished, file)
+
+    huge, ahead = [], functools.partial(opened, admission=Admission(_OVERLAPPED_SAMPLES))
+    outcomes = overlapped((_opened(item, ahead) for item in items), solved)
+    with reused_buffers() if items else contextlib.nullcontext(), contextlib.closing(outcomes):
+        for outcome in outcomes:
+            if outcome.too_large:
+                huge.append(outcome.item)
+                claims.release(outcome.item.output)
+            else:
+                yield outcome
+        for item in huge:
+            yield solved(_opened(item, functools.partial(opened, admission=Admission())))()
 
 
-def _spread_out(file: OpenFile, job: Job, pool: Pool, advance: Progress) -> Outcome:
+def _spread_out(file: OpenFile, job: Job, pool: Pool, advance: Progress) -> None:
     """Workers read pixels by path and hand back results. Only this process writes."""
     share, series = 1 / len(file.images), tasks.series_among(job, file.images)
     for planes, planned in _checked(pool.run(functools.partial(tasks.plan_series, job), series)):
@@ -207,7 +278,6 @@ def _spread_out(file: OpenFile, job: Job, pool: Pool, advance: Progress) -> Outc
     for image in file.images:
         if image.number not in file.reports:
             _restore_in_tiles(file, image, job, pool, lambda part: advance(part * share))
-    return _finished(file)
 
 
 def _batches(images: Sequence[Image], job: Job) -> Iterator[list[Image]]:

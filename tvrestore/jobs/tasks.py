@@ -28,6 +28,7 @@ from tvrestore.restore.pieces import Piece, read_window
 from tvrestore.restore.plan import Plan
 from tvrestore.restore.planning import plan, plan_in_series
 from tvrestore.restore.sampling import Sampling
+from tvrestore.restore.scheduling import WORTH_COMPILING
 from tvrestore.restore.settings import Settings
 from tvrestore.restore.survey import Survey, extremes_by_tile
 from tvrestore.restore.tally import Tally
@@ -50,6 +51,7 @@ class Job:
     flags: Mapping[str, object] | None = None  # which the outputs record
     choices: tuple[Choice, ...] = ()  # of an earlier run, for each channel
     assess: bool = False  # Measure the resolution, even where that takes more solves.
+    bytes_per_worker: int = 0  # of all its inputs, from which the work ahead is judged
 
 
 @dataclass(frozen=True)
@@ -64,6 +66,7 @@ class Image:
     reference: Planes | None = None
     shared: Plan | None = None  # the plan of its series
     choice: Choice = _NO_CHOICE
+    job_samples: float = 0  # that its process will restore in all, roughly
 
     @property
     def channel(self) -> int | None:
@@ -96,6 +99,10 @@ class Image:
             options = dataclasses.replace(options, nodata=self.planes.series.nodata)
         if options.linear_light == "auto" and self.planes.series.metadata.is_developed:
             options = dataclasses.replace(options, linear_light=True)
+        # Estimates give problems of many kinds, and each kind would be compiled anew.
+        is_long = self.job_samples >= WORTH_COMPILING and self.source.value is not None
+        if options.compile == "auto" and is_long:
+            options = dataclasses.replace(options, compile=True)
         choice, source = self.choice, self.source.part(*self.part_of_psf)
         source = blurs.parse(choice.psf) if choice.psf else source
         weight = settings.weight if choice.weight is None else choice.weight

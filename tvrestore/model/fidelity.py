@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 from torch import Tensor, view_as_real
 
-from tvrestore.model.functions import MISFITS, DiagonalQuadratic, Misfit
+from tvrestore.model.functions import MISFITS, DiagonalQuadratic, Misfit, steepest_slopes
 from tvrestore.model.objective import Observation
 from tvrestore.model.stack import Metric, for_reals
 from tvrestore.model.terms import Scaling, Term
@@ -72,8 +72,8 @@ class Fidelity:
         counted = seen.image.new_ones(1, 1, *output.frame_shape)
         if seen.observed is not None:
             counted = counted * seen.observed
-        over = None if seen.saturated is None else output.embed(counted * ~seen.saturated)
+        steepest = steepest_slopes(seen.saturated, output, data)
         if seen.precision is not None:
             weight = weight * output.extend(seen.precision)
         extra = [data] if seen.noise == "poisson" else []
-        return MISFITS[seen.noise](weight, output.embed(counted), over, *extra)
+        return MISFITS[seen.noise](weight, output.embed(counted), steepest, *extra)

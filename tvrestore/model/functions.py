@@ -5,8 +5,9 @@ from dataclasses import dataclass, field
 import torch
 from torch import Tensor
 
+from tvrestore.model.canvas import Canvas
 from tvrestore.optim import Function, GroupNorm
-from tvrestore.optim.blocks import Blocks, each, is_positive, safe_sqrt
+from tvrestore.optim.blocks import safe_sqrt
 
 
 @dataclass(frozen=True)
@@ -24,64 +25,46 @@ class DiagonalQuadratic(Function):
 
 
 @dataclass(frozen=True)
-class OpenNorm(GroupNorm):
-    """A group norm that leaves out the canvas's seams, so that opposite edges are not tied."""
-
-    masked: Tensor | None = None  # the weight, times 0 on the seams
-
-    def value(self, x: Blocks) -> Tensor:
-        return GroupNorm(self._scale(), self.dim).value(x)
-
-    def prox(self, v: Blocks, step: Blocks) -> Blocks:
-        return GroupNorm(self._scale(), self.dim).prox(v, step)
-
-    def _scale(self) -> Tensor | float:
-        return self.weight if self.masked is None else self.masked
-
-
-@dataclass(frozen=True)
 class PixelNorm(GroupNorm):
-    """A group norm with a weight for each pixel and channel, whose square is worked out once."""
+    """A group norm at each pixel, with the square of its weight worked out once.
+
+    Its `weight` is 0 on the canvas's seams, so that opposite edges are not tied.
+    """
 
     squared: Tensor = field(kw_only=True)
 
     @classmethod
-    def of(cls, weight: Tensor) -> "PixelNorm":
-        return cls(weight, (), squared=weight * weight + torch.finfo(weight.dtype).tiny ** 0.5)
+    def of(cls, weight: Tensor, axes: int | tuple[()], off_seams: Tensor | None) -> "PixelNorm":
+        """A group runs along `axes`, and across the tensors of a tuple."""
+        squared = weight * weight + torch.finfo(weight.dtype).tiny ** 0.5
+        return cls(weight if off_seams is None else weight * off_seams, axes, squared=squared)
 
-    def conjugate_prox(self, v: Blocks, step: Blocks) -> Blocks:
-        kept = self._squared_lengths(v).clamp_min(self.squared).rsqrt_() * self.weight
-        return each(lambda part: part * kept, v)
+    def _floor(self, dtype: torch.dtype) -> Tensor:
+        return self.squared
 
 
 @dataclass(frozen=True)
 class Misfit(Function):
     """A penalty on the residual `Hx - c`, known by the conjugate prox that the solver uses.
 
-    `under` is 1 where a negative residual costs and `over` is 1 where a positive one does. Both
-    are 0 at a pixel that was not observed; a saturated pixel is a lower bound, with only `under`.
+    `counted` is 1 where a pixel was observed, and else 0. A saturated pixel is only a lower bound,
+    so the penalty cannot rise there: `steepest` is 0 at those pixels, and infinite elsewhere.
     """
 
     weight: Tensor
-    under: Tensor
-    over: Tensor | None  # None when it equals `under`
+    counted: Tensor
+    steepest: Tensor | None
 
     def value(self, x: Tensor) -> Tensor:
-        return self.weight * self._counted(x) * self._penalty(x)
+        residual = x if self.steepest is None else x.clamp_max(self.steepest)
+        return self.weight * self.counted * self._penalty(residual)
 
     def prox(self, v: Tensor, step: Tensor) -> Tensor:
         return v - step * self.conjugate_prox(v / step, 1 / step)
 
     def conjugate_prox(self, v: Tensor, step: Tensor) -> Tensor:
-        slope = self._slope(v, step)
-        if self.over is None:
-            return slope * self.under
-        return torch.addcmul(slope.clamp_max(0) * self.under, slope.clamp_min(0), self.over)
-
-    def _counted(self, residual: Tensor) -> Tensor:
-        if self.over is None:
-            return self.under
-        return torch.lerp(self.under, self.over, is_positive(residual))
+        slope = self._slope(v, step) * self.counted
+        return slope if self.steepest is None else slope.clamp_max(self.steepest)
 
     def _penalty(self, residual: Tensor) -> Tensor:
         raise NotImplementedError
@@ -126,6 +109,13 @@ class PoissonMisfit(Misfit):
         root = safe_sqrt(torch.addcmul((shifted - self.weight) ** 2, 4 * self.weight, scaled))
         # The smaller root of a quadratic, in the form that does not cancel at high counts.
         return 2 * self.weight * v / (shifted + self.weight + root)
+
+
+def steepest_slopes(saturated: Tensor | None, grid: Canvas, like: Tensor) -> Tensor | None:
+    """`Misfit.steepest`, from where a frame is saturated."""
+    if saturated is None:
+        return None
+    return grid.embed(torch.where(saturated, like.new_zeros(()), torch.inf))
 
 
 MISFITS = {"gaussian": GaussianMisfit, "poisson": PoissonMisfit, "impulse": ImpulseMisfit}

@@ -17,7 +17,7 @@ import torch
 from torch import Tensor
 
 from tvrestore.model.canvas import Canvas
-from tvrestore.model.functions import GaussianMisfit, PixelNorm
+from tvrestore.model.functions import GaussianMisfit, PixelNorm, steepest_slopes
 from tvrestore.model.objective import Observation
 from tvrestore.operators import differences, fourier
 from tvrestore.operators.neighbourhoods import binomial, fill_hidden, mirrored_mean, periodic_most
@@ -225,12 +225,14 @@ class InstrumentModel:
             roughness = (4 * sum(slope**2 for slope in self.slopes)) ** order
             widest = periodic_most(widest, ndim)
             rows.append((prior_share / len(shares) / (roughness * widest)).sqrt())
-            norms.append(PixelNorm.of(share * weight * canvas.off_seams(order, weight) / rows[-1]))
-        over = None if self.seen.saturated is None else counted * output.embed(~self.seen.saturated)
+            norms.append(
+                PixelNorm.of(share * weight / rows[-1], (), canvas.off_seams(order, weight))
+            )
+        steepest = steepest_slopes(self.seen.saturated, output, counted)
         columns = tuple(map(safe_sqrt, steps))
         problem = Problem(
             g=(Box(_ALMOST_ZERO), Box(0.0))[: len(columns)],
-            f=(GaussianMisfit(counted.new_ones(()), counted, over), *norms),
+            f=(GaussianMisfit(counted.new_ones(()), counted, steepest), *norms),
             A=self._operator(columns, tuple(rows)),
             b=(rows[0] * output.embed(self.seen.image - light.background), *[None] * len(norms)),
             batched=True,
@@ -245,9 +247,8 @@ class InstrumentModel:
         ndim = len(self.slopes)
         level = binomial(light.extended, ndim, 2) + self.canvas.extend(light.background)
         noise = self.variance(level).sqrt()
-        steepness = safe_sqrt(
-            torch.stack(differences.gradient(light.extended, self.slopes)).square().sum(0)
-        )
+        first, *others = differences.gradient(light.extended, self.slopes)
+        steepness = safe_sqrt(functools.reduce(_plus_square, others, first * first))
         steepness = binomial(steepness, ndim, 2) * (self.kernel_norm / _EDGE)
         if self.places is not None:  # Under a point, an edge is only that point's misfit.
             steepness = steepness * (1 - self._covered(self.places))
@@ -269,6 +270,10 @@ class InstrumentModel:
             return (extended, *(self._narrowed(pull) * column for column in columns[1:]))
 
         return FunctionPair(forward, adjoint)
+
+
+def _plus_square(total: Tensor, part: Tensor) -> Tensor:
+    return total.addcmul_(part, part)
 
 
 def _times(fresh: Tensor, factor: Tensor) -> Tensor:

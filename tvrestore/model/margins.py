@@ -11,6 +11,7 @@ from torch import Tensor
 
 from tvrestore.model.canvas import Canvas
 from tvrestore.operators import fourier
+from tvrestore.runtime.tracing import host_for
 
 _WIDEST = 360  # A system's cost grows as the cube of this.
 _ENTRIES_AT_ONCE, _GPU_FACTOR = 2**18, 64  # A GPU wants fewer and larger calls.
@@ -65,10 +66,11 @@ class _Band:
     def _waves(self, start: int, stop: int, like: Tensor) -> Tensor:
         """The inverse transform to these lines, but for its scale: `(frequencies, lines)`."""
         size = self.shape[self.axis]
-        frequencies = torch.arange(like.shape[self.axis], device=like.device)
-        turns = frequencies[:, None] * torch.arange(start, stop, device=like.device) % size
+        device = host_for(like)
+        frequencies = torch.arange(like.shape[self.axis], device=device)
+        turns = frequencies[:, None] * torch.arange(start, stop, device=device) % size
         angles = turns.to(like.real.dtype) * (2 * torch.pi / size)
-        return torch.complex(angles.cos(), angles.sin())
+        return torch.complex(angles.cos(), angles.sin()).to(like.device)
 
     def _lines(self, spectrum: Tensor, waves: Tensor) -> Tensor:
         """The half spectrum along each line of the image: `(..., frequencies, lines)`."""

@@ -9,7 +9,7 @@ from typing import ClassVar, Protocol, runtime_checkable
 import torch
 from torch import Tensor
 
-from tvrestore.model.functions import OpenNorm
+from tvrestore.model.functions import PixelNorm
 from tvrestore.model.stack import Block, Sums, Views
 from tvrestore.model.terms import Identity, Scaling, Term
 from tvrestore.operators import differences
@@ -202,9 +202,9 @@ def _by_prox(
     return Term(Scaled(), Identity(_PROXIMAL_SCALE), _PROXIMAL_SCALE**2, cost)
 
 
-def _norm(weight: Tensor, order: int, scaling: Scaling) -> OpenNorm:
+def _norm(weight: Tensor, order: int, scaling: Scaling) -> PixelNorm:
     canvas = scaling.canvas
-    return OpenNorm(weight, 1, weight * canvas.off_seams(order, weight) if canvas.seams else None)
+    return PixelNorm.of(weight, 1, canvas.off_seams(order, weight) if canvas.seams else None)
 
 
 @dataclass(frozen=True)

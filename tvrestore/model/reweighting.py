@@ -1,5 +1,6 @@
 """Solve an instrument's model: a few iterations on each of its convex problems, in turn."""
 
+import itertools
 import math
 from collections import defaultdict
 from collections.abc import Callable
@@ -8,8 +9,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from tvrestore.model import coarse
 from tvrestore.model.instrument import InstrumentModel, Light, Stage
-from tvrestore.model.schedules import STAGED, Effort
+from tvrestore.model.schedules import STAGED, Effort, Stages
 from tvrestore.model.solving import StopReason
 from tvrestore.operators.regions import Region
 from tvrestore.optim import Relaxed, Rule, State
@@ -25,6 +27,8 @@ from tvrestore.optim.diagnostics import measure
 from tvrestore.optim.iteration import Splitting
 from tvrestore.optim.problem import prepare
 from tvrestore.runtime.threads import checkpoint
+
+_RELAXATION = 1.5
 
 
 class Solved(NamedTuple):
@@ -47,27 +51,25 @@ def solve(
     effort: Effort,
     watch: Watch | None,
     look: Callable[[int, Light], bool] | None = None,
+    duals: Blocks = None,
 ) -> Solved:
     """An image stops once an iteration changes its pixels by a small share of themselves.
 
     `look` is shown each iteration's number and result, and ends the solve by returning True.
     """
-    schedule, duals, done, is_stopped = STAGED[effort.schedule], None, 0, False
+    schedule, done, is_stopped = STAGED[effort.schedule], 0, False
     running = light.extended.new_ones(len(light.extended), dtype=torch.bool)
     iterations = torch.zeros_like(running, dtype=torch.long)
     curves: dict[str, list[Tensor]] = defaultdict(list)
-    for length, sigma in schedule.stages():
+    for length, sigma in schedule.stages(is_warm=duals is not None):
         if 0 < done <= schedule.fewest // 2:
             light = model.with_points_bridged(light)
         count, blurred = min(length, effort.max_iter - done), model.blurred(light.parts)
         fitted = model.with_background_fitted(light, blurred) if done else light
         stage = model.stage(fitted, blurred, schedule.prior_share, schedule.has_hessian)
-        rule = effort.rule(
-            has_unit_norm=True, relaxed=Relaxed(sigma=sigma, norm=1.0, relaxation=1.5)
-        )
-        start = each(torch.div, fitted.parts, stage.columns), None, _scaled(torch.div, duals, stage)
-        split, state = prepare(stage.problem, rule, start, None, None, watch is not None)
-        del blurred, start
+        rule = effort.rule(True, Relaxed(sigma=sigma, norm=1.0, relaxation=_RELAXATION))
+        split, state = _prepared(stage, rule, fitted, duals, watch is not None)
+        del blurred
         duals = None  # They are as large as the state.
         if watch or look:
             for taken in range(1, count + 1):
@@ -85,16 +87,18 @@ def solve(
         else:
             state = _advanced(split, rule, state, count, effort.compile)
         after, duals = _light_of(state, stage, fitted), _scaled(torch.mul, state.y, stage)
-        change = _change(light, after, stage.noise, model.canvas.frame) / count
-        light, done = _where(running, after, light), done + count
-        iterations = iterations + count * running
+        done, iterations = done + count, iterations + count * running
+        is_tested = effort.tol > 0 and done >= schedule.fewest
+        change = _change(light, after, stage.noise, model.canvas.frame) / count if is_tested else 0
+        light = _where(running, after, light)
         del split, state, stage, after, fitted
-        if effort.tol > 0 and done >= schedule.fewest:
+        if is_tested:
             # New weights keep a few pixels flickering for ever, so the test eases as it goes.
             running = running & (change > effort.tol * schedule.move_size * done / schedule.fewest)
         if is_stopped or done == effort.max_iter or (effort.tol > 0 and not running.any()):
             break
-    ending = StopReason.STOPPED if is_stopped else StopReason.MAX_ITER
+    ending = StopReason.SCHEDULE if effort.is_set_count else StopReason.MAX_ITER
+    ending = StopReason.STOPPED if is_stopped else ending
     reasons = torch.where(running, ending, StopReason.CONVERGED)
     reasons = torch.where(total(light.parts, True).isfinite(), reasons, StopReason.DIVERGED)
     history = {name: torch.stack(rows) for name, rows in curves.items()}
@@ -103,6 +107,35 @@ def solve(
         counts = torch.arange(1, done + 1, device=final.device)[:, None]
         history[name] = torch.where(counts == iterations, final, history[name])
     return Solved(light, iterations, reasons, history if watch else None)
+
+
+def from_coarser(model: InstrumentModel, kernels: Tensor, schedule: Stages) -> tuple[Light, Blocks]:
+    """The start and the multipliers for `solve`, from the schedule's coarser grids."""
+    steps = [2**level for level in range(len(schedule.coarse_counts), 0, -1)]
+    models = [*(coarse.coarser(model, kernels, step) for step in steps), model]
+    light, duals = models[0].start(models[0].seen.image - models[0].background, None), None
+    stages = schedule.stages()
+    for count, (own, finer) in zip(
+        schedule.coarse_counts[::-1], itertools.pairwise(models), strict=True
+    ):
+        while count > 0:
+            length, sigma = next(stages)
+            blurred = own.blurred(light.parts)
+            light = light if duals is None else own.with_background_fitted(light, blurred)
+            stage = own.stage(light, blurred, schedule.prior_share, schedule.has_hessian)
+            rule = Relaxed(sigma=sigma, norm=1.0, relaxation=_RELAXATION)
+            split, state = _prepared(stage, rule, light, duals, False)
+            state, count = _advanced(split, rule, state, length, False), count - length
+            light, duals = _light_of(state, stage, light), _scaled(torch.mul, state.y, stage)
+        light, duals = coarse.refined(light, own, finer), each(coarse.doubled, duals)
+    return light, duals
+
+
+def _prepared(
+    stage: Stage, rule: Rule, light: Light, duals: Blocks, keep_w: bool
+) -> tuple[Splitting, State]:
+    start = each(torch.div, light.parts, stage.columns), None, _scaled(torch.div, duals, stage)
+    return prepare(stage.problem, rule, start, None, None, keep_w)
 
 
 def _advanced(split: Splitting, rule: Rule, state: State, count: int, is_compiled: bool) -> State:

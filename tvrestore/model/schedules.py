@@ -36,6 +36,16 @@ _LARGE = Schedule(
     move_size=12.0,
     extra_margin=64,
 )
+# A large photograph takes a set, small number of iterations, and the penalty peaks at the last.
+# It was tuned for the ripples that are left in flat parts, as well as for PSNR.
+_QUICK = replace(
+    _LARGE,
+    relaxed=Annealed(
+        norm=1.0, sigma=1.6, peak=2.8, rise=1, bend=2, last_sigma=2.8, relaxation=1.35
+    ),
+    damping=0.18,
+    rounding=6.2,
+)
 
 SCHEDULES = {
     "standard": Schedule(),
@@ -58,16 +68,9 @@ SCHEDULES = {
     "large": _LARGE,
     # Several shots fill in one another's zeros, so their start is soon found.
     "large burst": replace(_LARGE, conjugate_steps=4),
-    # A large photograph takes a set, small number of iterations, and the penalty peaks at the
-    # last. It was tuned for the ripples that are left in flat parts, as well as for PSNR.
-    "quick": replace(
-        _LARGE,
-        relaxed=Annealed(
-            norm=1.0, sigma=1.6, peak=2.8, rise=1, bend=2, last_sigma=2.8, relaxation=1.35
-        ),
-        damping=0.18,
-        rounding=6.2,
-    ),
+    "quick": _QUICK,
+    # Each step towards a field's start costs as much as an iteration.
+    "quick field": replace(_QUICK, conjugate_steps=4, damping=0.33, extra_margin=0),
 }
 
 
@@ -80,10 +83,13 @@ class Stages:
     move_size: float  # as a share of each pixel's value plus its noise: what `tol` is a share of
     fewest: int = 30  # iterations
     has_hessian: bool = True
+    # The iterations that come first, on grids that are 2, 4 and so on times coarser across.
+    coarse_counts: tuple[int, ...] = ()
+    count: int = 0  # a set number of iterations on the volume's own grid, if there is one
 
-    def stages(self) -> Iterator[tuple[int, float]]:
+    def stages(self, is_warm: bool = False) -> Iterator[tuple[int, float]]:
         """The length and the penalty of each. The first are short, as their weights are rough."""
-        yield from ((5, penalty) for penalty in self.penalties[:-1])
+        yield from ((5, penalty) for penalty in self.penalties[:-1] if not is_warm)
         yield from itertools.repeat((10, self.penalties[-1]))
 
 
@@ -94,6 +100,10 @@ STAGED = {
     "instrument volume": _VOLUME,
     # Second-order TV is half of a volume's time and memory, for 1 to 2 dB.
     "large instrument volume": replace(_VOLUME, has_hessian=False, move_size=6.0),
+    # A large widefield stack loses about 1 dB by this, and takes a sixth of the time.
+    "quick instrument volume": Stages(
+        (0.3, 0.12, 0.06), 0.2, 0.0, has_hessian=False, coarse_counts=(20, 40), count=6
+    ),
 }
 
 # The paper's rules, tuned for this scaling. The fixed ones keep their steps 1% inside the limit,

@@ -39,7 +39,11 @@ def gradient_adjoint(
 def hessian(first: Sequence[Tensor], slopes: Sequence[float]) -> tuple[Tensor, ...]:
     """Second differences, from the gradient `first`, whose norm is the Hessian's Frobenius norm."""
     entries = _second_differences(slopes)
-    return tuple(_difference(first[part], axis, step, scale) for part, axis, step, scale in entries)
+    if not may_write_into(first[0]):
+        return tuple(_difference(first[n], axis, step, by) for n, axis, step, by in entries)
+    second = [_difference(first[part], axis, step) for part, axis, step, _ in entries]
+    torch._foreach_mul_(second, [scale for *_, scale in entries])  # one launch on a GPU
+    return tuple(second)
 
 
 def add_hessian_adjoint(

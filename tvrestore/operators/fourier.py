@@ -6,6 +6,8 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+from tvrestore.runtime.tracing import host_for
+
 
 def last_axes(count: int) -> tuple[int, ...]:
     return tuple(range(-count, 0))
@@ -64,9 +66,10 @@ def angular_frequencies(shape: Sequence[int], like: Tensor) -> list[Tensor]:
 
 def gradient_power(shape: Sequence[int], slopes: Sequence[float], like: Tensor) -> Tensor:
     """The symbol of `grad^T grad`, where the difference along each axis is scaled by `slopes`."""
+    angles = angular_frequencies(shape, like.new_empty(0, device=host_for(like)))
     parts = [
-        (2 * slope * torch.sin(angle / 2)) ** 2
-        for slope, angle in zip(slopes, angular_frequencies(shape, like), strict=True)
+        ((2 * slope * torch.sin(angle / 2)) ** 2).to(like.device)
+        for slope, angle in zip(slopes, angles, strict=True)
     ]
     return sum(parts[1:], parts[0])
 

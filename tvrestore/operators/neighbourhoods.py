@@ -81,7 +81,7 @@ def binomial(canvas: Tensor, ndim: int, times: int = 1) -> Tensor:
     """Smooth the last axes of a periodic canvas by 1, 2, 1."""
     for axis in range(-ndim, 0):
         for shift in (1, -1) * times:
-            canvas = canvas + canvas.roll(shift, axis)
+            canvas = canvas.roll(shift, axis).add_(canvas)
     return canvas / 4 ** (ndim * times)
 
 

@@ -35,3 +35,18 @@ def _taller(planes: Tensor, step: int) -> Tensor:
     ways = (torch.arange(step, device=planes.device).to(planes.dtype) + (1 - step % 2) / 2) / step
     between = torch.addcmul(padded[:, :, :-1], padded.diff(dim=2), ways[:, None])
     return between.flatten(2, 3).narrow(2, (step + 1) // 2, planes.shape[2] * step)
+
+
+def reduced_side(side: int, step: int) -> int:
+    return 2 * -(-(side // 2) // step) + 1
+
+
+def reduced_kernels(kernels: Tensor, step: int) -> Tensor:
+    """On a grid `step` times coarser. Each value is shared between the nodes beside it."""
+    for _ in range(2):
+        old, new = (
+            torch.arange(n, device=kernels.device).to(kernels.dtype) - n // 2
+            for n in (kernels.shape[-1], reduced_side(kernels.shape[-1], step))
+        )
+        kernels = (kernels @ (1 - (old[:, None] / step - new).abs()).clamp_min(0)).mT
+    return kernels

@@ -7,6 +7,8 @@ from typing import Any, TypeAlias
 import torch
 from torch import Tensor
 
+from tvrestore.runtime.tracing import may_write_into
+
 # A recursive union would need a cast at nearly every use, so the shape is left to the docstring.
 Blocks: TypeAlias = Any
 
@@ -38,6 +40,15 @@ def add_scaled(base: Blocks, factor: Tensor, direction: Blocks) -> Blocks:
     return each(lambda a, d: torch.addcmul(a, per_row(factor, d), d), base, direction)
 
 
+def blended(old: Blocks, new: Blocks, share: float) -> Blocks:
+    """`old + share * (new - old)`. A GPU does all the blocks in one launch."""
+    olds, news = leaves(old), leaves(new)
+    if not all(map(may_write_into, olds + news)):
+        return each(lambda a, b: torch.lerp(a, b, share), old, new)
+    blends = iter(torch._foreach_lerp(olds, news, share))
+    return each(lambda _: next(blends), old)
+
+
 def total(blocks: Blocks, batched: bool) -> Tensor:
     """The sum of all entries, per problem."""
     return _added([t.reshape(len(t), -1).sum(1) if batched else t.sum() for t in leaves(blocks)])
@@ -50,11 +61,15 @@ def squared_norm(blocks: Blocks, batched: bool) -> Tensor:
 
 def squared_distance(a: Blocks, b: Blocks, batched: bool) -> Tensor:
     """The squared Euclidean distance, per problem."""
-    return _added(leaves(each(lambda s, t: _sum_of_squares(s - t, batched), a, b)))
+    firsts, seconds = leaves(a), leaves(b)
+    if firsts[0].is_cpu or not all(map(may_write_into, firsts + seconds)):
+        # One at a time, a difference is still in the cache when it is summed.
+        return _added(leaves(each(lambda s, t: _sum_of_squares(s - t, batched), a, b)))
+    return squared_norm(tuple(torch._foreach_sub(firsts, seconds)), batched)
 
 
 def _added(sums: list[Tensor]) -> Tensor:
-    return sum(sums[1:], sums[0])
+    return torch.stack(sums).sum(0) if len(sums) > 2 else sum(sums[1:], sums[0])
 
 
 def _sum_of_squares(values: Tensor, batched: bool) -> Tensor:

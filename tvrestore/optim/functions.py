@@ -108,14 +108,12 @@ class GroupNorm(Function):
 
     def conjugate_prox(self, v: Blocks, step: Blocks) -> Blocks:
         squares = self._squared_lengths(v)
-        # The floor keeps flat regions, and the gradient through them, finite.
-        floor = self.weight * self.weight + torch.finfo(squares.dtype).tiny ** 0.5
-        kept = squares.clamp_min(floor).rsqrt_() * self._scale()
+        kept = squares.clamp_min(self._floor(squares.dtype)).rsqrt_() * self.weight
         return each(lambda t: t * kept, v)
 
-    def _scale(self) -> Tensor | float:
-        """The weight. A subclass may zero it in places without making the floor a full tensor."""
-        return self.weight
+    def _floor(self, dtype: torch.dtype) -> Tensor | float:
+        """The weight squared. A little more keeps flat regions, and their gradients, finite."""
+        return self.weight * self.weight + torch.finfo(dtype).tiny ** 0.5
 
     def _squared_lengths(self, x: Blocks) -> Tensor:
         first, *rest = leaves(x)

@@ -17,6 +17,7 @@ from torch import Tensor
 from tvrestore.optim.blocks import (
     Blocks,
     add_scaled,
+    blended,
     each,
     leaves,
     per_row,
@@ -91,9 +92,9 @@ def advance(problem: Splitting, rule: Rule, state: State) -> State:
         y = add_scaled(state.y, sigma, problem.residual(ax, w))
 
     if rule.overshoot != 1:
-        y = each(lambda old, new: torch.lerp(old, new, rule.overshoot), state.y, y)
+        y = blended(state.y, y, rule.overshoot)
     share = rule.averaging * rule.overshoot
-    u = x if share == 1 else each(lambda old, new: torch.lerp(old, new, share), state.u, x)
+    u = x if share == 1 else blended(state.u, x, share)
     if rule.tightening != 1:
         tau, sigma = tau / rule.tightening, sigma * rule.tightening
     return State(x, w, y, u, None if state.ax is None else ax, tau, sigma, count)
@@ -107,7 +108,10 @@ def x_step(problem: Splitting, rule: Rule, state: State) -> tuple[Blocks, Tensor
         multiplier = add_scaled(state.y, sigma, problem.residual(state.ax, state.w))
     step = each(lambda u, s: _divide(per_row(tau, u), s), state.u, problem.S)
     descended = each(
-        lambda u, s, pull: torch.addcmul(u, -s, pull), state.u, step, problem.A.adjoint(multiplier)
+        lambda u, s, pull: torch.addcmul(u, s, pull, value=-1),
+        state.u,
+        step,
+        problem.A.adjoint(multiplier),
     )
     return problem.g.prox(descended, step), tau, sigma
 

@@ -17,10 +17,12 @@ class Problem:
     """`min g(x) + f(w)` subject to `Ax + Bw = b`.
 
     Attributes:
-        g, f: A `Function`, or a tuple of them with one for each block.
+        g: A `Function`, or a tuple of them with one for each block.
+        f: Likewise.
         A: A dense or sparse matrix, a `(forward, adjoint)` pair, an object with those two
             methods, or any linear module or function, whose adjoint then comes from autograd.
-        B: -1 or 1 for minus or plus the identity, or anything that A may be.
+        B: -1 or 1 for minus or plus the identity, or anything that A may be. Its step is
+            then linearised.
         b: The right-hand side. None, for all of it or for a block, is zero.
         batched: The first axis counts independent problems, each with its own steps and status.
         shrinkable: g, f and A are dataclasses in which every tensor's first axis is the batch

@@ -78,9 +78,11 @@ def solve(
 
     Args:
         method: A step rule, or the name of one to use with its defaults.
-        w0, y0: By default y starts at zero and w where the constraint holds.
-        S, T: Proximal weights: a number, a diagonal (a tensor that broadcasts against the
-            variable) or a tuple with one of those per block. By default S = I and T = 0.
+        w0: By default w starts where the constraint holds. A general B needs it.
+        y0: By default the multiplier starts at zero.
+        S: The proximal weight for x, by default I. It is a number, a diagonal (a tensor that
+            broadcasts against the variable), or a tuple with one of those per block.
+        T: The same for w, by default 0.
         tol: A problem stops once an iteration moves it by less than `tol` times `scale`, which
             defaults to the size of its iterates. With 0, exactly `max_iter` iterations run and
             the loop never waits for the device.

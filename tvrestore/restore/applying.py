@@ -177,7 +177,7 @@ def _by_instrument_model(
 
     watch = reweighting.Watch(tile.inner, error) if recording and recording.has_history else None
     look = _looking(recording, tile, plan, solving.values)
-    solved = reweighting.solve(solving.model, solving.start, plan.decided.effort, watch, look)
+    solved = solving.solved(watch, look)
     image, left = (
         solving.values(solved.light),
         functools.partial(solving.model.residual, solved.light),

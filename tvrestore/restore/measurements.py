@@ -1,12 +1,17 @@
 """One window of an instrument's data, posed as `model.instrument` has it, and the way back."""
 
+from collections.abc import Callable
+
 import torch
 from torch import Tensor
 
 from tvrestore.imaging import stars
+from tvrestore.model import reweighting
 from tvrestore.model.canvas import Canvas
 from tvrestore.model.instrument import InstrumentModel, Light
 from tvrestore.model.objective import Observation
+from tvrestore.model.reweighting import Solved, Watch
+from tvrestore.model.schedules import STAGED
 from tvrestore.operators.neighbourhoods import gaussian, least_within, most_within
 from tvrestore.optim.blocks import per_row
 from tvrestore.restore.plan import Plan
@@ -67,7 +72,16 @@ class MeasuredWindow:
             psf_error=per_row(values.new_tensor(errors or [_PSF_ERROR]), values),
             slopes=plan.formulation.slopes,
         )
-        self.start = self.model.start(extended, points)
+        self._guess = extended, points
+
+    def solved(self, watch: Watch | None, look: Callable[[int, Light], bool] | None) -> Solved:
+        effort, model, shape = self.plan.decided.effort, self.model, self.window.values.shape
+        if not (schedule := STAGED[effort.schedule]).coarse_counts:
+            return reweighting.solve(model, model.start(*self._guess), effort, watch, look)
+        kernels = self.plan.blur.typical_kernels(shape, self.window.values)
+        start = list(reweighting.from_coarser(model, kernels, schedule))
+        # They are popped, so that the solve holds the only references and can let go of them.
+        return reweighting.solve(model, start.pop(0), effort, watch, look, start.pop())
 
     def values(self, light: Light) -> Tensor:
         """The restored frame, with its background, and its points at the plan's resolution."""

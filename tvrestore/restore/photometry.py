@@ -4,6 +4,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import replace
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -25,6 +26,7 @@ _RESISTANCE = 1.6
 _ROUNDING = 0.3  # the noise of whole numbers, in their steps
 _SOME_BARE = 0.2  # of the image
 _NARROWING = 2 / 3
+_CORE_REACH = 4  # pixels across. What lies further is haze, which a coarser grid can hold.
 _NYQUIST_FWHM = 2.0  # the narrowest point that pixels hold
 
 
@@ -113,4 +115,7 @@ def resolution_of(kernels: Tensor, profile: Profile, fwhm: float | str) -> Resol
     if isinstance(fwhm, str):
         # Much narrower, and stars would look sharper than the nebula that they lie in.
         fwhm = max(round(_NARROWING * before, 2), min(before, _NYQUIST_FWHM)) if has_points else 0.0
-    return Resolution(before, fwhm, has_points)
+    rows, columns = (abs(np.arange(n) - n // 2) <= _CORE_REACH for n in kernel.shape[-2:])
+    return Resolution(
+        before, fwhm, has_points, bool(kernel[..., rows, :][..., columns].sum() < 0.5)
+    )

@@ -47,6 +47,7 @@ class Resolution:
     before: float  # of the PSF
     after: float  # that points are restored to, or 0 for as far as the data go
     has_points: bool  # They are a part of their own.
+    is_hazy: bool  # Most of the PSF's light lies far beyond its core, as in a widefield stack.
 
 
 @dataclass(frozen=True)

@@ -139,6 +139,10 @@ def _decided(
             chroma_reach = chroma.reach_for(blur.typical_kernels(survey.shape, survey.windows)[0])
         has_glare = is_guarded and profile.guards_highlights and bool(error and error.glare)
         weighs_by_curve = error is not None and not curve.is_straight
+        resolution = None
+        if measured[row]:
+            kernels = blur.typical_kernels(survey.shape, survey.windows)[0]
+            resolution = photometry.resolution_of(kernels, profile, options.fwhm)
         case = scheduling.Case(
             shape=survey.shape,
             blur=blur,
@@ -153,11 +157,8 @@ def _decided(
             and bool(error and error.level),
             needs_gradients=survey.windows.requires_grad,
             is_measured=measured[row],
+            is_hazy=bool(resolution and resolution.is_hazy),
         )
-        resolution = None
-        if measured[row]:
-            kernels = blur.typical_kernels(survey.shape, survey.windows)[0]
-            resolution = photometry.resolution_of(kernels, profile, options.fwhm)
         effort, colour, tiling = scheduling.schedule(case, options)
         decisions.append(
             Decisions(

@@ -44,7 +44,7 @@ _OPTIONS = frozenset(field.name for field in dataclasses.fields(Options))
 
 
 class Restorer(nn.Module):
-    """Deblurs images by total variation.
+    """Deblurs images by total variation. Each option is also an attribute, which can be set.
 
     Args:
         psf: `"auto"` to estimate it; `"shake"` or `"defocus"` for the best estimate of that
@@ -59,20 +59,22 @@ class Restorer(nn.Module):
             It may also be a prior from `tvrestore.priors`, or a list of them.
         noise: `"gaussian"`, `"poisson"` or `"impulse"`. `"auto"` is shot noise plus read noise for
             an instrument's data, and else Gaussian.
-        boundary: `"unknown"` or `"periodic"`.
+        boundary: `"unknown"`, or `"periodic"` as in the paper, which rings on real photographs.
         bounds: `"auto"`, or `(low, high)` in the image's own units; either may be None.
         method: `"auto"`, `"relaxed"`, or one of the paper's: `"fixed"`, `"decreasing"`,
             `"extended"`, `"nondecreasing"`, `"padmm"`; or a rule from `tvrestore.optim`.
-        max_iter, tol: An image stops once an iteration moves it by less than `tol` times its
-            contrast. With `tol=0`, exactly `max_iter` iterations run. `"auto"` is 0.002, except
-            that a large photograph takes a set number of iterations.
+        max_iter: The most iterations.
+        tol: An image stops once an iteration moves it by less than this times its contrast. With
+            0, exactly `max_iter` iterations run. `"auto"` is 0.002, which ends within about 2% of
+            the least objective. A large photograph takes a set number of iterations instead.
         compile: Whether to use `torch.compile`; `"auto"` does so for very large calls.
-        psf_size: The longest side that an estimated PSF may have. By default it is found.
+        psf_size: The longest side that an estimated PSF may have, up to 255 and half the image.
         spacing: The distance between samples along each axis of the PSF, in any one unit.
         tile: The side of a tile, `"auto"` to tile large images, or None never to tile.
         linear_light: True undoes the sRGB curve before deblurring, and puts it back after. With
             `"auto"`, an estimate brings its own curve, and any other PSF has none.
-        region: `(x, y, width, height)` in pixels: where to estimate the blur.
+        region: `(x, y, width, height)` in pixels, at least 32 a side: where to estimate the blur.
+            If the rest of the image is sharp, only that box is restored.
         varying: Whether an estimated blur may change across the frame, as a camera's roll or a
             scene's depth makes it. `"auto"` needs clear evidence, and True takes the best found.
         background: The level of the sky or of a camera's offset, in the image's units. The result
@@ -83,8 +85,8 @@ class Restorer(nn.Module):
             photograph whose blur was estimated. True runs a slower, better one on any plane.
         fwhm: The width in pixels that an instrument's point sources are restored to. `"auto"` is
             two thirds of the PSF's for stars, and never under 2.
-        sample_index, depth: For a PSF from optics: the specimen's refractive index, and the first
-            plane's depth under the coverslip in micrometres.
+        sample_index: The specimen's refractive index, for a PSF from optics.
+        depth: The first plane's depth under the coverslip, in micrometres.
     """
 
     def __init__(
@@ -172,7 +174,8 @@ class Restorer(nn.Module):
         Args:
             reference: The true images, for PSNR.
             mask: False where a pixel is to be ignored and returned as it is.
-            psf, weight: For this call only, in place of the restorer's own.
+            psf: For this call only, in place of the restorer's own.
+            weight: Likewise.
             data_range: The peak for PSNR, in the reference's units. By default it is the range of
                 an integer type, 1 for floats in [0, 1], 2 for floats in [-1, 1], and else the
                 input's largest magnitude.

@@ -34,8 +34,9 @@ class Result:
         image: In the input's shape, dtype, device and units.
         psf: The normalised kernel: `(B, 1, h, w)` when estimated, None for an operator. An
             estimated field is in `estimates`, and here by its typical kernel.
-        weight, iterations, converged: One value per image, shape `(B,)`. `converged` is true only
-            if the stopping test was met, or there was nothing to solve.
+        weight: For each image, shape `(B,)`.
+        iterations: For each image.
+        converged: True only where the stopping test was met, or there was nothing to solve.
         estimates: What was found out about each image's blur; None when a PSF was given.
     """
 
@@ -103,6 +104,9 @@ class Result:
         """Curves of shape `(iterations, B)`, with NaN after an image has stopped.
 
         The keys are `objective`, `feasibility`, `kkt`, `step` and, given a reference, `psnr`.
+        The residuals and the step are in the solver's scaled variables, and the objective is
+        taken before the bounds are applied. The last PSNR is that of the image you get.
+
         Recording costs more than solving, so without a reference nothing is recorded at first,
         and the first look at this property runs the same iterations again.
         """

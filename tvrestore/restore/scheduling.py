@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 from tvrestore.model.canvas import least_margins
 from tvrestore.model.priors import TV, Hessian
-from tvrestore.model.schedules import SCHEDULES, Effort
+from tvrestore.model.schedules import SCHEDULES, STAGED, Effort
 from tvrestore.optim.compilation import UNROLLED
 from tvrestore.restore import tiling
 from tvrestore.restore.blurs import Blur
@@ -15,12 +15,14 @@ from tvrestore.restore.plan import Colour, Formulation
 from tvrestore.restore.tiling import Tiling
 
 # Compiling takes about 30 s, which a call wins back from this many samples on.
-_WORTH_COMPILING = 100_000_000
+WORTH_COMPILING = 100_000_000
 _LARGE_PIXELS, _LARGE_VOXELS = 2_000_000, 10_000_000
+_QUICK_VOLUME, _QUICK_VOXELS, _QUICK_SIDE = "quick instrument volume", 2_000_000, 128
 _LARGE_SPANS, _LARGE_SIDE = 40, 700  # A smaller image counts as large from this width.
 _WIDE_SPAN = 20  # from which a blur takes the schedule "wide"
 # The iterations of "quick": the fewest, which do up to a span, and those for each pixel beyond.
 _FEWEST, _SHORT_SPAN, _PER_PIXEL, _MOST = 5, 15, 0.25, 25
+_MOST_FOR_A_FIELD = 7  # Its own errors outweigh what more would add.
 _IN_FULL = 5  # more, where all channels are solved in full
 _COLOUR_SHARE = 0.6  # of the luma's iterations
 _COARSE_COLOUR_SPAN = 8  # from which colour is solved at a third of its size, and not at half
@@ -40,6 +42,7 @@ class Case:
     may_reduce_colour: bool
     needs_gradients: bool
     is_measured: bool  # It gets an instrument's model.
+    is_hazy: bool  # and its PSF spreads most of the light far beyond its core
 
 
 def schedule(case: Case, options: Options) -> tuple[Effort, Colour | None, Tiling]:
@@ -48,7 +51,7 @@ def schedule(case: Case, options: Options) -> tuple[Effort, Colour | None, Tilin
     is_usual = (formulation.noise, formulation.boundary) == ("gaussian", "unknown")
     is_apart = case.may_reduce_colour and is_usual and case.is_divisible and not case.has_floor
     is_apart = is_apart and math.prod(case.shape[2:]) >= _LARGE_PIXELS
-    pays = math.prod(case.shape) >= _WORTH_COMPILING and case.blur.is_divisible
+    pays = math.prod(case.shape) >= WORTH_COMPILING and case.blur.is_divisible
     effort = colour_effort = Effort(
         _name(case),
         "relaxed" if options.method == "auto" else options.method,
@@ -58,10 +61,17 @@ def schedule(case: Case, options: Options) -> tuple[Effort, Colour | None, Tilin
     )
     # A photograph's shadows go on changing long after they have stopped improving.
     is_open = options.tol == "auto" and effort.method == "relaxed"
-    if effort.schedule == "large" and case.may_be_quick and is_open:
-        count = min(_FEWEST + round(_PER_PIXEL * max(span - _SHORT_SPAN, 0)), _MOST)
-        colour_effort = _quick(effort, round(_COLOUR_SHARE * count))
-        effort = _quick(effort, count + (0 if is_apart else _IN_FULL))
+    if (
+        case.may_be_quick
+        and is_open
+        and (effort.schedule == "large" or (is_apart and case.blur.varies))
+    ):
+        name, most = ("quick field", _MOST_FOR_A_FIELD) if case.blur.varies else ("quick", _MOST)
+        count = min(_FEWEST + round(_PER_PIXEL * max(span - _SHORT_SPAN, 0)), most)
+        colour_effort = _quick(effort, round(_COLOUR_SHARE * count), name)
+        effort = _quick(effort, count + (0 if is_apart else _IN_FULL), name)
+    if case.is_hazy and is_open and _is_large_volume(case):
+        effort = _quick(effort, STAGED[_QUICK_VOLUME].count, _QUICK_VOLUME)
     colour = Colour(2 + (span >= _COARSE_COLOUR_SPAN), colour_effort) if is_apart else None
     cut = tiling.cut(
         case.shape[1:],
@@ -101,13 +111,18 @@ def _name(case: Case) -> str:
     return "wide estimate" if blur.errors else "wide"
 
 
-def _quick(effort: Effort, count: int) -> Effort:
+def _is_large_volume(case: Case) -> bool:
+    frame = case.shape[2:]
+    return len(frame) == 3 and math.prod(frame) >= _QUICK_VOXELS and min(frame[1:]) >= _QUICK_SIDE
+
+
+def _quick(effort: Effort, count: int, name: str) -> Effort:
     """So few iterations are sooner done eager, with a tile on each core, than compiled."""
     limit = min(count, effort.max_iter)
     is_compiled = effort.compile and limit > 2 * UNROLLED
     return dataclasses.replace(
         effort,
-        schedule="quick",
+        schedule=name,
         max_iter=limit,
         tol=0.0,
         compile=is_compiled,

@@ -2,8 +2,10 @@
 
 For a quadratic prior, the weight with the least expected error follows from the spectra of scene
 and noise. A TV weight acts like that one times a typical gradient, so it is found from those two.
-The exponents were fitted to 300 synthetic cases; docs/quality.md has the method.
+The exponents were fitted to 300 synthetic cases; docs/how/objective.md has the method.
 """
+
+from dataclasses import replace
 
 import torch
 from torch import Tensor
@@ -11,6 +13,7 @@ from torch import Tensor
 from tvrestore.blind.spectrum import Parts, Periodogram, decompose
 from tvrestore.optim.blocks import per_row
 from tvrestore.restore.plan import Formulation
+from tvrestore.runtime.tracing import where_quickest
 
 _QUADRATIC_POWER, _GRADIENT_POWER = 0.93, 0.63
 _PATCH = {2: 256, 3: 64}
@@ -19,7 +22,8 @@ _PATCHES = 4
 # contrast, however clean they look.
 _USUAL_MISFIT = 0.018
 _ESTIMATE_MISFIT = 1.35  # times that, for an estimated PSF
-_CLEAN_ALLOWANCE, _NOISE_ALLOWANCE, _MOST_ALLOWANCE = 0.8, 0.3, 1.6  # in octaves of weight
+# In octaves of weight.
+_VOLUME_ALLOWANCE, _CLEAN_ALLOWANCE, _NOISE_ALLOWANCE, _MOST_ALLOWANCE = 0.8, 1.6, 0.3, 1.6
 _ERROR_POWER = 0.3
 _POISSON_FACTOR, _IMPULSE_FACTOR = 1.4, 0.33
 _TV_FACTOR = 2.4
@@ -38,7 +42,7 @@ def choose_weight(
     """A weight for each image, from samples `(B, count, C, *frame)` on the [0, 1] scale.
 
     `visible` is False where a sample was missing, and has been filled in.
-    `psf_error` is 0 for a PSF that was given, and from 1 up for one that was estimated.
+    `psf_error` is 0 for a PSF that was given, and about 1 or more for one that was estimated.
     `precision` is how much a typical pixel counts in the data term.
     """
     rows = windows.flatten(1)
@@ -59,12 +63,14 @@ def choose_weight(
         model.slopes,
         visible,
     )
-    parts = decompose(periodogram, periodogram.gain(kernels.float()))
+    power = where_quickest(periodogram.power)
+    periodogram = replace(periodogram, power=power)
+    parts = decompose(periodogram, periodogram.gain(kernels.to(power)))
     stiffness = sum(prior.share * prior.stiffness for prior in model.priors)
     weight = (
         _TV_FACTOR
         / stiffness
-        * _balanced(parts, psf_error.float(), len(model.slopes) == 3).to(rows.dtype)
+        * _balanced(parts, psf_error.to(power), len(model.slopes) == 3).to(rows)
     )
     # Coupled channels share one gradient norm, so each feels only a part of the weight.
     # A third axis lengthens that norm.
@@ -74,7 +80,8 @@ def choose_weight(
     elif model.noise == "poisson":
         weight = _POISSON_FACTOR * weight * contrast / torch.maximum(mean, 0.05 * contrast)
     else:
-        weight = _IMPULSE_FACTOR * weight / (parts.white_noise[:, 0] + _USUAL_MISFIT**2).sqrt()
+        noise = parts.white_noise[:, 0].to(rows.device)
+        weight = _IMPULSE_FACTOR * weight / (noise + _USUAL_MISFIT**2).sqrt()
         # The narrower the kernel, the more cheaply a spike in the scene could explain an outlier.
         weight = torch.maximum(weight, _IMPULSE_FLOOR / stiffness * kernels.flatten(1).amax(1))
     # The data of a dark picture count for more in linear light, so its prior must too.
@@ -95,7 +102,7 @@ def _balanced(parts: Parts, psf_error: Tensor, is_volume: bool) -> Tensor:
     real = ((for_all - for_white) / 1.5 - 1).clamp(0, 1)
     if_given = torch.maximum(torch.lerp(for_white, for_usual, real), for_all - 1)
     if is_volume:  # A specimen bends light, so no PSF fits a stack, however clean that looks.
-        if_given = torch.maximum(if_given, for_usual - _CLEAN_ALLOWANCE)
+        if_given = torch.maximum(if_given, for_usual - _VOLUME_ALLOWANCE)
     # Where plain white noise is the main error, the kernel's own matters less.
     clean = (1.5 - 2 * (for_all - for_white)).clamp(0, 1) * (3.5 - for_usual + for_white).clamp(
         0, 1
@@ -103,7 +110,7 @@ def _balanced(parts: Parts, psf_error: Tensor, is_volume: bool) -> Tensor:
     # The sharp rims of clipped lights read as noise too, so an estimate heeds it only so far.
     least, most = for_usual - _CLEAN_ALLOWANCE * clean, for_usual + _MOST_ALLOWANCE
     if_estimated = (for_all + _NOISE_ALLOWANCE * (1 - clean)).clamp(least, most)
-    if_estimated = if_estimated + _ERROR_POWER * psf_error.clamp_min(1).log2()
+    if_estimated = if_estimated + _ERROR_POWER * (1 - clean / 2) * psf_error.clamp_min(0.1).log2()
     log_weight = torch.where(psf_error > 0, if_estimated, if_given)
     # An image of a few pixels has no spectrum to go by.
     return torch.where(parts.share.count_nonzero(1) >= 8, log_weight.exp2().clamp_max(1), 1e-3)

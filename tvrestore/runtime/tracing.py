@@ -14,6 +14,8 @@ from torch._C import _functorch
 from torch._subclasses.fake_tensor import is_fake
 from torch.autograd import forward_ad
 
+_WORTH_A_DEVICE = 2**18  # values
+
 
 def _layers(tensor: Tensor) -> Iterator[Tensor]:
     """The tensor, and what each of `torch.func`'s wrappers holds."""
@@ -46,6 +48,17 @@ def constant(tensor: Tensor) -> Tensor:
     *_, innermost = _layers(tensor)
     with suspended():
         return innermost.detach().cpu()
+
+
+def host_for(like: Tensor) -> torch.device:
+    """Where to work out a short table that will be used beside this tensor."""
+    return like.device if like.is_cpu or is_opaque(like) else torch.device("cpu")
+
+
+def where_quickest(tensor: Tensor) -> Tensor:
+    """On the host if it is small, for a fit of many steps that would each wait for a launch."""
+    is_small = tensor.numel() <= _WORTH_A_DEVICE
+    return tensor.cpu() if is_small and not is_opaque(tensor) else tensor
 
 
 def to_numpy(tensor: Tensor) -> np.ndarray:

@@ -10,7 +10,7 @@ from tvrestore.fusion.fusing import Planned
 from tvrestore.psf.specs import SHAPES
 from tvrestore.restore.plan import Plan
 
-_TRY = "Draw a box round a part with clear edges, or try one of the guesses below."
+_TRY = "Draw a box round a part with clear edges, or try another kind of blur."
 _WITHOUT_KERNEL = {
     "sharp": f"This looks sharp, so it is left as it is. Do you see blur? {_TRY}",
     "not_found": f"This looks blurred, but the blur was not found. {_TRY}",

@@ -10,6 +10,7 @@ from tvrestore.blind import BlurEstimate
 from tvrestore.model.canvas import Canvas
 from tvrestore.model.forward import ForwardModel
 from tvrestore.operators import VaryingBlur, fields
+from tvrestore.operators.scaling import reduced_kernels
 from tvrestore.psf.stored import FIELD_AXES, StoredPsf
 from tvrestore.restore.blurs import frames, saving
 from tvrestore.restore.blurs.kernel import GivenKernel, checked
@@ -71,7 +72,7 @@ class FieldBlur(Blur):
         return fields.blended(points.to(self.fields[0]), self.frame, window)
 
     def reduced(self, step: int) -> "FieldBlur":
-        smaller = self.mapped(lambda grid: frames.reduced(grid, step))
+        smaller = self.mapped(lambda grid: reduced_kernels(grid, step))
         frame = [-(-size // step) for size in self.frame]
         return replace(smaller._with_reduced_sizes(step), frame=frame)
 

@@ -112,18 +112,3 @@ def one_if_alike(field: Tensor) -> Tensor:
 def for_each(entries: Sequence[Entry], count: int) -> tuple[Entry, ...]:
     """One entry for each of `count` images, from one for each or one for all. None gives none."""
     return tuple(entries[row % len(entries)] for row in range(count if entries else 0))
-
-
-def reduced_side(side: int, step: int) -> int:
-    return 2 * -(-(side // 2) // step) + 1
-
-
-def reduced(kernels: Tensor, step: int) -> Tensor:
-    """On a grid `step` times coarser. Each value is shared between the nodes beside it."""
-    for _ in range(2):
-        old, new = (
-            torch.arange(n, device=kernels.device).to(kernels.dtype) - n // 2
-            for n in (kernels.shape[-1], reduced_side(kernels.shape[-1], step))
-        )
-        kernels = (kernels @ (1 - (old[:, None] / step - new).abs()).clamp_min(0)).mT
-    return kernels

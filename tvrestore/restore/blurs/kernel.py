@@ -15,6 +15,7 @@ from tvrestore.blind import BlurEstimate
 from tvrestore.model.canvas import Canvas
 from tvrestore.model.forward import ForwardModel
 from tvrestore.notices import notify
+from tvrestore.operators.scaling import reduced_kernels
 from tvrestore.psf import placement
 from tvrestore.psf.resampling import resampled
 from tvrestore.psf.stored import FIELD_AXES, StoredPsf
@@ -44,7 +45,7 @@ class KernelBlur(Blur):
         return ForwardModel.of_kernel(kernels, canvas)
 
     def reduced(self, step: int) -> "KernelBlur":
-        return replace(self._with_reduced_sizes(step), kernels=frames.reduced(self.kernels, step))
+        return replace(self._with_reduced_sizes(step), kernels=reduced_kernels(self.kernels, step))
 
     def is_identity(self, row: int) -> bool:
         return math.prod(self.sides[row]) == 1

@@ -11,10 +11,10 @@ from tvrestore.blind import BlurEstimate
 from tvrestore.imaging.tone import STRAIGHT, ToneCurve
 from tvrestore.model.canvas import Canvas
 from tvrestore.model.forward import ForwardModel
+from tvrestore.operators.scaling import reduced_side
 from tvrestore.psf.optics import Channel
 from tvrestore.psf.stored import StoredPsf
 from tvrestore.restore.batches import select_rows, with_tensors
-from tvrestore.restore.blurs import frames
 from tvrestore.restore.options import Options
 from tvrestore.restore.sampling import Sampling
 from tvrestore.restore.survey import Survey
@@ -117,7 +117,7 @@ class Blur(ABC):
         raise NotImplementedError
 
     def _with_reduced_sizes(self, step: int) -> Self:
-        sides = tuple(tuple(frames.reduced_side(n, step) for n in one) for one in self.sides)
+        sides = tuple(tuple(reduced_side(n, step) for n in one) for one in self.sides)
         return replace(self, sides=sides, spans=tuple(span // step + 1 for span in self.spans))
 
     def likeness(self, row: int) -> Hashable:
