@@ -123,7 +123,8 @@ class Model:
         reasons = stop_reasons(solution, effort)
         converged = reasons == StopReason.CONVERGED
         weight, count = objective.weight, solution.iterations
-        return Result(image, None, weight, count, converged, None, history, _stop_reasons=reasons)
+        curves = history if reference is None else history()
+        return Result(image, None, weight, count, converged, None, curves, _stop_reasons=reasons)
 
     def _objective(self) -> Objective:
         first = self.data[0].observed

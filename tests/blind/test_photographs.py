@@ -10,13 +10,16 @@ import pytest
 import torch
 from evaluate import shifted_psnr
 from PIL import Image
-from scipy import ndimage
+from samples import captured, psnr
+from scipy import ndimage, signal
 from simulation import as_jpeg, exposed, trail
 from skimage import data
 
 import tvrestore
-from tvrestore.blind import blur, ringing
+from tvrestore.blind import blur, polishing, ringing
+from tvrestore.blind.picture import Picture
 from tvrestore.files.psfs import read_psf
+from tvrestore.imaging.tone import STRAIGHT
 from tvrestore.psf.specs import disk, gaussian, motion
 from tvrestore.restore import sampling
 
@@ -212,3 +215,30 @@ def test_a_lazy_array_is_sampled_like_one_in_memory(monkeypatch):
     whole = tvrestore.deblur(seen, **options)
     assert np.array_equal(lazy.compute(scheduler="synchronous"), whole)
     assert not np.array_equal(whole, seen)
+
+
+@pytest.mark.parametrize("is_collapsed", [True, False])
+def test_a_trail_is_polished_only_if_it_explains_little(is_collapsed, monkeypatch):
+    monkeypatch.setattr(polishing, "_SIDE", 256)
+    kernel = trail(9, 1)
+    seen = captured(data.gravel()[:300, :300] / 255, kernel, 0.004)[0]
+    values = torch.tensor(seen).float()[None]
+    picture = Picture(values, values[0] > 1, STRAIGHT, 0.004)
+    spike = kernel * (kernel > 0.2 * kernel.max()) + (kernel == kernel.max())
+    found = polishing.polished([(picture, 1)], spike / spike.sum() if is_collapsed else kernel)
+
+    def likeness(one):
+        return signal.correlate(one, kernel).max() / np.linalg.norm(one) / np.linalg.norm(kernel)
+
+    assert likeness(found) > likeness(spike) + 0.1 if is_collapsed else found is None
+
+
+@pytest.mark.parametrize("kernel", [disk(4), gaussian(1.6)], ids=["disk", "gaussian"])
+def test_a_night_scene_that_is_much_clipped_gains(kernel):
+    light = (data.coffee()[50:350, 150:450] / 255) ** 2.2
+    grey = light.mean(2, keepdims=True)
+    light *= 0.15 + 6 * ((grey - np.quantile(grey, 0.8)) / 0.05).clip(0, 1)
+    seen, truth = exposed(light, kernel, 90)
+    restored = tvrestore.deblur(seen, channel_axis=-1)
+    assert (seen > 242).any(2).mean() > 0.1
+    assert psnr(restored / 255, truth / 255) > psnr(seen / 255, truth / 255) + 0.5

@@ -101,7 +101,7 @@ class _Rules(TorchDispatchMode):
 def _check(operation, name, args, tensors):
     indices = list(map(id, args[1])) if name in _TAKE_HOST_INDICES else []
     # A number on the host may be read, but not written to.
-    written = [args[0]] if name.endswith("_") else []
+    written = tree_leaves(args[0]) if name.endswith("_") else []
     strays = [t for t in tensors if t.ndim and id(t) not in indices] + written
     if not all(isinstance(t, Resident) for t in strays):
         raise RuntimeError(f"{operation} mixes tensors on cuda:0 and on the cpu")

@@ -20,7 +20,7 @@ import tvrestore
 from tvrestore import Restorer
 from tvrestore.psf import specs
 from tvrestore.restore.options import CHOICES
-from tvrestore.view.choices import Flags, Opened
+from tvrestore.view.choices import Flags
 from tvrestore.view.open_files import OpenFiles
 from tvrestore.view.server import application
 
@@ -175,12 +175,12 @@ def test_the_command_uses_it(cli):
 def test_the_page_previews_and_saves_on_it(cli):
     Image.fromarray(np.uint8(255 * IMAGE[0, 0])).save("a.png")
     cli("deblur", "a.png", "-o", "cpu.png", "--psf", "gaussian:1", "--device", "cpu")
-    with gpu(), OpenFiles(Flags(device="cuda")) as files:
-        files.open(Opened(Path("a.png")))
-        client, sent = application(files, "token").test_client(), {"psf": "gaussian:1"}
-        preview = client.post("/token/preview", json=sent | {"box": [0, 0, 72, 64]}).data
-        client.post("/token/save", json=sent)
-        while (state := client.get("/token/save").json["state"]) == "running":
+    with gpu(), OpenFiles(Path("a.png"), Flags(device="cuda")) as files:
+        client, sent = application(files, "token").test_client(), {"psf": "gaussian:1", "tab": 1}
+        file = f"/token/file/{files.start()['file']}"
+        preview = client.post(f"{file}/after", json=sent | {"box": [0, 0, 72, 64]}).data
+        client.post(f"{file}/save", json=sent)
+        while (state := client.get(f"{file}/save/1").json["state"]) == "running":
             time.sleep(0.02)
     shown, saved, expected = (
         np.asarray(Image.open(one)) / 255

@@ -8,6 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from samples import LOPSIDED, matrix_of, noise
 from scipy import ndimage, signal, special
+from simulation import filaments, imaged
 
 import tvrestore
 from tvrestore import optim
@@ -19,6 +20,8 @@ from tvrestore.model.objective import Observation
 from tvrestore.optim.blocks import each, leaves
 from tvrestore.optim.linear import operator_norm
 from tvrestore.psf import specs
+from tvrestore.psf.optics import Optics
+from tvrestore.restore import scheduling
 
 SKY, SIDE = 400, 160
 Y, X = np.mgrid[:SIDE, :SIDE]
@@ -61,7 +64,7 @@ def test_a_stage_reaches_the_minimum_that_cvxpy_finds():
     ]
     z = cp.Variable(x[0].numel(), nonneg=True)
     misfit = cp.multiply(
-        data.under.flatten().numpy(), blocks[0] @ z - problem.b[0].flatten().numpy()
+        data.counted.flatten().numpy(), blocks[0] @ z - problem.b[0].flatten().numpy()
     )
     cost = cp.sum_squares(misfit) / 2
     for norm, rows in ((first, blocks[1:3]), (second, blocks[3:])):
@@ -242,3 +245,23 @@ def test_fwhm_is_refused_where_it_would_do_nothing():
         tvrestore.deblur(exposed(NEBULA), "gaussian:1", fwhm=2, regularizer="tv")
     with pytest.raises(ValueError, match="fwhm must be"):
         tvrestore.Restorer(fwhm=0.2)
+
+
+def test_a_large_hazy_stack_is_solved_coarse_to_fine_nearly_as_well(monkeypatch):
+    shape, voxel, spec = (12, 50, 61), (0.25, 0.1, 0.1), "widefield:1.4,520,1.515"
+    truth = 3000 * filaments(shape, 8) + 100
+    stack = imaged(truth - 100, Optics.from_spec(spec).completed().psf(voxel, shape), 1) + 100
+    stack[3, 20:24, 30:33] = np.nan
+
+    def run(psf=spec, **options):
+        result = tvrestore.Restorer(psf, spacing=voxel, **options)(torch.tensor(stack))
+        errors = (np.nanmean((one - truth) ** 2) for one in (stack, result.image.numpy()))
+        return 10 * np.log10(np.divide(*errors)), result
+
+    full, _ = run()
+    monkeypatch.setattr(scheduling, "_QUICK_VOXELS", 1)
+    monkeypatch.setattr(scheduling, "_QUICK_SIDE", 1)
+    quick, result = run()
+    assert result.stop_reason == ["schedule"] and quick > max(full - 1.5, 2)
+    for other in (run(tol=0.002, max_iter=1), run("confocal:1.4,520", max_iter=1)):
+        assert other[1].plan[0]["schedule"] == "instrument volume"

@@ -2,10 +2,7 @@
 
 import copy
 import functools
-import os
 import pickle
-import subprocess
-import sys
 
 import pytest
 import torch
@@ -86,18 +83,15 @@ def test_one_graph_serves_every_size_and_weight(monkeypatch):
 PERIODIC = {"psf": "disk:2", "weight": 0.01, "regularizer": "tv", "boundary": "periodic"}
 
 
-def test_without_a_compiler_it_warns_and_runs_eager(tmp_path):
-    program = f"""
-import torch, tvrestore
-image = torch.rand(40, 44)
-a, b = (tvrestore.Restorer(**{PERIODIC}, compile=c)(image) for c in (True, False))
-assert torch.equal(a.image, b.image)
-"""
-    broken = {"CXX": str(tmp_path / "absent"), "TORCHINDUCTOR_CACHE_DIR": str(tmp_path)}
-    done = subprocess.run(
-        [sys.executable, "-c", program], env=os.environ | broken, capture_output=True, text=True
-    )
-    assert done.returncode == 0 and "the solver runs eager" in done.stderr, done.stderr
+def test_without_a_compiler_it_warns_and_runs_eager(monkeypatch):
+    def broken(*arguments):
+        raise RuntimeError("no working C++ compiler")
+
+    monkeypatch.setattr(torch, "compile", lambda *_, **__: broken)
+    monkeypatch.setattr(optim.solver.compiled_stride, "_by_kind", {})
+    with pytest.warns(UserWarning, match="runs eager: no working C") as said:
+        a, b = (Restorer(**PERIODIC, compile=c)(IMAGE) for c in (True, False))
+    assert torch.equal(a.image, b.image) and len(said) == 1
 
 
 def test_finished_images_leave_the_batch(monkeypatch):

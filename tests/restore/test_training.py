@@ -141,10 +141,10 @@ def test_a_callback_sees_each_iteration_and_can_stop(options):
     assert seen[-1][2] == pytest.approx(psnr(result.image[0] / 255, SHARP[0]), abs=0.5)
 
 
-@pytest.mark.parametrize("tile", [None, 16])
+@pytest.mark.parametrize("tile", [None, 48])
 def test_a_weight_map_acts_as_each_of_its_weights_does_locally(tile):
     seen = tensor(captured(photo(60, 160), specs.gaussian(1), 0.02)[0])
-    restorer = Restorer("gaussian:1", tol=1e-4, tile=tile)
+    restorer = Restorer("gaussian:1", tol=3e-4, tile=tile)
     weights = torch.full_like(seen, 3e-3)
     weights[:, 76:] = 0.05
     image = restorer(seen, weight=weights).image

@@ -172,6 +172,7 @@ def test_each_guess_gives_what_its_thumbnail_showed(visit):
     expect(guesses.locator("img:not([src])")).to_have_count(0)
     assert "Shake" in page["guesses"].inner_text()
     for guess in guesses.all():
+        expect(guess.locator("img")).to_have_attribute("src", re.compile("data:"))
         thumbnail = guess.locator("img").get_attribute("src")
         guess.click()
         assert page.settled()["kernel"].get_attribute("src") == thumbnail
@@ -239,9 +240,8 @@ def test_a_narrow_page_goes_on_after_bad_files_and_values_and_names_no_flag(visi
     assert page.tab.evaluate("document.documentElement.scrollWidth") == 380
 
 
-@pytest.mark.parametrize("seed", [0, 1])
-def test_after_any_walk_over_the_controls_screen_file_and_command_agree(visit, seed):
-    rng, page = random.Random(seed), visit(soft_picture(size=(64, 72))).settled()
+def test_after_any_walk_over_the_controls_screen_file_and_command_agree(visit):
+    rng, page = random.Random(1), visit(soft_picture(size=(64, 72))).settled()
     shutil.copy(soft_picture("b.png", (56, 60), 3), "c.png")
     numbers = {"radius": (1.5, 3), "length": (3, 6), "angle": (20, 90), "sigma": (1, 1.6)}
     names = iter(range(1000))

@@ -102,7 +102,7 @@ def _estimate(photograph: Photograph, request: Request) -> BlurEstimate:
             if found := by_colour(photograph, curve, request.longest or MAX_ESTIMATED_SIDE):
                 return dataclasses.replace(found, runners_up=single.runners_up)
         if not request.varying or min(overview.shape[1:]) < varying.SMALLEST:
-            return search.polished(single, lead)
+            return search.polished(single)
         fields = varying.FieldSearch(
             photograph,
             curves,
@@ -115,9 +115,7 @@ def _estimate(photograph: Photograph, request: Request) -> BlurEstimate:
         is_misled = single.verdict == "sharp" and finding.candidate and not fields.insist
         rolled = fields.of_roll() if request.family != "defocus" and not is_misled else None
         may_be_depth = request.family != "shake" and not (rolled and not rolled.doubtful)
-        best = (
-            (fields.of_depth() if may_be_depth else None) or rolled or search.polished(single, lead)
-        )
+        best = (fields.of_depth() if may_be_depth else None) or rolled or search.polished(single)
         return dataclasses.replace(best, runners_up=single.runners_up)
 
 
@@ -190,15 +188,12 @@ class _Search:
         close = Judge(window, 1.0, max(max(kernel.shape) for kernel in holding))
         return dataclasses.replace(found, kernel=max(holding, key=close.lead))
 
-    def polished(self, estimate: BlurEstimate, lead: float) -> BlurEstimate:
+    def polished(self, estimate: BlurEstimate) -> BlurEstimate:
         """Noise can hide a short trail from the search, or leave only a blob of it."""
         photograph, is_found = self.photograph, estimate.kind != "none"
         is_short = support.spread(estimate.kernel.numpy())[1] <= TRUSTED_LENGTH
         is_missed = estimate.verdict == "not_found" or estimate.kind == "gaussian"
-        # A large picture's lead is its reduced copy's, and says nothing of the finer detail.
-        is_clear = lead > trails.CLEAR_LEAD and photograph.details is None
-        is_weak = estimate.kind == "shake" and is_short and not is_clear
-        is_wanted = is_weak or (is_missed and self.family == "auto")
+        is_wanted = (estimate.kind == "shake" and is_short) or (is_missed and self.family == "auto")
         if not is_wanted or min(photograph.overview.shape[1:]) * photograph.factor < _POLISHED_SIDE:
             return estimate
         curve = estimate.curve if is_found else self.curves[-1]

@@ -179,14 +179,14 @@ class Examination:
         ]
         return side_by_side(lambda p: Judge(p, self.scale, max(kernel.shape)).lead(kernel), parts)
 
-    def curve_for(self, kernel: np.ndarray, has_lights: bool) -> ToneCurve:
+    def curve_for(self, kernel: np.ndarray, glare: bool) -> ToneCurve:
         """The likelier curve, unless the other, or one between them, does clearly better."""
         curves = [picture.curve for picture in self.pictures]
         if len(curves) == 1:
             return curves[0]
         leads = self._leads(kernel)
         between = ToneCurve.power(round((curves[0].gamma + curves[1].gamma) / 2, 1))
-        if has_lights and max(leads) < -_TIE:  # Lights have spoilt the comparison.
+        if glare and max(leads) < -_TIE:  # Lights have spoilt the comparison.
             return curves[-1] if self.jpeg_step else between
         part = self.parts[0]
         third = Picture(part.values, part.clipped, between, part.grain)

@@ -1,9 +1,12 @@
-"""A trail's last refinement: it is fitted to some parts of the picture, and tested on the others.
+"""A second try at a trail that explains little: it is fitted to some parts, and tested on others.
 
 The search fits a kernel to a picture's few strongest edges, and noise draws it towards no blur.
 Here the kernel descends the cost of `evidence` itself, which hears texture as well. The spectra
 of scene and noise are fitted along with it. A kernel has hundreds of values, so it would soon fit
 the scene; the step that is kept is the one that best predicts the parts that were held out.
+
+The descent has a bias of its own: it gives the kernel a spike, to explain a JPEG's artefacts. So a
+kernel that already explains the picture at full size is left as it is.
 """
 
 import logging
@@ -44,6 +47,12 @@ def polished(pictures: Sequence[tuple[Picture, int]], kernel: np.ndarray) -> np.
 
     The first is a reduced copy, which has the least noise. If that gains little, that is all.
     """
+    full = pictures[-1][0]
+    if (
+        Judge(full.part(full.edges.best(_SIDE)[1]), 1.0, max(kernel.shape)).lead(kernel)
+        > _PROMISING
+    ):
+        return None
     for picture, factor in pictures:
         small = support.tight(support.pruned(support.shrunk(kernel, factor).clip(0), _FAINT, 0))
         found, gain = _descended(picture, small)

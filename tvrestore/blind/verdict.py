@@ -265,8 +265,10 @@ class Selection:
         at_risk = self.is_saturated and not candidate.numbers
         at_risk = at_risk or (self.is_night and (doubtful or not is_round))
         glare = at_risk and (doubtful or self.plain.lead(candidate.kernel) < 0.6 * _CLEAR)
-        curve = self.plain.curve_for(candidate.kernel, glare or is_burnt_out(self.picture))
-        if is_round:
+        curve = self.plain.curve_for(candidate.kernel, glare)
+        if is_round and self.plain.jpeg_step and is_burnt_out(self.picture):
+            curve = self.plain.pictures[-1].curve  # Among lights, neither judge nor edges can tell.
+        elif is_round:
             curve = self._by_edges(curve)
         return Finding(candidate, self.softness, curve, doubtful, glare)
 

@@ -21,6 +21,7 @@ const AS_TYPED = ["region", "texture", "fwhm", "noise", "sampleIndex", "depth", 
 const VOXEL = ["voxel-z", "voxel-y", "voxel-x"];
 
 let hasCurve = false; // A blur that is set by hand starts from what was found.
+let guessed = null; // what the buttons for the other guesses were made for
 let stated = []; // the file's own voxel size
 
 const shapeOf = (psf) => psf.split(":")[0];
@@ -50,7 +51,7 @@ function typedVoxel() {
 export function reset(series) {
   for (const id of new Set(Object.values(NUMBERS).flat())) $(id).value = series.optics[id] ?? $(id).defaultValue;
   $("microscope").value = MICROSCOPES.includes(series.optics.kind) ? series.optics.kind : "widefield";
-  hasCurve = false;
+  [hasCurve, guessed] = [false, null];
   $("guesses").replaceChildren();
 }
 
@@ -88,8 +89,9 @@ export function showPlan(plan) {
   if (!plan.spec) return; // The guesses stay in reach while one of them is tried.
   hasCurve = plan.hasCurve;
   [...plan.guesses.map((guess) => guess.psf), plan.spec].forEach(fillNumbers);
-  if ($("guesses").dataset.shown === JSON.stringify([state.file, plan.guesses]) && $("guesses").children.length) return;
-  $("guesses").dataset.shown = JSON.stringify([state.file, plan.guesses]);
+  const key = JSON.stringify([plan.guesses, hasCurve, state.settings.region]);
+  if (key === guessed) return;
+  guessed = key;
   $("guesses").replaceChildren(...plan.guesses.map(({ psf, name }) => {
     const guess = { psf, linearLight: hasCurve, region: state.settings.region };
     const title = `Try ${psf === "shake" ? "camera shake" : name}`;

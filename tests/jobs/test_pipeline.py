@@ -1,0 +1,40 @@
+"""Files are read and written while another is solved, and a long job is compiled."""
+
+import threading
+
+import numpy as np
+from samples import integers
+
+from tvrestore.jobs import tasks
+from tvrestore.jobs.pipeline import overlapped
+from tvrestore.optim import compilation, solver
+
+
+def test_the_next_item_is_read_and_the_last_written_during_a_solve():
+    read, written = ([threading.Event() for _ in range(4)] for _ in range(2))
+
+    def items():
+        for n in range(1, 4):
+            read[n].set()
+            yield n
+
+    def solve(n):
+        assert n == 3 or read[n + 1].wait(30)
+        assert n == 1 or written[n - 1].wait(30)
+        return lambda: written[n].set() or 10 * n
+
+    assert list(overlapped(items(), solve)) == [10, 20, 30]
+
+
+def test_a_folder_is_compiled_if_all_of_it_together_is_worth_that(cli, monkeypatch):
+    calls = []
+    monkeypatch.setattr(
+        solver, "compiled_stride", lambda *a: calls.append(1) or compilation.stride(*a)
+    )
+    monkeypatch.setattr(tasks, "WORTH_COMPILING", 2.5 * 30 * 30)
+    for n in range(3):
+        np.save(f"{n}.npy", integers((30, 30), seed=n))
+    cli("deblur", "0.npy", "1.npy", "-o", "two", "--psf", "gaussian:1")
+    assert not calls
+    cli("deblur", ".", "-o", "three", "--psf", "gaussian:1")
+    assert calls
