@@ -189,11 +189,11 @@ class _Search:
         return dataclasses.replace(found, kernel=max(holding, key=close.lead))
 
     def polished(self, estimate: BlurEstimate) -> BlurEstimate:
-        """Noise can hide a short trail from the search, or leave only a blob of it."""
+        """Noise can hide a short trail from the search, or leave only a part of it."""
         photograph, is_found = self.photograph, estimate.kind != "none"
         is_short = support.spread(estimate.kernel.numpy())[1] <= TRUSTED_LENGTH
-        is_missed = estimate.verdict == "not_found" or estimate.kind == "gaussian"
-        is_wanted = (estimate.kind == "shake" and is_short) or (is_missed and self.family == "auto")
+        is_missed = estimate.verdict == "not_found" and self.family == "auto"
+        is_wanted = (estimate.kind == "shake" and is_short) or is_missed
         if not is_wanted or min(photograph.overview.shape[1:]) * photograph.factor < _POLISHED_SIDE:
             return estimate
         curve = estimate.curve if is_found else self.curves[-1]
