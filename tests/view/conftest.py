@@ -13,6 +13,10 @@ from tvrestore.view.choices import Flags
 from tvrestore.view.server import serving
 
 expect.set_options(timeout=60_000)
+# A stock Firefox cannot emulate these.
+_NOT_EMULATED = dict.fromkeys(
+    ("color_scheme", "reduced_motion", "forced_colors", "contrast"), "null"
+)
 
 
 def _launched(playwright):
@@ -41,10 +45,10 @@ def visit(browser, cli):
             source = name and Path(name)
             url = beside.url if beside else stack.enter_context(serving(source, Flags(**flags))).url
             size = {"width": width, "height": 800}
-            tab = browser.new_page(viewport=size, device_scale_factor=density)
+            tab = browser.new_page(viewport=size, device_scale_factor=density, **_NOT_EMULATED)
             stack.callback(tab.close)
             own = (url, "blob:", "data:")
-            tab.on("pageerror", faults.append)
+            tab.on("pageerror", lambda error: faults.append(error))
             tab.on("request", lambda r: r.url.startswith(own) or faults.append(r.url))
             tab.goto(url)
             return Page(tab, url, cli)

@@ -77,7 +77,7 @@ class Page:
         """The picture as the browser has scaled it, without what lies over it."""
         self.settled().set("divider", divider)
         self["overlay"].evaluate("e => e.style.opacity = 0")
-        return np.array(Image.open(io.BytesIO(self["map"].screenshot())))
+        return np.array(Image.open(io.BytesIO(self["map"].screenshot(caret="initial"))))
 
     @property
     def words(self):
