@@ -148,7 +148,10 @@ class _Search:
         """
         overview, factor = self.photograph.overview, self.photograph.factor
         detail, family = self.photograph.richest(details), self.family
-        views = [(overview, factor), (detail, 1, _UNSEEN_SIDE * factor, _DETAIL_BUDGET)]
+        views = [
+            (overview, factor, MAX_ESTIMATED_SIDE, _FULL_BUDGET),
+            (detail, 1, _UNSEEN_SIDE * factor, _DETAIL_BUDGET),
+        ]
         far, near = side_by_side(lambda view: self.selection(*view), views)
         if family == "auto" and far.is_crisp_with(near):
             return None
