@@ -1,6 +1,7 @@
 """Work for a GPU: races with other solvers in torch on any device, and counts of what is asked."""
 
 import importlib.util
+import logging
 import time
 
 import torch
@@ -116,7 +117,10 @@ def work(options):
     operations, moved = ((counted(30) - counted(10)) / 20).tolist()
     rows = [{"iteration": "eager", "operations": operations, "image sizes moved": moved}]
     if not options.quick:
+        # Inductor counts only while this log is on, but the log's own lines are not wanted.
         torch._logging.set_logs(inductor_metrics=True)
+        log = logging.getLogger("torch._inductor.compile_fx.__inductor_metrics")
+        log.addFilter(lambda record: False)
         with config.patch(fx_graph_cache=False, force_disable_caches=True):
             run(6, True)  # One graph holds five.
         moved = metrics.num_bytes_accessed / 5 / image.nbytes
