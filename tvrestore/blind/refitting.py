@@ -5,8 +5,6 @@ variance that is learnt from those nearby (Wipf and Zhang, 2014). The kernel is 
 This fit errs in other ways than the search does, so the mean of the two is better than either.
 """
 
-from collections.abc import Callable
-
 import numpy as np
 import torch
 from scipy import ndimage
@@ -19,6 +17,7 @@ from tvrestore.blind.picture import Picture
 from tvrestore.model.canvas import Canvas
 from tvrestore.operators import differences, fourier
 from tvrestore.operators.neighbourhoods import mean_within
+from tvrestore.optim.linear import conjugate_gradients
 from tvrestore.runtime.threads import checkpoint
 
 _NOISE, _FLATTEST = 0.015**2, 0.005**2  # variances of slopes, in a picture of unit contrast
@@ -59,13 +58,18 @@ class _Slopes:
         for _ in range(passes):
             power = self.mean.square().mean(0) + self.variance
             prior = _NOISE / ((power + mean_within(power[None], 1)[0]) / 2 + _FLATTEST)
+            self._update(pull, prior, from_data + prior)
 
-            def normal(slopes: Tensor, prior: Tensor = prior) -> Tensor:
-                blurred = self.seen * self._filtered(slopes, symbol)
-                return self._filtered(blurred, symbol.conj()).addcmul_(prior, slopes)
+    def _update(self, pull: Tensor, prior: Tensor, precision: Tensor) -> None:
+        def normal(slopes: Tensor) -> Tensor:
+            blurred = self.seen * self._filtered(slopes, self.symbol)
+            return self._filtered(blurred, self.symbol.conj()).addcmul_(prior, slopes)
 
-            self.mean = _solved(normal, pull, self.mean, from_data + prior)
-            self.variance = _NOISE / (from_data + prior)
+        start = self.mean[None]
+        self.mean = conjugate_gradients(
+            normal, lambda left: left / precision, start, pull - normal(start), _CONJUGATE_STEPS
+        )[0]
+        self.variance = _NOISE / precision
 
     def equations(self, sides: tuple[int, ...]) -> tuple[Tensor, Tensor]:
         """For the kernel that turns these slopes into the picture's. The unseen is predicted."""
@@ -76,22 +80,3 @@ class _Slopes:
             for other in (spectrum, fourier.to_spectrum(whole, 2))
         )
         return fourier.centred(gram, [2 * n - 1 for n in sides]), fourier.centred(cross, sides)
-
-
-def _solved(
-    normal: Callable[[Tensor], Tensor], pull: Tensor, x: Tensor, diagonal: Tensor
-) -> Tensor:
-    """A few steps of preconditioned conjugate gradients."""
-    residual, direction, last = pull - normal(x), torch.zeros_like(x), 1.0
-    for _ in range(_CONJUGATE_STEPS):
-        step = residual / diagonal
-        energy = float((residual * step).sum()) + 1e-30
-        direction = step.add_(direction, alpha=energy / last)
-        change = normal(direction)
-        length = energy / (float((direction * change).sum()) + 1e-30)
-        x, residual, last = (
-            x.add(direction, alpha=length),
-            residual.sub_(change, alpha=length),
-            energy,
-        )
-    return x

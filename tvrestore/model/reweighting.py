@@ -64,12 +64,9 @@ def solve(
     for length, sigma in schedule.stages(is_warm=duals is not None):
         if 0 < done <= schedule.fewest // 2:
             light = model.with_points_bridged(light)
-        count, blurred = min(length, effort.max_iter - done), model.blurred(light.parts)
-        fitted = model.with_background_fitted(light, blurred) if done else light
-        stage = model.stage(fitted, blurred, schedule.prior_share, schedule.has_hessian)
-        rule = effort.rule(True, Relaxed(sigma=sigma, norm=1.0, relaxation=_RELAXATION))
+        count, rule = min(length, effort.max_iter - done), effort.rule(True, _relaxed(sigma))
+        fitted, stage = _reweighted(model, light, schedule, refits_background=done > 0)
         split, state = _prepared(stage, rule, fitted, duals, watch is not None)
-        del blurred
         duals = None  # They are as large as the state.
         if watch or look:
             for taken in range(1, count + 1):
@@ -120,15 +117,26 @@ def from_coarser(model: InstrumentModel, kernels: Tensor, schedule: Stages) -> t
     ):
         while count > 0:
             length, sigma = next(stages)
-            blurred = own.blurred(light.parts)
-            light = light if duals is None else own.with_background_fitted(light, blurred)
-            stage = own.stage(light, blurred, schedule.prior_share, schedule.has_hessian)
-            rule = Relaxed(sigma=sigma, norm=1.0, relaxation=_RELAXATION)
+            light, stage = _reweighted(own, light, schedule, refits_background=duals is not None)
+            rule = _relaxed(sigma)
             split, state = _prepared(stage, rule, light, duals, False)
             state, count = _advanced(split, rule, state, length, False), count - length
             light, duals = _light_of(state, stage, light), _scaled(torch.mul, state.y, stage)
         light, duals = coarse.refined(light, own, finer), each(coarse.doubled, duals)
     return light, duals
+
+
+def _relaxed(sigma: float) -> Rule:
+    return Relaxed(sigma=sigma, norm=1.0, relaxation=_RELAXATION)
+
+
+def _reweighted(
+    model: InstrumentModel, light: Light, schedule: Stages, refits_background: bool
+) -> tuple[Light, Stage]:
+    """The next convex problem, and the light that it starts from."""
+    blurred = model.blurred(light.parts)
+    light = model.with_background_fitted(light, blurred) if refits_background else light
+    return light, model.stage(light, blurred, schedule.prior_share, schedule.has_hessian)
 
 
 def _prepared(

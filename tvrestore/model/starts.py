@@ -9,7 +9,7 @@ from tvrestore.model import margins
 from tvrestore.model.fidelity import Fidelity
 from tvrestore.model.forward import MapBlock
 from tvrestore.operators import fourier
-from tvrestore.optim.blocks import per_row, total
+from tvrestore.optim.linear import conjugate_gradients
 
 
 def quadratic_prior(fidelity: Fidelity, damping: float) -> Tensor:
@@ -50,17 +50,11 @@ def by_conjugate_gradients(
             result = result + block.operator.adjoint(residual)
         return result
 
-    def ratio(above: Tensor, below: Tensor) -> Tensor:
-        return per_row(above / below.clamp_min(torch.finfo(below.dtype).tiny ** 0.5), guess)
-
-    image, residual, direction, last = guess, -slope(guess, True), None, None
-    for _ in range(steps):
-        step = filtered(residual, preconditioner)
-        energy = total(residual * step, batched=True)
-        direction = (
-            step if direction is None or last is None else step + ratio(energy, last) * direction
-        )
-        change = slope(direction, False)
-        length = ratio(energy, total(direction * change, batched=True))
-        image, residual, last = image + length * direction, residual - length * change, energy
+    image = conjugate_gradients(
+        lambda direction: slope(direction, False),
+        lambda residual: filtered(residual, preconditioner),
+        guess,
+        -slope(guess, True),
+        steps,
+    )
     return fourier.to_spectrum(image, len(shape))

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from tvrestore.optim.blocks import Blocks, each, leaves, per_row, safe_sqrt, squared_norm
+from tvrestore.optim.blocks import Blocks, each, leaves, per_row, safe_sqrt, squared_norm, total
 
 # A matrix, a `(forward, adjoint)` pair, an object with those methods, or a linear function.
 Operator: TypeAlias = Any
@@ -142,3 +142,26 @@ def operator_norm(operator: LinearMap, example: Blocks, batched: bool, steps: in
     lower = torch.diag_embed(torch.stack(diagonal, -1))
     lower += torch.diag_embed(torch.stack(beside, -1)[..., 1:], offset=-1)
     return safe_sqrt(torch.linalg.eigvalsh(lower.cpu())[..., -1]).to(lower.device)
+
+
+def conjugate_gradients(
+    normal: Callable[[Tensor], Tensor],
+    preconditioned: Callable[[Tensor], Tensor],
+    x: Tensor,
+    residual: Tensor,
+    steps: int,
+) -> Tensor:
+    """Steps towards `normal(x) = b` for each row of a batch. `residual` is `b - normal(x)`."""
+
+    def ratio(above: Tensor, below: Tensor) -> Tensor:
+        return per_row(above / below.clamp_min(torch.finfo(below.dtype).tiny ** 0.5), x)
+
+    direction, last = x, None
+    for _ in range(steps):
+        step = preconditioned(residual)
+        energy = total(residual * step, batched=True)
+        direction = step if last is None else torch.addcmul(step, ratio(energy, last), direction)
+        change = normal(direction)
+        length, last = ratio(energy, total(direction * change, batched=True)), energy
+        x, residual = torch.addcmul(x, length, direction), torch.addcmul(residual, -length, change)
+    return x
