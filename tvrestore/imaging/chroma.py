@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 
 from tvrestore.imaging.jpeg import LUMA
-from tvrestore.operators import scaling
 from tvrestore.operators.neighbourhoods import mean_within
+from tvrestore.operators.scaling import BlockGrid
 
 _FLAT = 0.02**2  # the variance of luma under which it holds no edge to follow
 _LEAST_REACH, _MOST_REACH = 2, 16
@@ -35,19 +35,13 @@ def guided_by_luma(image: Tensor, reach: int) -> Tensor:
     return (luma + chroma).clamp_min(0).minimum(image.clamp_min(1))
 
 
-def enlarged(chroma: Tensor, guide: Tensor, luma: Tensor, step: int, corner: list[int]) -> Tensor:
+def enlarged(chroma: Tensor, guide: Tensor, luma: Tensor, grid: BlockGrid) -> Tensor:
     """RGB with this `luma`, whose edges the colour follows.
 
-    `chroma` and `guide`, which is the luma too, are `step` times smaller. In their enlargement
-    the luma starts at `corner`.
+    `chroma` and `guide`, which is the luma too, have a value for each block of the `grid`.
     """
     slope = mean_within(_line(chroma, guide, 1)[0], 1)
-    rows, columns = (slice(at, at + n) for at, n in zip(corner, luma.shape[2:], strict=True))
-    offset, gain = (
-        scaling.enlarged(part, step)[..., rows, columns]
-        for part in (chroma - slope * guide, slope + 1)
-    )
-    return torch.addcmul(offset, gain, luma)
+    return torch.addcmul(grid.enlarged(chroma - slope * guide), grid.enlarged(slope + 1), luma)
 
 
 def _line(chroma: Tensor, luma: Tensor, reach: int) -> tuple[Tensor, Tensor]:

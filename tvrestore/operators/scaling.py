@@ -4,9 +4,46 @@ Rows are combined whole, which a CPU does several times faster than torch's pool
 interpolation go pixel by pixel.
 """
 
+import functools
+from dataclasses import dataclass
+
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
+
+from tvrestore.operators.regions import Region
+
+
+@dataclass(frozen=True)
+class BlockGrid:
+    """Blocks over a tile's `window`. They start at the picture's corner, so all tiles agree."""
+
+    window: Region
+    step: int
+
+    @property
+    def place(self) -> Region:
+        """The window, counted in blocks."""
+        return tuple(slice(s.start // self.step, -(-s.stop // self.step)) for s in self.window)
+
+    def means(self, planes: Tensor) -> Tensor:
+        return block_means(self._whole(planes), self.step)
+
+    def least(self, planes: Tensor) -> Tensor:
+        planes = self._whole(planes)
+        for axis in (-2, -1):
+            planes = functools.reduce(
+                torch.minimum, planes.unflatten(axis, (-1, self.step)).unbind(axis)
+            )
+        return planes
+
+    def enlarged(self, blocks: Tensor) -> Tensor:
+        starts = ((span.start % self.step, span.stop - span.start) for span in self.window)
+        return enlarged(blocks, self.step)[..., *(slice(at, at + size) for at, size in starts)]
+
+    def _whole(self, planes: Tensor) -> Tensor:
+        margins = [n % self.step for span in self.window[::-1] for n in (span.start, -span.stop)]
+        return pad(planes, margins, "replicate") if any(margins) else planes
 
 
 def block_means(planes: Tensor, step: int) -> Tensor:

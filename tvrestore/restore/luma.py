@@ -7,11 +7,10 @@ from dataclasses import replace
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
 from tvrestore.imaging import chroma
 from tvrestore.model.solving import run, stop_reasons
-from tvrestore.operators.scaling import block_means
+from tvrestore.operators.scaling import BlockGrid
 from tvrestore.optim import Solution
 from tvrestore.restore.plan import Colour, Plan
 from tvrestore.restore.windows import PosedWindow, Window
@@ -21,21 +20,19 @@ class LumaWindow(PosedWindow):
     """What it poses is the luma. The colour is solved at once, and joins it in `guarded`."""
 
     def __init__(self, window: Window, plan: Plan, colour: Colour) -> None:
-        curve, self._step = plan.decided.curve, colour.step
+        curve, grid = plan.decided.curve, BlockGrid(window.place, colour.step)
         light, saturated = curve.to_light(window.values), window.saturated
         clipped = None if saturated is None else saturated.to(light.dtype)
-        # Blocks are counted from the picture's corner, so that all tiles have the same ones.
-        self._offsets = [span.start % colour.step for span in window.place]
-        reduced = self._reduced(light)
-        self._values = window.values
+        reduced = grid.means(light)
+        self._values, self._grid = window.values, grid
         small = Window(
             curve.to_values(reduced),
-            tuple(slice(s.start // colour.step, -(-s.stop // colour.step)) for s in window.place),
-            saturated=None if clipped is None else self._reduced(clipped) > 0.3,
+            grid.place,
+            saturated=None if clipped is None else grid.means(clipped) > 0.3,
             light=reduced,
         )
         if window.unexplained is not None:
-            small = small.without(self._reduced(window.unexplained).ceil())
+            small = small.without(grid.means(window.unexplained).ceil())
         self._colours, self._colour_stop = _restored(small, _for_colour(plan, colour))
         light = chroma.luma_of(light)
         luma = Window(
@@ -48,19 +45,14 @@ class LumaWindow(PosedWindow):
         plan = plan.amended(lambda decided: replace(decided, chroma_reach=0))
         super().__init__(luma, replace(plan, weight=plan.weight * 3**-0.5))
 
-    def _reduced(self, planes: Tensor) -> Tensor:
-        (top, left), (height, width), step = self._offsets, planes.shape[2:], self._step
-        margins = [left, -(left + width) % step, top, -(top + height) % step]
-        return block_means(pad(planes, margins, "replicate") if any(margins) else planes, step)
-
     def stop_reasons(self, solution: Solution) -> Tensor:
         return torch.maximum(super().stop_reasons(solution), self._colour_stop)
 
     def guarded(self, image: Tensor) -> Tensor:
         curve, luma = self.plan.decided.curve, super().guarded(image)
         own = curve.to_values(chroma.luma_of(curve.to_light(self._colours)))
-        guide = self._reduced(luma)
-        coloured = chroma.enlarged(self._colours - own, guide, luma, self._step, self._offsets)
+        guide = self._grid.means(luma)
+        coloured = chroma.enlarged(self._colours - own, guide, luma, self._grid)
         coloured = coloured.clamp_min(0).minimum(luma.clamp_min(1))
         return coloured if self.faded is None else torch.lerp(coloured, self._values, self.faded)
 

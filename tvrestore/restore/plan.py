@@ -70,6 +70,7 @@ class Decisions:
     highlight_reach: int  # of the guard against halos round clipped lights, or 0
     chroma_reach: int  # of the filter for a JPEG's colour, or 0
     is_checked: bool  # The input is kept wherever the blur does not explain it.
+    kernel_error: float  # as a share of an edge's contrast, by which the result is tempered; or 0
     inside: tuple[int, int, int, int] | None  # a frame round this box is left alone
     has_holes: bool
     floor_reach: int  # how far the floor looks for the background, or 0 for no floor

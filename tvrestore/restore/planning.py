@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from tvrestore.imaging import chroma, units
+from tvrestore.imaging import chroma, tempering, units
 from tvrestore.imaging.background import Floor
 from tvrestore.imaging.defects import DefectDetector
 from tvrestore.imaging.profiles import SKY, Profile
@@ -138,6 +138,7 @@ def _decided(
         if follows_luma and survey.jpeg_steps[row]:
             chroma_reach = chroma.reach_for(blur.typical_kernels(survey.shape, survey.windows)[0])
         has_glare = is_guarded and profile.guards_highlights and bool(error and error.glare)
+        is_checked = is_guarded and _is_checked(shared, profile, blur)
         weighs_by_curve = error is not None and not curve.is_straight
         resolution = None
         if measured[row]:
@@ -169,7 +170,8 @@ def _decided(
                 highlight_reach=span // 2 + 2 if has_glare else 0,
                 chroma_reach=chroma_reach,
                 # Glare has guards of its own, and would fail the check all round each light.
-                is_checked=is_guarded and not has_glare and _is_checked(shared, profile, blur),
+                is_checked=is_checked and not has_glare,
+                kernel_error=tempering.relative_error(error.level) if error and is_checked else 0,
                 inside=blur.estimates[0].inside if blur.estimates else None,
                 has_holes=holes[row],
                 # It looks past the skirt of a point, and no further than a tile's overlap.

@@ -8,6 +8,7 @@ from torch import Tensor
 from tvrestore.imaging import chroma, misfit, units
 from tvrestore.imaging.highlights import Highlights
 from tvrestore.imaging.jpeg import LUMA
+from tvrestore.imaging.tempering import tempered
 from tvrestore.imaging.units import FAR
 from tvrestore.model.canvas import Canvas
 from tvrestore.model.objective import Objective, Observation
@@ -107,6 +108,9 @@ class PosedWindow:
         plan = self.plan
         if plan.saturation is not None and plan.high is not None:
             image = torch.minimum(image, per_row(plan.high, image))
+        if error := plan.decided.kernel_error:
+            window, curve, span = self.window, plan.decided.curve, plan.blur.spans[0]
+            image = tempered(image, window.values, window.place, curve, span, error)
         if plan.decided.chroma_reach:
             image = chroma.guided_by_luma(image, plan.decided.chroma_reach)
         image = self.highlights.without_halos(image) if self.highlights else image
