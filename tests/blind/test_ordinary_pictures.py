@@ -173,9 +173,9 @@ def test_each_colour_gets_its_own_disk_and_keeps_it_when_passed_back():
 
 
 def test_a_lens_whose_disk_changes_size_is_a_disk_and_is_restored_gently():
-    light = (SHARP / 255) ** 2.2
+    light = (data.coffee()[:380, 100:480] / 255) ** 2.2
     views = [exposed(light, np.pad(disk(r), 6 - len(disk(r)) // 2), None) for r in (3.2, 4, 4.8)]
-    share = np.linspace(0, 2, 244)[:, None, None]
+    share = np.linspace(0, 2, 368)[:, None, None]
     seen = sum((1 - abs(share - n)).clip(0) * view[0] for n, view in enumerate(views))
     seen, truth = (np.moveaxis(one, -1, 0) for one in (captured(seen, 0), 1.0 * views[0][1]))
     restored, result = restore(seen)

@@ -10,14 +10,13 @@ import pytest
 import torch
 from evaluate import shifted_psnr
 from PIL import Image
-from samples import captured, psnr
-from scipy import ndimage, signal
+from samples import psnr
+from scipy import ndimage
 from simulation import as_jpeg, exposed, trail
 from skimage import data
 
 import tvrestore
-from tvrestore.blind import blur, polishing, ringing
-from tvrestore.blind.picture import Picture
+from tvrestore.blind import Photograph, ringing
 from tvrestore.files.psfs import read_psf
 from tvrestore.imaging.tone import STRAIGHT
 from tvrestore.psf.specs import disk, gaussian, motion
@@ -178,18 +177,18 @@ def test_one_clear_disk_is_not_taken_for_depth(monkeypatch):
 def test_a_wrong_kernel_rings_and_the_right_one_does_not():
     kernel = trail(17, 1)
     values = torch.tensor(exposed(scene(), kernel, None, 1)[0]).permute(2, 0, 1) / 255
-    picture = blur.Photograph(values, 1, (0, 0), values.shape[1:], None, 0.99, 0, False).picture(
-        values, blur.STRAIGHT
+    picture = Photograph(values, 1, (0, 0), values.shape[1:], None, 0.99, 0, False).picture(
+        values, STRAIGHT
     )
-    assert ringing.trial(picture, kernel).ripple < ringing.NOTICEABLE
-    assert ringing.trial(picture, trail(25, 3)).ripple > 1.5 * ringing.NOTICEABLE
+    assert ringing.ripple(picture, kernel) < ringing.NOTICEABLE
+    assert ringing.ripple(picture, trail(25, 3)) > 1.5 * ringing.NOTICEABLE
 
 
 def test_a_trial_that_rings_makes_the_restoration_gentler_or_stops_it(cli, monkeypatch):
     np.save("a.npy", ndimage.convolve(data.camera()[60:200, 160:300], disk(4)))
     records = []
     for ripple in (0, 0.2, 1):
-        monkeypatch.setattr(ringing, "trial", lambda *_, ripple=ripple: (ripple, True))
+        monkeypatch.setattr(ringing, "ripple", lambda *_, ripple=ripple: ripple)
         records.append(json.loads(cli("deblur", "a.npy", "--json", "--overwrite").stdout))
     plain, gentle, stopped = records
     assert gentle["weight"] > 1.5 * plain["weight"] and "rang" in gentle["notes"][0]
@@ -215,22 +214,6 @@ def test_a_lazy_array_is_sampled_like_one_in_memory(monkeypatch):
     whole = tvrestore.deblur(seen, **options)
     assert np.array_equal(lazy.compute(scheduler="synchronous"), whole)
     assert not np.array_equal(whole, seen)
-
-
-@pytest.mark.parametrize("is_collapsed", [True, False])
-def test_a_trail_is_polished_only_if_it_explains_little(is_collapsed, monkeypatch):
-    monkeypatch.setattr(polishing, "_SIDE", 256)
-    kernel = trail(9, 1)
-    seen = captured(data.gravel()[:300, :300] / 255, kernel, 0.004)[0]
-    values = torch.tensor(seen).float()[None]
-    picture = Picture(values, values[0] > 1, STRAIGHT, 0.004)
-    spike = kernel * (kernel > 0.2 * kernel.max()) + (kernel == kernel.max())
-    found = polishing.polished([(picture, 1)], spike / spike.sum() if is_collapsed else kernel)
-
-    def likeness(one):
-        return signal.correlate(one, kernel).max() / np.linalg.norm(one) / np.linalg.norm(kernel)
-
-    assert likeness(found) > likeness(spike) + 0.1 if is_collapsed else found is None
 
 
 @pytest.mark.parametrize("kernel", [disk(4), gaussian(1.6)], ids=["disk", "gaussian"])

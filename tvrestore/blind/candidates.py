@@ -1,7 +1,6 @@
 """The best kernel of each kind for one picture, with the evidence for it."""
 
 import dataclasses
-import itertools
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -10,19 +9,18 @@ import numpy as np
 import torch
 
 from tvrestore.blind import levelling, refitting, shapes, support, trails
+from tvrestore.blind.estimate import TRUSTED_LENGTH
 from tvrestore.blind.evidence import Judge
-from tvrestore.blind.fitting import Strategy
 from tvrestore.blind.latent import EVEN
-from tvrestore.blind.picture import ZOOM, Picture, is_burnt_out, resized
+from tvrestore.blind.picture import ZOOM, Picture, resized
 from tvrestore.blind.spectrum import Periodogram
-from tvrestore.imaging.tone import ToneCurve
 from tvrestore.operators import differences
 from tvrestore.psf import specs
 from tvrestore.runtime.caching import cached_property
 from tvrestore.runtime.threads import side_by_side
 
-_JUDGED_SIDE, _QUARTER_SIDE = 800, 448
-_TIE = 0.002  # a smaller difference in lead means nothing
+_JUDGED_SIDE = 800
+EXACT_DISK = 0.35  # the misfit of a disk whose zeros all show
 _WIDEST_DISK, _WIDE_SCALE = 64, 0.35  # a wider disk's zeros show only in a reduced copy
 
 
@@ -33,9 +31,9 @@ class Candidate:
     kind: str
     kernel: np.ndarray
     lead: float
+    agreement: float = 0.0  # as in `Judge.agreement`
     numbers: tuple[float, ...] = ()  # of its spec, for a named shape
     scale: float = 1.0
-    confirmed: bool = False  # two starts of the search led to it
     misfit: float = 0.0  # of a disk to the picture's spectrum, as a share of the best Gaussian's
     is_averaged: bool = False  # It is the mean of two fits, and so more exact than one.
 
@@ -44,14 +42,9 @@ class Candidate:
         """The standard deviation along it, in the picture's pixels."""
         return float(support.spread(self.kernel)[1]) / self.scale
 
-    @property
-    def width(self) -> float:
-        """And across it."""
-        return float(support.spread(self.kernel)[0]) / self.scale
-
     def __str__(self) -> str:
         size = self.numbers[0] if self.numbers else self.length
-        return f"{self.kind} {size:.1f} leads by {self.lead:.4f}" + " twice" * self.confirmed
+        return f"{self.kind} {size:.1f} leads by {self.lead:.4f}, agreement {self.agreement:.1f}"
 
 
 class Examination:
@@ -70,7 +63,6 @@ class Examination:
         self.scale = ZOOM**-self.level
         place = pictures[0].edges.best(_JUDGED_SIDE)[1]
         self.parts = [picture.part(place) for picture in pictures]
-        self._refined: dict[tuple, np.ndarray] = {}
 
     @cached_property
     def judges(self) -> list[Judge]:
@@ -81,36 +73,48 @@ class Examination:
         return trails.Finder(self.pictures, self.judges, self.longest, self.budget)
 
     @cached_property
+    def levelled(self) -> "Examination":
+        return Examination([levelling.levelled(self.pictures[0])], self.longest, 0, self.budget)
+
+    @cached_property
     def round_fit(self) -> shapes.RoundFit:
         return shapes.round_blurs(self._periodogram(1.0), min(self.longest, _WIDEST_DISK))
 
     def _periodogram(self, scale: float) -> Periodogram:
         """With the noise that JPEG took out, or its empty bands would pass for a blur's."""
         part = self.parts[-1]
-        bare = _without_lights(part, scale) if is_burnt_out(part) else None
+        bare = _without_lights(part, scale) if part.is_burnt_out else None
         bare = bare or Periodogram.of(resized(part.light, scale)[None, None, None], 256, 9)
         floor = float(part.noise.mean()) * (1 + (0.5 * self.jpeg_step / part.grain) ** 2) * scale**2
         return dataclasses.replace(bare, power=bare.power + (floor if self.jpeg_step else 0))
 
     def lead(self, kernel: np.ndarray, scale: float = 1.0) -> float:
         """Under the curve that suits the kernel best."""
-        return max(self._leads(kernel, scale))
+        return max(self.leads(kernel, scale))
 
-    def _leads(self, kernel: np.ndarray, scale: float = 1.0) -> list[float]:
+    def leads(self, kernel: np.ndarray, scale: float = 1.0) -> list[float]:
         return side_by_side(lambda judge: judge.lead(kernel, scale), self.judges)
+
+    def suited(self, kernel: np.ndarray, scale: float = 1.0) -> int:
+        """Which curve suits a kernel best."""
+        return int(np.argmax(self.leads(kernel, scale)))
 
     def named(self, kind: str, *numbers: float) -> Candidate:
         kernel = specs.SHAPES[kind](*numbers)
-        return Candidate(kind, kernel, self.lead(kernel), numbers)
+        judge = self.judges[self.suited(kernel)]
+        return Candidate(kind, kernel, judge.lead(kernel), judge.agreement(kernel), numbers)
+
+    def gaussian(self, least: float) -> Candidate:
+        return self.named("gaussian", max(self.round_fit.sigma, min(least, self.longest / 8)))
 
     @cached_property
     def disk(self) -> Candidate:
         def of(fit: shapes.RoundFit, scale: float) -> Candidate:
-            named = self.named("disk", fit.radius / scale)
+            named = self.named("disk", fit.lens_radius / scale)
             return dataclasses.replace(named, misfit=fit.disk_misfit)
 
         found = of(self.round_fit, 1.0)
-        if self.longest > _WIDEST_DISK and found.misfit > 0.3:
+        if self.longest > _WIDEST_DISK and found.misfit > EXACT_DISK:
             reduced = self._periodogram(_WIDE_SCALE)
             wide = of(shapes.round_blurs(reduced, int(self.longest * _WIDE_SCALE)), _WIDE_SCALE)
             if wide.lead > max(found.lead, 0) and wide.misfit < 1:
@@ -135,68 +139,40 @@ class Examination:
                 best = max(best, *moves, key=lambda line: line.lead)
         return best
 
-    def trail(self, starts: Sequence[Strategy], patience: int) -> Candidate:
-        return self._of_trail(self.finder.best(starts, patience))
+    def trail(self, patience: int, most: int | None = None) -> Candidate:
+        """From at `most` so many starts, or only `patience` if none of those has a lead."""
+        return self._of_trail(self.finder.best(trails.STARTS[:most], patience))
 
     @property
     def first_trail(self) -> Candidate:
         return self._of_trail(self.finder.first())
 
     def _of_trail(self, found: trails.Trail) -> Candidate:
-        return Candidate("shake", found.kernel, found.merit, (), self.scale, found.confirmed)
+        agreement = self.judges[found.curve].agreement(found.kernel, self.scale)
+        return Candidate("shake", found.kernel, found.merit, agreement, scale=self.scale)
 
-    def _suited(self, kernel: np.ndarray, scale: float) -> tuple[int, float]:
-        """Which curve suits a kernel best, and its lead there."""
-        leads = self._leads(kernel, scale)
-        return int(np.argmax(leads)), max(leads)
-
-    def at_full_size(self, trail: Candidate) -> Candidate:
-        if (key := (trail.kernel.shape, trail.kernel.tobytes())) not in self._refined:
-            self._refined[key] = self._refine(trail)
-        return dataclasses.replace(
-            trail, kernel=self._refined[key], scale=1.0, is_averaged=not self.level
-        )
-
-    def _refine(self, trail: Candidate) -> np.ndarray:
-        """Level by level. Fine detail that the reduced copy disowns is left out."""
-        index, lead = self._suited(trail.kernel, trail.scale)
+    def refined(self, trail: Candidate) -> Candidate:
+        """At full size, level by level. Fine detail that the reduced copy disowns is left out."""
+        index, lead = self.suited(trail.kernel, trail.scale), self.lead(trail.kernel, trail.scale)
         picture, judge, polish = self.pictures[index], self.judges[index], self.budget.polish
         kernel, *finer = trails.refinements(picture, trail.kernel, self.level, self.longest, polish)
-        kernel = next((k for k in finer[::-1] if judge.lead(k) > 0.7 * lead - 0.001), kernel)
-        return kernel if self.level else refitting.averaged_with_refit(picture, kernel)
+        holding = [k for k in finer if judge.lead(k) > 0.7 * lead]
+        if not holding and trail.length <= TRUSTED_LENGTH:
+            return self.refined_roughly(trail)  # As it is, it would be as thick as it is long.
+        kernel = holding[-1] if holding else kernel
+        kernel = kernel if self.level else refitting.averaged_with_refit(picture, kernel)
+        return dataclasses.replace(trail, kernel=kernel, scale=1.0, is_averaged=not self.level)
 
-    def by_quarter(self, kernel: np.ndarray) -> list[float]:
-        """The kernel's lead in each quarter of the picture that has the room and edges to tell."""
-        picture = self.pictures[self._suited(kernel, 1.0)[0]]
-        if min(picture.shape) < max(4 * max(kernel.shape), 96):
-            return []
-        halves = [(slice(0, n // 2), slice(n // 2, n)) for n in picture.shape]
-        quarters = [picture.part((rows, columns)) for rows, columns in itertools.product(*halves)]
-        scores = [quarter.edges.best(_QUARTER_SIDE) for quarter in quarters]
-        least = 0.3 * max(score for score, _ in scores)
-        parts = [
-            q.part(at) for q, (score, at) in zip(quarters, scores, strict=True) if score > least
-        ]
-        return side_by_side(lambda p: Judge(p, self.scale, max(kernel.shape)).lead(kernel), parts)
+    def refined_roughly(self, trail: Candidate) -> Candidate:
+        """For a short trail on weak evidence, which mostly means noise or lights.
 
-    def curve_for(self, kernel: np.ndarray, glare: bool) -> ToneCurve:
-        """The likelier curve, unless the other, or one between them, does clearly better."""
-        curves = [picture.curve for picture in self.pictures]
-        if len(curves) == 1:
-            return curves[0]
-        leads = self._leads(kernel)
-        between = ToneCurve.power(round((curves[0].gamma + curves[1].gamma) / 2, 1))
-        if glare and max(leads) < -_TIE:  # Lights have spoilt the comparison.
-            return curves[-1] if self.jpeg_step else between
-        part = self.parts[0]
-        third = Picture(part.values, part.clipped, between, part.grain)
-        slack = _TIE + 0.15 * abs(max(leads))
-        scores = {
-            curves[-1]: leads[-1] + slack,
-            curves[0]: leads[0],
-            between: Judge(third, self.scale, self.longest).lead(kernel),
-        }
-        return max(scores, key=scores.__getitem__)
+        It is fitted to strong edges only, with all parts of the picture given a like say.
+        """
+        picture = self.levelled.pictures[0]
+        *_, kernel = trails.refinements(
+            picture, trail.kernel, self.level, self.longest, trails.ROUGH
+        )
+        return dataclasses.replace(trail, kernel=kernel, scale=1.0)
 
 
 def _without_lights(picture: Picture, scale: float) -> Periodogram:

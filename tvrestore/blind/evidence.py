@@ -11,11 +11,11 @@ picture is scored as if it held the noise that they removed.
 """
 
 import math
-from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn.functional import adaptive_avg_pool2d
 
 from tvrestore.blind import support
 from tvrestore.blind.picture import Picture, resized
@@ -27,18 +27,11 @@ from tvrestore.psf import specs
 _RINGS_PER_RADIAN = 16
 _RADIAL_TERMS = 6
 _SECTORS = 36
+_REGIONS = 3  # along each side
+_LEAST_SPREAD = 1e-4
 _ADDED_GRAIN = 2.5  # times the picture's own
 _LEAK = 0.05  # of a ring's mean gain, into the kernel's zeros
 _FLATTEST = 0.06  # of the mean energy: a flatter place earns nothing more
-
-
-class Fitted(NamedTuple):
-    """A picture's spectrum under one kernel, and the powers that it is made of."""
-
-    spectrum: Tensor
-    scene: Tensor  # before it was blurred
-    noise: Tensor
-    leak: Tensor  # No real kernel is known so well that its zeros are empty.
 
 
 class Judge:
@@ -62,47 +55,51 @@ class Judge:
         rim = min(longest // 4 + 4, min(image.shape) // 8)
         self.inner = tuple(slice(rim, n - rim) for n in image.shape)
         self.radius = fourier.gradient_power(canvas.shape, (1.0, 1.0), image).sqrt().clamp_min(1e-6)
-        angles = torch.broadcast_tensors(*fourier.angular_frequencies(canvas.shape, image))
+        angles = fourier.angular_frequencies(canvas.shape, image)
         size = self.radius * math.prod(canvas.shape)  # so that the inverse FFT need not divide
-        steps = fourier.angular_frequencies(canvas.shape, image)
-        self.directions = [torch.expm1(1j * angle) / size for angle in steps]
+        self.directions = [torch.expm1(1j * angle) / size for angle in angles]
         self.pooled_rings = _Bins((self.periodogram.radius * _RINGS_PER_RADIAN).long())
         self.rings = _Bins((self.radius * _RINGS_PER_RADIAN).long())
-        self.angle = torch.atan2(*angles)
-        self.sectors = _Bins((self.angle / torch.pi * _SECTORS).round().long() % _SECTORS)
+        self.sectors = _Bins((torch.atan2(*angles) / torch.pi * _SECTORS).round().long() % _SECTORS)
         place = torch.linspace(0, 1, len(self.rings.sizes), dtype=image.dtype)
         basis = torch.cos(torch.pi * place[:, None] * torch.arange(_RADIAL_TERMS))
         confidence = self.rings.sizes.to(image.dtype).sqrt()
         self.smoother = basis @ torch.linalg.pinv(basis * confidence[:, None]) * confidence
-        self._known: dict[tuple, float] = {}
+        self._known: dict[tuple, Tensor] = {}
         # A small blob can only stand in for the fit of scene and noise, so it sets the baseline.
-        self.unblurred = min(self._cost(specs.gaussian(sigma)) for sigma in (0.1, 0.5, 0.8))
+        self.unblurred = min((self._costs(specs.gaussian(s)) for s in (0.1, 0.5, 0.8)), key=_mean)
 
     def lead(self, kernel: np.ndarray, scale: float = 1.0) -> float:
         """Nats per pixel saved against no blur, by a kernel that is sampled at `scale`."""
+        return _mean(self._by_region(kernel, scale))
+
+    def agreement(self, kernel: np.ndarray, scale: float = 1.0) -> float:
+        """The lead, over its standard deviation from one region of the picture to another."""
+        leads = self._by_region(kernel, scale)
+        return _mean(leads) / (float(leads.std(correction=0)) + _LEAST_SPREAD)
+
+    def _by_region(self, kernel: np.ndarray, scale: float) -> Tensor:
         if (key := (kernel.shape, kernel.tobytes(), scale)) not in self._known:
-            self._known[key] = self._cost(support.shrunk(kernel, scale / self.scale))
+            self._known[key] = self._costs(support.shrunk(kernel, scale / self.scale))
         return self.unblurred - self._known[key]
 
-    def fitted(self, kernel: Tensor, gain: Tensor | None = None) -> Fitted:
-        """`gain` is the kernel's own on the canvas, if that is at hand."""
-        if gain is None:
-            gain = fourier.power(fourier.kernel_symbol(kernel, self.canvas.shape))
+    def _fitted(self, kernel: Tensor, gain: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """The picture's spectrum, and the powers of the blurred scene and the noise in it."""
+        # No real kernel is known so well that its zeros are empty.
         leak = _LEAK * self.rings.spread(self.rings.means(gain))
         pooled = self.periodogram.gain(kernel[None, None])
         pooled = pooled + _LEAK * self.pooled_rings.spread(self.pooled_rings.means(pooled))
         parts = decompose(self.periodogram, pooled, white=True)
         scene = predicted(parts.parameters[0], self.radius)
         noise = parts.white_noise[0, 0].clamp_min(self.floor)
-        return Fitted(self._spectrum_with_margin(gain + leak), scene, noise, leak)
+        return self._spectrum_with_margin(gain + leak), scene * (gain + leak), noise
 
-    def _cost(self, kernel: np.ndarray) -> float:
+    def _costs(self, kernel: np.ndarray) -> Tensor:
         weights = torch.from_numpy(kernel).float()
         symbol = fourier.kernel_symbol(weights, self.canvas.shape)
         gain = fourier.power(symbol)
         phase = symbol.conj() * gain.clamp_min(1e-30).rsqrt()
-        spectrum, scene, noise, leak = self.fitted(weights, gain)
-        scene = scene * (gain + leak)
+        spectrum, scene, noise = self._fitted(weights, gain)
         power = fourier.power(spectrum) / self.noise.numel() + self.floor
         for _ in range(2):
             means = self.rings.means(power / (scene + noise)).clamp_min(1e-9)
@@ -113,26 +110,19 @@ class Judge:
             scene = scene * self.sectors.spread(means.nan_to_num(1).clamp(0.1, 10))
         expected = scene + noise
         whitened = spectrum * expected.rsqrt()
-        energy = self.slope_energy(whitened * phase)
+        energy = self._slope_energy(whitened * phase)
         # The phase must gather the energy. It earns nothing for pushing some out of the frame.
         energy = energy * (
-            self.slope_energy(whitened).mean() / energy.mean().clamp_min(1e-20)
+            self._slope_energy(whitened).mean() / energy.mean().clamp_min(1e-20)
         ).clamp_min(1)
-        energy = self.pooled(energy, expected)
-        return float(self.code(energy, energy.mean()).mean() + expected.log().mean()) / 2
-
-    def pooled(self, energy: Tensor, expected: Tensor) -> Tensor:
-        """The variance of the whitened slopes in each square of four, with the missing noise."""
+        # The variance in each square of four pixels, with the noise that was missing.
         energy = energy + self.noise[self.inner] * expected.reciprocal().mean()
         energy = energy[1:] + energy[:-1]
-        return (energy[:, 1:] + energy[:, :-1]) / 4
+        energy = (energy[:, 1:] + energy[:, :-1]) / 4
+        code = adaptive_avg_pool2d((energy + _FLATTEST * energy.mean()).log()[None], _REGIONS)
+        return (code + expected.log().mean()) / 2
 
-    @staticmethod
-    def code(variance: Tensor, mean: Tensor) -> Tensor:
-        """Twice the nats that each pixel takes, but for a constant."""
-        return (variance + _FLATTEST * mean).log()
-
-    def slope_energy(self, spectrum: Tensor) -> Tensor:
+    def _slope_energy(self, spectrum: Tensor) -> Tensor:
         down, right = (
             fourier.from_spectrum(spectrum * way, self.canvas.shape, scaled=False)[self.inner]
             for way in self.directions
@@ -148,6 +138,10 @@ class Judge:
             image[self.canvas.frame] = self.image
             spectrum = fourier.to_spectrum(image, 2)
         return spectrum
+
+
+def _mean(values: Tensor) -> float:
+    return float(values.mean())
 
 
 class _Bins:

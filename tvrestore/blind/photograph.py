@@ -8,10 +8,11 @@ from torch import Tensor
 from tvrestore.blind import overlays
 from tvrestore.blind.picture import Picture, is_night, luminance
 from tvrestore.blind.regions import EdgeMap
-from tvrestore.imaging.tone import ToneCurve
+from tvrestore.imaging.tone import STRAIGHT, ToneCurve
 from tvrestore.runtime.threads import side_by_side
 
 DETAIL_SIDE = 512
+_USUAL_CURVE = ToneCurve.power(2.2)
 _GRAIN = 0.004  # of the range of values: about one count in 255
 
 
@@ -28,6 +29,13 @@ class Photograph:
     jpeg_step: float
     may_have_curve: bool
     inside: tuple[int, int, int, int] | None = None  # as in `BlurEstimate`
+
+    @property
+    def curves(self) -> list[ToneCurve]:
+        """The tone curves that it may have. The likeliest comes last."""
+        if not self.may_have_curve:
+            return [STRAIGHT]
+        return [STRAIGHT, _USUAL_CURVE] if self.jpeg_step else [_USUAL_CURVE, STRAIGHT]
 
     def picture(self, values: Tensor, curve: ToneCurve) -> Picture:
         grain = _GRAIN * min(float(self.overview.max() - self.overview.min()), 1)

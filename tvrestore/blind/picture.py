@@ -7,7 +7,6 @@ from torch.nn.functional import interpolate
 from tvrestore.blind.regions import EdgeMap, Place
 from tvrestore.imaging.jpeg import LUMA
 from tvrestore.imaging.tone import ToneCurve
-from tvrestore.operators.scaling import block_means
 from tvrestore.runtime.caching import cached_property
 
 ZOOM = 2**0.5  # from one level of the pyramid to the next; level 0 is the picture itself
@@ -52,12 +51,22 @@ class Picture:
     def edges(self) -> EdgeMap:
         return EdgeMap(luminance(self.values), self.clipped)
 
+    @property
+    def has_lights(self) -> bool:
+        return float(self.clipped.float().mean()) > _LIGHTS
+
+    @property
+    def is_night(self) -> bool:
+        return is_night(self.values, self.clipped)
+
+    @cached_property
+    def is_burnt_out(self) -> bool:
+        """Whether much of it is lights on a dark ground. Paper or a white wall is no light."""
+        is_much = _BURNT < float(self.clipped.float().mean()) < 1
+        return is_much and float(luminance(self.values)[~self.clipped].median()) < _NIGHT
+
     def part(self, place: Place) -> "Picture":
         return Picture(self.values[:, *place], self.clipped[place], self.curve, self.grain)
-
-    def halved(self) -> "Picture":
-        clipped = block_means(self.clipped.float(), 2) > 0.3
-        return Picture(block_means(self.values, 2), clipped, self.curve, self.grain)
 
     def at(self, scale: float) -> tuple[Tensor, Tensor]:
         """Light and clipping at `scale`."""
@@ -80,16 +89,5 @@ def luminance(channels: Tensor) -> Tensor:
     return torch.tensordot(channels.new_tensor(LUMA), channels, 1)
 
 
-def has_lights(clipped: Tensor) -> bool:
-    return float(clipped.float().mean()) > _LIGHTS
-
-
-def is_burnt_out(picture: Picture) -> bool:
-    """Whether much of it is lights on a dark ground. Paper or a white wall is no light."""
-    ground = luminance(picture.values)[~picture.clipped]
-    is_much = float(picture.clipped.float().mean()) > _BURNT
-    return is_much and len(ground) > 0 and float(ground.median()) < _NIGHT
-
-
 def is_night(values: Tensor, clipped: Tensor) -> bool:
-    return has_lights(clipped) and float(luminance(values).median()) < _NIGHT
+    return float(clipped.float().mean()) > _LIGHTS and float(luminance(values).median()) < _NIGHT

@@ -19,7 +19,7 @@ class RoundFit(NamedTuple):
     radius: float
     disk_misfit: float  # as a share of the best Gaussian's
     lens_radius: float  # of the best disk whose zeros may be partly filled
-    lens_misfit: float
+    misfit: float
 
 
 def round_blurs(periodogram: Periodogram, longest: int) -> RoundFit:

@@ -1,4 +1,4 @@
-"""How wide a picture's strongest edges are. It needs no kernel, so it can overrule one."""
+"""How wide a picture's strongest edges are. It needs no kernel."""
 
 import math
 from dataclasses import dataclass
@@ -6,6 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import ndimage, special
 
+# Edge widths, in pixels. A good lens gives up to the first, and a soft one up to the second.
+CRISP, SOFT = 0.5, 0.92
 _FINE, _COARSE = 0.7, 1.6
 _CELL = 12
 _STRONGEST = 0.15
@@ -23,6 +25,11 @@ class EdgeWidths:
     usual: float  # the median
     narrow: float  # one strong edge in ten is sharper than this
     widest_way: float  # the median in the direction that is most blurred
+
+    @property
+    def softness(self) -> float:
+        """A straight trail leaves the edges along it sharp, so the widest way counts too."""
+        return max(self.usual, (self.usual + self.widest_way) / 2)
 
 
 def edge_widths(grey: np.ndarray, clipped: np.ndarray) -> EdgeWidths:
@@ -60,6 +67,13 @@ def is_plain(grey: np.ndarray) -> bool:
     detail = abs(fine - coarse)[rim:-rim, rim:-rim].max()
     # White noise reaches 0.4 of its deviation in this band.
     return bool(detail < 0.5 * noise + _PLAIN * np.ptp(coarse))
+
+
+def isotropy(grey: np.ndarray) -> float:
+    """The energy of the slopes in the weakest direction, over that in the strongest."""
+    slopes = np.reshape(np.gradient(ndimage.gaussian_filter(grey, 1)), (2, -1))
+    least, most = np.linalg.eigvalsh(np.cov(slopes))
+    return float(least / most) if most > 0 else 1.0
 
 
 def skew(grey: np.ndarray, clipped: np.ndarray, width: float) -> float:

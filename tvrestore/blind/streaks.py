@@ -1,6 +1,6 @@
 """Light streaks: a small light draws the kernel on the picture (Hu, Cho, Wang and Yang, 2014)."""
 
-from dataclasses import dataclass
+from collections.abc import Iterator
 
 import numpy as np
 from scipy import fft, ndimage
@@ -11,36 +11,29 @@ from tvrestore.blind.picture import Picture, luminance
 _THICKEST = 9  # pixels
 _FAINTEST = 0.12  # above its surroundings, on the scale of the stored values
 _LIGHT_SIGMA = 1.1  # a light is no point, and clipping widens it
-_SHORTEST = 7
+_SHORTEST, _LEAST_LENGTH = 7, 3.0  # from end to end, and as a standard deviation
 _LEAST_ISOLATION = 0.6
-_ALIKE = 0.75
+_ALIKE, _LEAST_COPIES = 0.75, 8
 _MOST_SEEDS, _MOST_STREAKS = 120, 24
 _NEIGHBOURS = np.ones((3, 3))
 
 
-@dataclass(frozen=True)
-class Streak:
-    kernel: np.ndarray
-    copies: int  # how many other streaks in the picture have this shape
-
-
-def light_streaks(picture: Picture, longest: int, most: int) -> list[Streak]:
-    """Thin, bright, lone marks of different shapes. Those that are repeated come first."""
+def light_streaks(picture: Picture, longest: int) -> Iterator[np.ndarray]:
+    """Thin, bright, lone marks that are repeated many times. The clearest shape comes first."""
     marks = _marks(picture, longest)
     if not marks:
-        return []
+        return
     likeness = _likeness([kernel for kernel, _ in marks])
     quality = np.array([quality for _, quality in marks])
     alike = likeness > _ALIKE
     merit = quality * (alike * (likeness - _ALIKE) * quality).sum(1) ** 0.5
-    streaks: list[Streak] = []
-    while len(streaks) < most and merit.max() > 0:
+    merit[alike.sum(1) < _LEAST_COPIES] = 0
+    while merit.max() > 0:
         best = merit.argmax()
-        streaks.append(
-            Streak(support.narrowed(marks[best][0], _LIGHT_SIGMA), int(alike[best].sum()) - 1)
-        )
+        kernel = support.narrowed(marks[best][0], _LIGHT_SIGMA)
+        if max(kernel.shape) <= longest and support.spread(kernel)[1] > _LEAST_LENGTH:
+            yield kernel
         merit[alike[best]] = 0
-    return streaks
 
 
 def _marks(picture: Picture, longest: int) -> list[tuple[np.ndarray, float]]:

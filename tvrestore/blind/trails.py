@@ -40,6 +40,8 @@ POLISH = replace(
     faintest=0.035,
     sides=(800, 800),
 )
+# The weak edges of a noisy picture would draw a trail towards no blur.
+ROUGH = replace(POLISH, first_cost=0.01, last_cost=0.002, least_edge=0.07, ridge=2, stiffest=8)
 _SAME = 0.9  # the correlation of two kernels that are one trail
 CLEAR_LEAD = 0.012
 # In nats. Each value of a kernel has to be coded too, or a cloud of them could fit the scene.
@@ -56,12 +58,11 @@ class SearchBudget:
 
 @dataclass(frozen=True, eq=False)
 class Trail:
-    """A kernel at the trial level. It is `confirmed` if two starts led to it."""
+    """A kernel at the trial level."""
 
     kernel: np.ndarray
     merit: float
     curve: int  # which of the judges likes it best
-    confirmed: bool = False
 
 
 def trial_level(shape: Sequence[int]) -> int:
@@ -114,7 +115,7 @@ class Finder:
             # Until a trail has shown which curve suits it, the other curve gets one start in three.
             in_turn = 0 if count % 3 == 1 else len(self.pictures) - 1
             curve = best.curve if best.merit > CLEAR_LEAD else in_turn
-        return best if best.merit <= 0 else replace(self._climbed(best), confirmed=confirmed)
+        return best if best.merit <= 0 else self._climbed(best)
 
     def _start(self, strategy: Strategy, curve: int) -> Trail:
         return scored(search(self.pictures[curve], strategy, self.longest, self.level), self.judges)

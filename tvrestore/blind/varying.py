@@ -12,6 +12,7 @@ import torch
 
 from tvrestore.blind import depth, roll, support, trails
 from tvrestore.blind import poses as geometry
+from tvrestore.blind.curves import between
 from tvrestore.blind.estimate import RESTRAINT, BlurEstimate
 from tvrestore.blind.evidence import Judge
 from tvrestore.blind.fitting import Strategy
@@ -66,7 +67,7 @@ class FieldSearch:
         is_lens = single.kind == "disk" and not single.doubtful and self.lead > _WORST
         if not self.insist and (is_lens or length > _MOST_TRAIL * self._size):
             return None
-        picture = self._picture(single.curve if single.kind != "none" else self._middle_curve())
+        picture = self._picture(single.curve if single.kind != "none" else between(self.curves))
         scales = sorted({min(size / self._size, 1) for size in _SIZES})
         poses = self._coarse(picture, _WARY, scales, gated=not self.insist)
         if poses is None:
@@ -83,7 +84,7 @@ class FieldSearch:
         _log.debug("roll leads by %.4f, and one kernel by %.4f", lead, to_beat)
         if lead < (least if self.lead > trails.CLEAR_LEAD and not self.insist else _HOPELESS):
             return None
-        others = [c for c in (*self.curves, self._middle_curve()) if c != picture.curve]
+        others = [c for c in (*self.curves, between(self.curves)) if c != picture.curve]
         for curve in dict.fromkeys(others):
             rival = _Jury(self._picture(curve), scales[-1])
             if (rival_lead := rival.lead(poses, scales[-1])) > lead:
@@ -96,10 +97,6 @@ class FieldSearch:
             return None
         poses, scale = self._polished(jury, poses, scales[-1], lead)
         return self._rolled(poses, scale, jury.picture.curve, doubtful=lead < _MARGIN)
-
-    def _middle_curve(self) -> ToneCurve:
-        gammas = [curve.gamma for curve in self.curves]
-        return ToneCurve.power(round(sum(gammas) / 2, 1)) if len(gammas) > 1 else self.curves[0]
 
     def _refined(
         self, picture: Picture, poses: np.ndarray, strategy: Strategy, old: float, new: float
@@ -157,7 +154,7 @@ class FieldSearch:
     def of_depth(self) -> BlurEstimate | None:
         photograph, single = self.photograph, self.single
         kinds = ("shake", "motion") if self.insist else ("shake", "motion", "disk")
-        if single.kind in kinds and not single.doubtful and self.lead > trails.CLEAR_LEAD / 2:
+        if single.kind in kinds and self.lead > trails.CLEAR_LEAD / 2:
             return None
         picture = self._picture(max(self.curves, key=lambda curve: curve.gamma))
         step = photograph.jpeg_step / photograph.factor**2

@@ -1,288 +1,184 @@
 """The choice among the candidates for one picture: a kernel, or the reason for having none."""
 
-import functools
 import logging
+import math
 from dataclasses import astuple, dataclass, replace
+from typing import NamedTuple
 
-import numpy as np
-
-from tvrestore.blind import levelling, support, trails
+from tvrestore.blind import curves, ringing, scoring, support, trails
 from tvrestore.blind.candidates import Candidate, Examination
-from tvrestore.blind.picture import has_lights, is_burnt_out, is_night, luminance
-from tvrestore.blind.sharpness import EdgeWidths, edge_widths, skew
+from tvrestore.blind.estimate import TRUSTED_LENGTH
+from tvrestore.blind.picture import luminance
+from tvrestore.blind.scoring import DECISIVE, MARGIN, TRUSTED, Scene
+from tvrestore.blind.sharpness import CRISP, SOFT, EdgeWidths, edge_widths, isotropy
 from tvrestore.blind.streaks import light_streaks
-from tvrestore.imaging.tone import STRAIGHT, ToneCurve
-from tvrestore.psf import specs
+from tvrestore.imaging.tone import ToneCurve
+from tvrestore.runtime.caching import cached_property
 
 _log = logging.getLogger(__name__)
 
-# Edge widths, in pixels. A good lens gives up to the first, and a soft one up to the second.
-_CRISP, SOFT = 0.5, 0.92
-_GLANCED = 1.3  # With softer edges, a short trail may be only a piece of the blur.
-_SOFT_AT_NIGHT = 0.75  # Light streaks are sharp, and bring the median down.
-# Sharp photographs read as Gaussians of 0.3 to 0.75 pixels, from their lens and their sampling.
-_LEAST_SIGMA, _LEAST_RADIUS, _LEAST_LENGTH = 0.85, 1.5, 1.35
-_COMPACT = 3.0  # a shorter trail is much like a Gaussian, which the judge cannot see
-# Leads, in nats per pixel.
-_FAINT, _MODERATE, _CLEAR = 0.002, 0.005, trails.CLEAR_LEAD
-_SURE_MISFIT, _GOOD_MISFIT, _MOST_MISFIT = 0.35, 0.5, 0.8
-_WORST_DISK = -0.02
-_LEAST_COPIES, _WORST_STREAK = 7, -0.008
-_LEAST_COHESION, _ALIKE = 0.85, 0.8
-# A real lens fits the spectrum about as well as a Gaussian does, and is by far the likelier.
-_LENS_MISFIT = 1.1
-_WIDEST_LENS = 3.2  # in edge widths
-_SKEWED = 0.025
+# The families that each value of `psf` allows.
+FAMILIES = {"defocus": ("disk", "gaussian"), "shake": scoring.PATHS}
+FAMILIES["auto"] = FAMILIES["defocus"] + FAMILIES["shake"]
+_ROUGH_LEAD = 0.6 * trails.CLEAR_LEAD  # A kernel with less is too rough for clipped lights.
+_OF_WIDTH = 0.75  # of an edge or a trail: the share that is taken to be a round blur
+_SOFT_AT_NIGHT = 0.75  # Light streaks are sharp, and bring the edges' width down.
+
+
+class _Stage(NamedTuple):
+    families: tuple[str, ...]
+    starts: int = 0
+    least_softness: float = 0.0  # A picture with sharper edges is not worth it,
+    unless_score: float = DECISIVE  # nor is one that already has a kernel this good.
+
+
+_STAGES = (
+    _Stage(("disk", "gaussian")),
+    _Stage(("line", "trail"), starts=2),
+    _Stage(("levelled trail",), starts=2, least_softness=1.2 * CRISP),
+    _Stage(("trail",), starts=len(trails.STARTS), least_softness=SOFT, unless_score=TRUSTED),
+)
+
+
+@dataclass(frozen=True, eq=False)
+class Entry:
+    """A family's best kernel, with the picture that it was found in and the terms of its score."""
+
+    family: str
+    candidate: Candidate
+    source: Examination
+    terms: dict[str, float]
+
+    @property
+    def score(self) -> float:
+        return scoring.score(self.terms)
+
+    @property
+    def ripple(self) -> float:
+        """It is 0 until the kernel has been tried."""
+        return self.terms.get("ripple", 0.0)
+
+    @property
+    def only_rings(self) -> bool:
+        """Whether it would have been used, but for the ripples of its trial."""
+        promise = scoring.score(self.terms | {"ripple": 0})
+        return self.ripple > ringing.NOTICEABLE and promise > MARGIN >= self.score
 
 
 @dataclass(frozen=True)
 class Finding:
-    """`candidate` is at full size. Without one, the `softness` of the edges tells why."""
+    """The winning kernel at the picture's full size, and how to use it."""
 
-    candidate: Candidate | None
-    softness: float = 0.0
-    curve: ToneCurve = STRAIGHT
-    doubtful: bool = False
-    glare: bool = False
-    is_rough: bool = False  # a trail that was too short to be worth refining
-    runners_up: tuple[Candidate, ...] = ()
+    candidate: Candidate
+    curve: ToneCurve
+    doubtful: bool
+    glare: bool
+    ripple: float
 
 
 class Selection:
-    """Weighs the kinds of blur against one another."""
+    """Finds each family's best kernel in one picture, and scores them."""
 
     def __init__(self, plain: Examination, is_said_to_be_soft: bool) -> None:
-        self._shortest_refined = 0.0
-        self.plain = plain
-        self.picture = picture = plain.pictures[0]
-        self.widths = edge_widths(luminance(picture.values).numpy(), picture.clipped.numpy())
+        self.plain, self.picture = plain, plain.pictures[0]
+        widths = edge_widths(luminance(self.picture.values).numpy(), self.picture.clipped.numpy())
         if is_said_to_be_soft:  # Thin strokes, as in print, read as sharper than they are.
-            self.widths = EdgeWidths(*(max(width, SOFT) for width in astuple(self.widths)))
-        self.is_soft = self.widths.usual >= SOFT
-        self.is_all_soft = self.widths.narrow > 0.6  # not a sharp subject on a soft ground
-        # A straight trail leaves the edges along it sharp.
-        self.softness = max(self.widths.usual, (self.widths.usual + self.widths.widest_way) / 2)
-        self.is_saturated = has_lights(picture.clipped)
-        self.is_night = is_night(picture.values, picture.clipped)
-        _log.debug("%s", self.widths)
+            least = max(SOFT, plain.round_fit.sigma)
+            widths = EdgeWidths(*(max(width, least) for width in astuple(widths)))
+        self.widths, self.softness = widths, widths.softness
+        self.entries: dict[str, Entry] = {}
+        _log.debug("%s", widths)
 
-    @functools.cached_property
-    def levelled(self) -> Examination:
-        return Examination(
-            [levelling.levelled(self.picture)], self.plain.longest, 0, self.plain.budget
-        )
+    @cached_property
+    def scene(self) -> Scene:
+        light = self.plain.pictures[-1].view(self.plain.scale, ringing.SIDE)[0]
+        is_denoised = self.plain.jpeg_step > self.picture.grain
+        return Scene(self.widths, self.plain.round_fit.misfit, isotropy(light.numpy()), is_denoised)
 
-    def work_on_shapes(self, family: str) -> None:
-        """Do steps of `finding` ahead of it, which then has their results at hand."""
-        if family != "shake":
-            _ = self.plain.disk
-        if family != "defocus":
-            _ = self.plain.line
+    def best(self, psf: str) -> Entry:
+        """Of the families that `psf` allows. Each further search is made only while in doubt."""
+        softness = self.softness if psf == "auto" else math.inf
+        for stage in _STAGES:
+            families = [family for family in stage.families if family in FAMILIES[psf]]
+            if families and softness >= stage.least_softness:
+                leader = self._leader(psf)
+                if leader is None or leader.score < stage.unless_score:
+                    for family in families:
+                        self.enter(family, stage.starts if softness > CRISP else 1, psf)
+        leader = self._leader(psf)
+        assert leader is not None
+        return leader
 
-    def work_on_trail(self, family: str, refined: bool) -> None:
-        """The same. It does not wait on `work_on_shapes`, so each can have a core."""
-        if family != "defocus":
-            trail = self.plain.trail(trails.STARTS[:2], 1)
-            if refined and trail.confirmed and trail.lead > _CLEAR:
-                self.plain.at_full_size(trail)
-
-    def is_crisp_with(self, window: "Selection") -> bool:
-        """Whether a reduced copy and a full-size window both have edges too sharp to search."""
-        return self.softness < _CRISP and window.softness < (_CRISP + SOFT) / 2
-
-    def short_at_a_glance(self, family: str, length: float) -> Finding | None:
-        """A rough trail under `length`, if the first start leaves no doubt of one."""
-        if family == "defocus" or self.softness > _GLANCED:
-            return None
-        trail = self.plain.first_trail
-        is_short = trail.lead > _CLEAR and trail.length < length
-        return Finding(trail, self.softness, is_rough=True) if is_short else None
-
-    def finding(self, family: str, shortest_refined: float = 0.0) -> Finding:
-        self._shortest_refined, self._tried = shortest_refined, list[Candidate]()
-        finding = self._finding(family)
-        if family != "shake":
-            sigma = max(self.plain.round_fit.sigma, 0.8 * self.widths.narrow, 0.5)
-            # The judge cannot see a Gaussian, which so ties with no blur.
-            self._tried += [
-                self.plain.disk,
-                Candidate("gaussian", specs.gaussian(sigma), 0, (sigma,)),
-            ]
-        others = (
-            c for c in self._tried if not finding.candidate or c.kind != finding.candidate.kind
-        )
-        return replace(finding, runners_up=tuple(sorted(others, key=lambda c: -c.lead)))
-
-    def _finding(self, family: str) -> Finding:
-        if family == "defocus":
-            return self._defocus()
-        if family == "shake":
-            return self._shake(insist=True) or Finding(None)
-        disk, misfit = self.plain.disk, self.plain.disk.misfit
-        if is_burnt_out(self.picture) and self.is_all_soft:  # The judge would reject any.
-            disk = replace(disk, lead=max(disk.lead, 0))
-        _log.debug("%s, misfit %.2f; %s", disk, misfit, self.plain.round_fit)
-        is_gaussian, rival, least = self._is_gaussian(), None, 0.0
-        fits = misfit < (_MOST_MISFIT if is_gaussian or disk.lead > _FAINT else _GOOD_MISFIT)
-        # The discs of a soft background fit the spectrum too, but they spoil the sharp subject.
-        fits = fits and disk.lead > _WORST_DISK
-        if fits and disk.numbers[0] >= _LEAST_RADIUS and self.widths.usual > _CRISP:
-            if misfit < _SURE_MISFIT and disk.lead > _FAINT:
-                return self._found(disk)
-            rival, least = disk, max(2 * disk.lead + _MODERATE, _CLEAR)
-            if disk.lead < -_FAINT and misfit > _GOOD_MISFIT:
-                least = _FAINT  # It has the size, but the lens has another shape.
-        elif is_gaussian and self.plain.round_fit.lens_misfit < _LENS_MISFIT and self._lens:
-            rival = self._lens
-            is_likely = self.plain.round_fit.lens_misfit < 1
-            least = _CLEAR if is_likely else max(rival.lead, 0) + 1.5 * _FAINT
-        elif is_gaussian:
-            rival = self.plain.named("gaussian", self.plain.round_fit.sigma)
-            least = max(rival.lead, 0) + 1.5 * _FAINT
-        shake = self._shake(least)
-        if rival is None and self._lens and self.softness > _GLANCED:
-            trail = shake.candidate if shake else None
-            if trail is None or _is_blob(trail):
-                return self._found(self._lens, doubtful=True)
-        return shake or (self._found(rival) if rival else Finding(None, self.softness))
-
-    @functools.cached_property
-    def _lens(self) -> Candidate | None:
-        """A disk whose zeros are partly filled, if the edges are all soft enough for it."""
-        fit = self.plain.round_fit
-        # Clipped lights spoil the spectrum of a night scene.
-        is_allowed = self.is_soft and self.is_all_soft and not self.is_night
-        if not (is_allowed and _LEAST_RADIUS <= fit.lens_radius < _WIDEST_LENS * self.widths.usual):
-            return None
-        return replace(self.plain.named("disk", fit.lens_radius), misfit=fit.disk_misfit)
-
-    def _is_gaussian(self) -> bool:
-        """The judge cannot see a Gaussian, so the spectrum and the edges have to agree on it."""
-        # Among many lights, the widest edges are their glow.
-        most = 2 * self.widths.narrow if is_burnt_out(self.picture) else self.widths.usual
-        width = min(self.widths.usual, most)
-        least = max(_LEAST_SIGMA, 0.55 * width)
-        return self.is_soft and self.is_all_soft and self.plain.round_fit.sigma >= least
-
-    def _defocus(self) -> Finding:
-        disk, misfit = self.plain.disk, self.plain.disk.misfit
-        if misfit < _MOST_MISFIT or disk.lead > _MODERATE:
-            return self._found(disk)
-        sigma = self.plain.round_fit.sigma
-        # Noise and clipping can hide a blur from the spectrum, but not from the edges.
-        by_edges = min(0.8 * self.widths.narrow, self.plain.longest / 8)
-        gaussian = self.plain.named("gaussian", max(sigma, by_edges, 0.5))
-        return self._found(gaussian, doubtful=sigma < _LEAST_SIGMA)
-
-    def _shake(self, rival: float = 0.0, insist: bool = False) -> Finding | None:
-        """The best line or trail, if its lead is enough. A round blur sets a `rival` lead."""
-        is_crisp = self.softness < _CRISP and not insist
-        patience = 1 if is_crisp else 6 if insist or (self.is_soft and not rival) else 2
-        line = self.plain.line
-        # Levelling raises faint textures too, which in a sharp picture could pass for a blur.
-        is_soft = self.softness > (_SOFT_AT_NIGHT if self.is_night else SOFT)
-        may_level = insist or (is_soft and (self.is_saturated or not rival))
-        trail, source = self._trail(patience, may_level, line)
-        self._tried += [line, trail]
-        least = rival or self._least_lead(trail)
-        # In a soft picture any long line gains a little, so the free search has to second it.
-        seconded = 0.7 < line.length / max(trail.length, 1) < 1.4
-        # A free-form kernel has hundreds of values to fit with, so a line wins ties.
-        to_beat = max(least, _MODERATE if seconded else 2 * _CLEAR, 0.85 * trail.lead)
-        if line.lead > to_beat and line.length > _LEAST_LENGTH:
-            return self._found(line)
-        is_safe = trail.lead > _CLEAR or self._is_safe(trail, source)
-        if trail.lead > least and trail.length > _LEAST_LENGTH and is_safe:
-            finding = self._trail_found(trail, source, unanimous=is_crisp)
-            is_safe = not is_crisp and self._is_safe(finding.candidate or trail, source)
-            if is_safe or not finding.doubtful:
-                return finding
-        if self.is_night and not rival and (streak := self._streak()):
-            return self._found(streak, doubtful=True)
-        return replace(self._trail_found(trail, source), doubtful=True) if insist else None
-
-    def _trail(
-        self, patience: int, may_level: bool, line: Candidate
-    ) -> tuple[Candidate, Examination]:
-        """From the picture as it is or, if that leaves doubt, from a levelled copy."""
-        trail = self.plain.trail(trails.STARTS, patience)
-        _log.debug("%s; %s", trail, line)
-        if not may_level or max(trail.lead, line.lead) > (1 if trail.confirmed else 2) * _CLEAR:
-            return trail, self.plain
-        other = self.levelled.trail(trails.STARTS[:2], 2)
-        _log.debug("levelled: %s", other)
-        if support.are_alike(trail.kernel, other.kernel, _ALIKE):
-            trail, other = (replace(one, confirmed=True) for one in (trail, other))
-        # Lights mislead the plain judge, so it decides only when it has a clear case.
-        if trail.lead > _CLEAR:
-            better = trails.scored(other.kernel, self.plain.judges).merit > trail.lead
+    def enter(self, family: str, starts: int, psf: str = "auto") -> Entry:
+        """Find a family's best kernel. A trail is given up after so many `starts` with no lead."""
+        source = self.plain.levelled if family == "levelled trail" else self.plain
+        if family == "gaussian":
+            # Noise and clipping can hide a blur from the spectrum, but not from the edges.
+            candidate = source.gaussian(_OF_WIDTH * self.widths.narrow * (psf == "defocus"))
+        elif family in ("disk", "line"):
+            candidate = source.disk if family == "disk" else source.line
         else:
-            to_beat = max(trails.scored(trail.kernel, self.levelled.judges).merit, 0.7 * trail.lead)
-            better = other.lead > to_beat
-        return (other, self.levelled) if better else (trail, self.plain)
+            candidate = source.trail(starts, None if source is self.plain else starts)
+        known = self.entries.get(family)
+        if known is None or known.candidate.kernel is not candidate.kernel:
+            terms = scoring.terms_of(family, candidate, self.scene)
+            self.entries[family] = Entry(family, candidate, source, terms)
+            _log.debug("%s: %s, score %.1f", family, candidate, scoring.score(terms))
+        return self.entries[family]
 
-    def _is_safe(self, trail: Candidate, source: Examination) -> bool:
-        """Whether to use a trail on weak evidence. The longer it is, the more harm it could do."""
-        # At night the lights spoil most starts, so a second one can hardly be asked for.
-        excused = trail.length < 2 * _COMPACT or (self.is_night and source is not self.plain)
-        return support.cohesion(trail.kernel) > _LEAST_COHESION and (trail.confirmed or excused)
+    def tried(self, entry: Entry) -> Entry:
+        """With the ripples of a trial restoration among its terms."""
+        kernel, scale = entry.candidate.kernel, entry.candidate.scale
+        picture = self.plain.pictures[self.plain.suited(kernel, scale)]
+        # A Gaussian has no zeros to ring at.
+        ripple = 0.0 if entry.family == "gaussian" else ringing.ripple(picture, kernel, scale)
+        self.entries[entry.family] = tried = replace(entry, terms=entry.terms | {"ripple": ripple})
+        _log.debug("%s: ripple %.3f, score %.1f", entry.family, ripple, tried.score)
+        return tried
 
-    def _least_lead(self, trail: Candidate) -> float:
-        """The softer the edges, the less it takes to believe in a blur."""
-        leads = [_CLEAR, _MODERATE, 1.5 * _FAINT, 0 if trail.length < _COMPACT else _FAINT]
-        leads = leads if self.is_all_soft else [max(lead, 1.5 * _FAINT) for lead in leads]
-        return float(np.interp(self.softness, [_CRISP, 0.8, 1.0, 1.3], leads))
+    def ranked(self, psf: str) -> list[Entry]:
+        allowed = (entry for entry in self.entries.values() if entry.family in FAMILIES[psf])
+        return sorted(allowed, key=lambda entry: -entry.score)
 
-    def _streak(self) -> Candidate | None:
-        """A mark that many lights have drawn alike, and that the rest of the picture allows."""
-        marks = [
-            Candidate("shake", streak.kernel, self.levelled.lead(streak.kernel))
-            for streak in light_streaks(self.plain.pictures[-1], self.plain.longest, 2)
-            if streak.copies >= _LEAST_COPIES and max(streak.kernel.shape) <= self.plain.longest
-        ]
-        _log.debug("streaks: %s", ", ".join(map(str, marks)))
-        allowed = [mark for mark in marks if mark.lead > _WORST_STREAK and mark.length > _COMPACT]
-        return max(allowed, key=lambda mark: mark.lead, default=None)
+    def _leader(self, psf: str) -> Entry | None:
+        """A trial can only lower a score, so only a kernel that would win needs one."""
+        while ranked := self.ranked(psf):
+            if "ripple" in ranked[0].terms or (ranked[0].score <= MARGIN and psf == "auto"):
+                return ranked[0]
+            self.tried(ranked[0])
+        return None
 
-    def _trail_found(
-        self, trail: Candidate, source: Examination, unanimous: bool = False
-    ) -> Finding:
-        if trail.length < self._shortest_refined:
-            return Finding(trail, self.softness, is_rough=True)
-        full = source.at_full_size(trail)
-        if full.lead < _MODERATE and full.length < _COMPACT:
-            # The judge has not vouched for the round part of a blob, and some of it is the lens.
-            kernel = support.narrowed(full.kernel, 0.9 * full.width)
-            return self._found(replace(full, kernel=kernel), doubtful=True)
-        votes = source.by_quarter(full.kernel)
-        _log.debug("by quarter: %s", np.round(votes, 4))
-        share = np.mean([lead > 0 for lead in votes] or [full.lead > _CLEAR])
-        return self._found(full, doubtful=bool(share < 1 if unanimous else share <= 0.5))
+    def finding(self, entry: Entry, factor: int = 1) -> Finding:
+        """For a picture that is `factor` times smaller than the image."""
+        candidate, doubtful = self._at_full_size(entry), entry.score < TRUSTED
+        is_path = entry.family in scoring.PATHS
+        # The errors of a short path stay too close to a light to leave a halo.
+        glare = is_path and candidate.length * factor > TRUSTED_LENGTH
+        glare = glare and (self.picture.is_night if candidate.numbers else self.picture.has_lights)
+        glare = glare and (doubtful or self.plain.lead(candidate.kernel) < _ROUGH_LEAD)
+        curve = curves.by_lead(self.plain, candidate.kernel, glare)
+        curve = curve if is_path else curves.by_edges(self.plain, curve, self.widths)
+        return Finding(candidate, curve, doubtful, glare, entry.ripple)
 
-    def _found(self, candidate: Candidate, doubtful: bool = False) -> Finding:
-        # Only a trail's lead says how exact it is, since the judge cannot see a round blur well.
-        is_round = candidate.kind in ("disk", "gaussian")
-        at_risk = self.is_saturated and not candidate.numbers
-        at_risk = at_risk or (self.is_night and (doubtful or not is_round))
-        glare = at_risk and (doubtful or self.plain.lead(candidate.kernel) < 0.6 * _CLEAR)
-        curve = self.plain.curve_for(candidate.kernel, glare)
-        if is_round and self.plain.jpeg_step and is_burnt_out(self.picture):
-            curve = self.plain.pictures[-1].curve  # Among lights, neither judge nor edges can tell.
-        elif is_round:
-            curve = self._by_edges(curve)
-        return Finding(candidate, self.softness, curve, doubtful, glare)
+    def by_streaks(self) -> Finding | None:
+        """The last resort at night: a mark that many lights have drawn alike."""
+        if not self.picture.is_night or self.softness < _SOFT_AT_NIGHT:
+            return None
+        for kernel in light_streaks(self.plain.pictures[-1], self.plain.longest):
+            mark = Candidate("shake", kernel, self.plain.levelled.lead(kernel))
+            if mark.lead > -_ROUGH_LEAD:  # The rest of the picture allows it.
+                return Finding(mark, curves.by_lead(self.plain, kernel, True), True, True, 0.0)
+        return None
 
-    def _by_edges(self, curve: ToneCurve) -> ToneCurve:
-        """The judge sees little of a round blur's tone curve, but a missed one skews every edge."""
-        steepest = max(self.plain.pictures, key=lambda picture: picture.curve.gamma).curve
-        if not curve.is_straight or steepest.is_straight:
-            return curve
-        part = self.plain.parts[0]
-        grey = luminance(part.values).numpy()
-        is_skewed = skew(grey, part.clipped.numpy(), max(self.widths.usual, 1)) > _SKEWED
-        return steepest if is_skewed else curve
-
-
-def _is_blob(trail: Candidate) -> bool:
-    """Whether a trail is small, roundish and weakly supported, and so a poor copy of a disk."""
-    return trail.lead < _CLEAR and trail.length < min(_COMPACT, 2.5 * trail.width)
+    def _at_full_size(self, entry: Entry) -> Candidate:
+        if entry.candidate.numbers:
+            return entry.candidate
+        if entry.score > DECISIVE or entry.candidate.length > TRUSTED_LENGTH:
+            # By day, levelling helps to find a trail, but the picture itself gives it more exactly.
+            return (entry.source if self.picture.is_night else self.plain).refined(entry.candidate)
+        rough = self.plain.refined_roughly(entry.candidate)
+        if entry.score >= TRUSTED:
+            return rough
+        # On weak evidence a trail comes out too thick, and some of that is the lens's own blur.
+        thickness = min(_OF_WIDTH * support.spread(rough.kernel)[0], 1)
+        return replace(rough, kernel=support.narrowed(rough.kernel, thickness))

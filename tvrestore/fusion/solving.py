@@ -4,7 +4,6 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
 from tvrestore.fusion import ghosts
 from tvrestore.fusion.planning import Fusion, luma_of
@@ -19,7 +18,7 @@ from tvrestore.model.schedules import SCHEDULES
 from tvrestore.model.solving import run, stop_reasons
 from tvrestore.model.texture import METHODS, Texture
 from tvrestore.operators.regions import Region
-from tvrestore.operators.scaling import block_means, reduced_kernels
+from tvrestore.operators.scaling import BlockGrid, reduced_kernels
 from tvrestore.optim.blocks import squared_distance
 from tvrestore.restore.applying import Recording
 from tvrestore.restore.convergence import Convergence, Restored
@@ -38,10 +37,8 @@ class View(NamedTuple):
         return View(luma_of(self.light), self.seen, luma_of(self.clipped.float()) > 0.5)
 
     def reduced(self, step: int) -> "View":
-        margins = [side for n in self.light.shape[:1:-1] for side in (0, -n % step)]
-        light, seen, clipped = (
-            block_means(pad(one.float(), margins, "replicate"), step) for one in self
-        )
+        grid = BlockGrid(tuple(slice(0, n) for n in self.light.shape[2:]), step)
+        light, seen, clipped = (grid.means(one.float()) for one in self)
         return View(light, seen > 0.99, clipped > 0.3)
 
 
@@ -139,8 +136,8 @@ def _restored(
         image = curve.to_values(light[..., *posed.canvas.frame])
         if colours is not None:
             own = curve.to_values(colours) - curve.to_values(chroma.luma_of(colours))
-            guide = View(image, image, image).reduced(step).light
-            image = chroma.enlarged(own, guide, image, step, [0, 0])
+            grid = BlockGrid(tuple(slice(0, n) for n in image.shape[2:]), step)
+            image = chroma.enlarged(own, grid.means(image), image, grid)
         return image[..., *tile.inner]
 
     def error(light: Tensor) -> Tensor:

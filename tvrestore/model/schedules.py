@@ -27,6 +27,7 @@ class Schedule:
     rounding: float = 2.5  # the step of the prox that gives the start's multipliers
     conjugate_steps: int = 8  # towards that start, for an operator that is not one convolution
     extra_margin: int = 0  # at most; opposite edges ring for long if they have no room to meet
+    most: int | None = None  # iterations, unless the user gives a tolerance
 
 
 _LARGE = Schedule(
@@ -52,8 +53,9 @@ SCHEDULES = {
     # The margin that a wide kernel sees settles slowly. A softer data block lets it move, and a
     # finer test waits for it, as tiles need if they are to agree.
     "wide": Schedule(data_penalty=0.05 / 3, move_size=1.3),
-    # An estimated kernel's own errors outweigh the last of that.
-    "wide estimate": Schedule(data_penalty=0.05 / 3, move_size=4.0),
+    # An estimated kernel's own errors outweigh the last of that. Clipped lights would go on growing
+    # past white for long after the rest has settled.
+    "wide estimate": Schedule(data_penalty=0.05 / 3, move_size=4.0, most=60),
     # From the Wiener start, a volume's missing cone of frequencies still fills in slowly.
     "volume": Schedule(move_size=5.6),
     # A periodic Gaussian data term is solved exactly, so there is no data block.

@@ -38,8 +38,10 @@ class BlockGrid:
         return planes
 
     def enlarged(self, blocks: Tensor) -> Tensor:
-        starts = ((span.start % self.step, span.stop - span.start) for span in self.window)
-        return enlarged(blocks, self.step)[..., *(slice(at, at + size) for at, size in starts)]
+        planes = enlarged(blocks, self.step)
+        for axis, span in enumerate(self.window, start=-2):
+            planes = planes.narrow(axis, span.start % self.step, span.stop - span.start)
+        return planes
 
     def _whole(self, planes: Tensor) -> Tensor:
         margins = [n % self.step for span in self.window[::-1] for n in (span.start, -span.stop)]

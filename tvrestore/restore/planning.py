@@ -204,7 +204,7 @@ def _texture(
     is_photograph = profile.has_texture and any(error.level for error in case.blur.errors)
     if not (options.texture and is_usual and is_photograph):
         return None
-    return "sparse" if effort.is_set_count else "sliding"
+    return "sparse" if effort.is_set_count and not effort.tol else "sliding"
 
 
 def _formulation(options: Options, ndim: int) -> Formulation:

@@ -70,6 +70,9 @@ def schedule(case: Case, options: Options) -> tuple[Effort, Colour | None, Tilin
         count = min(_FEWEST + round(_PER_PIXEL * max(span - _SHORT_SPAN, 0)), most)
         colour_effort = _quick(effort, round(_COLOUR_SHARE * count), name)
         effort = _quick(effort, count + (0 if is_apart else _IN_FULL), name)
+    enough = SCHEDULES[effort.schedule].most if effort.schedule in SCHEDULES else None
+    if is_open and enough and enough <= effort.max_iter:
+        effort = dataclasses.replace(effort, max_iter=enough, is_set_count=True)
     if case.is_hazy and is_open and _is_large_volume(case):
         effort = _quick(effort, STAGED[_QUICK_VOLUME].count, _QUICK_VOLUME)
     colour = Colour(2 + (span >= _COARSE_COLOUR_SPAN), colour_effort) if is_apart else None

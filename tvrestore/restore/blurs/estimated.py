@@ -14,8 +14,7 @@ from tvrestore.blind.blur import largest_side
 from tvrestore.blind.estimate import without_kernel
 from tvrestore.blind.limb import at_limb
 from tvrestore.blind.picture import luminance
-from tvrestore.blind.sharpness import edge_widths
-from tvrestore.blind.verdict import SOFT
+from tvrestore.blind.sharpness import SOFT, edge_widths
 from tvrestore.imaging import units
 from tvrestore.imaging.defects import DefectDetector
 from tvrestore.imaging.tone import SRGB, STRAIGHT

@@ -1,0 +1,91 @@
+"""The one score that chooses among kernels, and the script that fits its weights."""
+
+import numpy as np
+import pytest
+import torch
+from scipy import ndimage
+from selection import cases, fitting, measuring
+from simulation import trail
+from skimage import data
+
+import tvrestore
+from tvrestore.blind import Photograph, scoring
+from tvrestore.blind.evidence import Judge
+from tvrestore.blind.single import KernelSearch
+from tvrestore.imaging.tone import STRAIGHT
+from tvrestore.psf.specs import disk
+
+CAMERA = data.camera()[40:240, 140:340].astype(float)
+PATTERNS = dict(zip(("print", "bars", "stairs", "code", "fence"), cases.drawn(), strict=True))
+
+
+def captured(values):
+    return (values + np.random.default_rng(0).normal(size=values.shape)).round().astype(np.uint8)
+
+
+def photograph(pixels):
+    values = torch.tensor(pixels / 255).float()[None]
+    return Photograph(values, 1, (0, 0), pixels.shape, None, 0.99, 0, False)
+
+
+def selection(pixels):
+    seen = photograph(pixels)
+    return KernelSearch(seen, "auto", None, seen.curves).selection(seen.overview, 1)
+
+
+@pytest.mark.parametrize("name", ["bars", "stairs", "fence"])
+def test_a_pattern_is_not_taken_for_shake_whether_sharp_or_defocused(name):
+    scene = PATTERNS[name][20:240, 20:240].astype(float)
+    assert tvrestore.estimate_psf(captured(scene))[0].kind == "none"
+    seen = captured(ndimage.convolve(scene, disk(3)))
+    error, before = (np.mean((one - scene) ** 2) for one in (tvrestore.deblur(seen), seen))
+    assert error <= before
+
+
+def test_regions_agree_on_a_blur_of_the_whole_frame_but_not_on_one_of_a_part():
+    scene, kernel = data.gravel()[:240, :240].astype(float), trail(13, 1)
+    blurred = ndimage.convolve(scene, kernel)
+
+    def agreement(values):
+        seen = photograph(captured(values))
+        return Judge(seen.picture(seen.overview, STRAIGHT), 1.0, 21).agreement(kernel)
+
+    assert agreement(blurred) > 2
+    assert agreement(np.hstack([blurred[:, :160], scene[:, 160:]])) < 1
+
+
+def test_trying_only_the_leaders_picks_the_kernel_that_trying_all_would():
+    chosen = selection(captured(ndimage.convolve(CAMERA, trail(13, 1))))
+    best = chosen.best("auto")
+    assert any("ripple" not in entry.terms for entry in chosen.ranked("auto"))
+    for entry in chosen.ranked("auto"):
+        chosen.tried(entry)
+    assert chosen.ranked("auto")[0].candidate is best.candidate and best.family == "trail"
+
+
+def test_a_clear_disk_ends_the_search():
+    chosen = selection(captured(ndimage.convolve(CAMERA, disk(4))))
+    assert chosen.best("auto").score > scoring.DECISIVE
+    assert set(chosen.entries) == {"disk", "gaussian"}
+
+
+def test_a_measured_case_has_a_value_for_every_weight_and_the_true_family_gains_most():
+    seen = captured(ndimage.convolve(CAMERA[:128, :128], disk(3)))
+    record = measuring.measured(cases.Case("disk", "camera", seen, CAMERA[:128, :128]))
+    assert {name for one in record["candidates"] for name in one["terms"]} == set(scoring.WEIGHTS)
+    best = max(record["candidates"], key=lambda one: one["gain"])
+    assert "disk" in best["terms"] and fitting.outcome(record, scoring.WEIGHTS) == best["gain"] > 3
+
+
+def test_the_fit_finds_a_planted_rule_on_scenes_that_it_has_not_seen():
+    agreements = np.random.default_rng(0).uniform(-3, 3, 200)
+    records = [
+        {
+            "name": "disk",
+            "scene": str(index),
+            "candidates": [{"terms": {"disk": 1, "agreement": value}, "gain": value - 1}],
+        }
+        for index, value in enumerate(agreements)
+    ]
+    is_used = np.array([gain is not None for gain in fitting.held_out(records)])
+    assert is_used[agreements > 1.5].all() and not is_used[agreements < 1].any()

@@ -1,0 +1,111 @@
+"""The one score by which every candidate kernel is compared with the others, and with no blur.
+
+It is a weighted sum of terms, and leaving the picture alone scores 0. The weights are those under
+which the best score most often picks the kernel that gains most, over photographs whose sharp
+twins are known. `scripts/fit_selection.py` fits them.
+"""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+from tvrestore.blind import support
+from tvrestore.blind.candidates import Candidate
+from tvrestore.blind.sharpness import EdgeWidths
+
+WEIGHTS = {
+    # Each family's head start. The more freedom it has, the more it must prove.
+    "disk": 9.9,
+    "gaussian": 2.1,
+    "line": -1.4,
+    "trail": -5.0,
+    "levelled trail": -9.7,
+    # The picture: its typical edges are soft, and so are its sharpest.
+    "soft edges": 12.0,
+    "no sharp edges": 4.1,
+    # Sharp edges in a blurred picture are lights, which only levelling sees past.
+    "levelled without need": -8.4,
+    # The spectrum: how poorly it shows the zeros of a disk.
+    "disk misfit": -10.7,
+    "disk misfit, for a Gaussian": 8.5,
+    # The judge sees little of a Gaussian, so the spectrum and the edges have to agree on its width.
+    "width mismatch": -13.4,
+    # A path that is as wide as it is long is a poor copy of a round blur.
+    "roundness of a path": -6.8,
+    "lead of a path": 6.8,
+    # A real blur helps in all regions alike. A caption or a pattern helps in a few.
+    "agreement": 2.6,
+    # A long path can be fitted to any fence or staircase.
+    "long path in a one-way scene": -4.5,
+    # Sharp photographs have a small blur of their own, from their lens and their sampling.
+    "shortness": -12.8,
+    "ripple": -31.5,
+}
+# A kernel is used from the first score, trusted from the second, and ends the search from the last.
+MARGIN, TRUSTED, DECISIVE = 1.0, 6.0, 12.0
+
+# Outside these ranges, a measurement says no more.
+_SOFTNESS, _NARROW, _MISFIT = (0.1, 1.05), (0.3, 0.8), (0.3, 2.0)
+_FAINT_LEAD, _MOST_LEAD, _SHORT = 0.001, 0.05, 2.0
+_LENS_MISFIT = 1.3  # Real lenses often fit no better than this, so worse counts no more.
+_ONE_WAY = 0.14
+PATHS = ("line", "trail", "levelled trail")
+
+
+@dataclass(frozen=True)
+class Scene:
+    """What a picture shows before any kernel is tried."""
+
+    widths: EdgeWidths
+    disk_misfit: float  # as a share of the best Gaussian's
+    isotropy: float  # the energy of its slopes in the weakest direction, over the strongest
+    is_denoised: bool  # JPEG has taken its noise out.
+
+    @property
+    def is_one_way(self) -> bool:
+        """Whether its edges run one way more than shake would make them."""
+        return self.isotropy < _ONE_WAY
+
+
+def terms_of(family: str, candidate: Candidate, scene: Scene) -> dict[str, float]:
+    """All but the `ripple`, which takes a trial restoration."""
+    length = max(candidate.length, _SOFTNESS[0])
+    narrow, misfit = _log(scene.widths.narrow, *_NARROW), _log(scene.disk_misfit, *_MISFIT)
+    radius = length if family in PATHS else math.hypot(length, length)
+    terms = {
+        family: 1.0,
+        "soft edges": _log(scene.widths.softness, *_SOFTNESS),
+        "no sharp edges": narrow,
+        "agreement": math.asinh(2 * candidate.agreement),
+        "shortness": max(math.log(_SHORT / radius), 0),
+    }
+    if family == "disk":
+        terms["disk misfit"] = min(misfit, math.log(_LENS_MISFIT))
+    if family == "gaussian":
+        least, most = (
+            max(width, _SOFTNESS[0]) for width in (scene.widths.narrow, scene.widths.usual)
+        )
+        terms["disk misfit, for a Gaussian"] = max(misfit, 0)
+        terms["width mismatch"] = max(math.log(least / length), math.log(length / most), 0)
+        if scene.is_denoised:  # The judge sees a Gaussian only by where the scene sinks into noise.
+            terms["agreement"] = max(terms["agreement"], 0)
+    if family in PATHS:
+        one_way = (math.log(scene.isotropy + 0.01) / 2) ** 2
+        # A camera cannot jump, so a path in pieces has been fitted to a pattern.
+        lead = min(candidate.lead, _MOST_LEAD) * support.cohesion(candidate.kernel) ** 2
+        terms["lead of a path"] = math.asinh(lead / _FAINT_LEAD)
+        terms["roundness of a path"] = (
+            support.spread(candidate.kernel)[0] / candidate.scale / length
+        )
+        terms["long path in a one-way scene"] = one_way * max(math.log(length), 0)
+    if family == "levelled trail":
+        terms["levelled without need"] = narrow
+    return terms
+
+
+def score(terms: Mapping[str, float]) -> float:
+    return float(sum(WEIGHTS[name] * value for name, value in terms.items()))
+
+
+def _log(value: float, least: float, most: float) -> float:
+    return math.log(min(max(value, least), most))
