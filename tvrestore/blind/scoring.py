@@ -15,31 +15,32 @@ from tvrestore.blind.sharpness import EdgeWidths
 
 WEIGHTS = {
     # Each family's head start. The more freedom it has, the more it must prove.
-    "disk": 9.9,
-    "gaussian": 2.1,
-    "line": -1.4,
-    "trail": -5.0,
-    "levelled trail": -9.7,
+    "disk": 9.0,
+    "gaussian": 0.9,
+    "line": -1.7,
+    "trail": -5.4,
+    "levelled trail": -10.0,
     # The picture: its typical edges are soft, and so are its sharpest.
-    "soft edges": 12.0,
-    "no sharp edges": 4.1,
+    "soft edges": 13.0,
+    "no sharp edges": 3.7,
     # Sharp edges in a blurred picture are lights, which only levelling sees past.
-    "levelled without need": -8.4,
+    "levelled without need": -8.5,
     # The spectrum: how poorly it shows the zeros of a disk.
-    "disk misfit": -10.7,
-    "disk misfit, for a Gaussian": 8.5,
+    "disk misfit": -10.4,
+    "disk misfit, for a Gaussian": 9.4,
     # The judge sees little of a Gaussian, so the spectrum and the edges have to agree on its width.
-    "width mismatch": -13.4,
+    "width mismatch": -12.7,
     # A path that is as wide as it is long is a poor copy of a round blur.
-    "roundness of a path": -6.8,
+    "roundness of a path": -7.0,
     "lead of a path": 6.8,
     # A real blur helps in all regions alike. A caption or a pattern helps in a few.
-    "agreement": 2.6,
+    "agreement": 3.1,
     # A long path can be fitted to any fence or staircase.
-    "long path in a one-way scene": -4.5,
+    "long path in a one-way scene": -6.2,
     # Sharp photographs have a small blur of their own, from their lens and their sampling.
-    "shortness": -12.8,
-    "ripple": -31.5,
+    "shortness": -11.1,
+    # In a trial restoration, beyond what a true kernel leaves.
+    "ripple": -45.1,
 }
 # A kernel is used from the first score, trusted from the second, and ends the search from the last.
 MARGIN, TRUSTED, DECISIVE = 1.0, 6.0, 12.0

@@ -10,13 +10,13 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from tvrestore.blind import ringing, support, trails
+from tvrestore.blind import support, trails
 from tvrestore.blind.candidates import EXACT_DISK, Candidate, Examination
 from tvrestore.blind.estimate import RESTRAINT, BlurEstimate, without_kernel
 from tvrestore.blind.evidence import Judge
 from tvrestore.blind.photograph import DETAIL_SIDE, Photograph
 from tvrestore.blind.picture import ZOOM
-from tvrestore.blind.scoring import DECISIVE, MARGIN, PATHS
+from tvrestore.blind.scoring import DECISIVE, MARGIN, PATHS, TRUSTED
 from tvrestore.blind.sharpness import CRISP, SOFT
 from tvrestore.blind.verdict import Entry, Finding, Selection
 from tvrestore.imaging.tone import ToneCurve
@@ -115,7 +115,11 @@ class KernelSearch:
         factor = 1 if detail is None else self.photograph.factor
         entries, is_soft = selection.ranked(self.psf), softness >= SOFT
         is_found, is_one_way = best.score > MARGIN or self.psf != "auto", selection.scene.is_one_way
-        finding = selection.finding(best, factor) if is_found else selection.by_streaks()
+        has_path = is_found and best.family in PATHS
+        is_open = self.psf == "auto" and not has_path and best.score < TRUSTED
+        finding = selection.by_streaks() if is_open else None
+        if finding is None and is_found:
+            finding = selection.finding(best, factor)
         if finding is None:
             rang = any(entry.only_rings for entry in entries)
             none = without_kernel(("rings" if rang else "not_found") if is_soft else "sharp")
@@ -123,7 +127,7 @@ class KernelSearch:
             return Outcome(none, is_misled=is_one_way or (rang and not is_soft))
         candidate = finding.candidate
         if detail is not None:
-            is_clear = best.family == "trail" and best.score > DECISIVE
+            is_clear = best.family == "trail" and best.is_clear
             candidate = (
                 self._refined(finding, detail) if is_clear else _magnified(candidate, factor)
             )
@@ -131,7 +135,7 @@ class KernelSearch:
             described(candidate, finding, is_enlarged=detail is not None),
             runners_up=_runners_up(entries, candidate.kind, factor),
         )
-        return Outcome(estimate, candidate.lead, is_misled=is_one_way and best.family not in PATHS)
+        return Outcome(estimate, candidate.lead, is_misled=is_one_way and not has_path)
 
     def _refined(self, finding: Finding, detail: Tensor) -> Candidate:
         """The overview's trail at full size. A window refines it, if the overview still agrees."""
@@ -150,7 +154,7 @@ class KernelSearch:
 
 def described(candidate: Candidate, finding: Finding, is_enlarged: bool = False) -> BlurEstimate:
     """The estimate for a kernel at the image's own size, with every doubt of it as restraint."""
-    rang = finding.ripple / (1 + finding.glare) > ringing.NOTICEABLE  # Glare's are held down.
+    rang = finding.rang and not finding.glare  # The ripples of lights will be held down.
     # The worse a lens's disk explains the spectrum, the more its errors would be amplified.
     unexplained = _PER_MISFIT * max(min(candidate.misfit, _MOST_MISFIT) - EXACT_DISK, 0)
     doubts = max(rang, unexplained) + is_enlarged * (1 + finding.glare) - candidate.is_averaged / 2

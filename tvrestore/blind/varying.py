@@ -169,7 +169,10 @@ class FieldSearch:
         description = (
             f"defocus that changes with depth, radius {radii.min():.2g} to {radii.max():.2g} px"
         )
-        estimate = _estimate(depth.disks(radii), "disk", description, False, picture.curve, False)
+        is_magnified = photograph.factor > 1
+        estimate = _estimate(
+            depth.disks(radii), "disk", description, False, picture.curve, is_magnified
+        )
         # The map is too coarse for the rim of a bright thing, as a rough kernel is for a light.
         return dataclasses.replace(estimate, glare=True)
 

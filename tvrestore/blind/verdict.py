@@ -22,7 +22,6 @@ FAMILIES = {"defocus": ("disk", "gaussian"), "shake": scoring.PATHS}
 FAMILIES["auto"] = FAMILIES["defocus"] + FAMILIES["shake"]
 _ROUGH_LEAD = 0.6 * trails.CLEAR_LEAD  # A kernel with less is too rough for clipped lights.
 _OF_WIDTH = 0.75  # of an edge or a trail: the share that is taken to be a round blur
-_SOFT_AT_NIGHT = 0.75  # Light streaks are sharp, and bring the edges' width down.
 
 
 class _Stage(NamedTuple):
@@ -54,15 +53,17 @@ class Entry:
         return scoring.score(self.terms)
 
     @property
-    def ripple(self) -> float:
-        """It is 0 until the kernel has been tried."""
-        return self.terms.get("ripple", 0.0)
+    def rang(self) -> bool:
+        return self.terms.get("ripple", 0) > 0
+
+    @property
+    def is_clear(self) -> bool:
+        return self.score > DECISIVE and not self.rang
 
     @property
     def only_rings(self) -> bool:
         """Whether it would have been used, but for the ripples of its trial."""
-        promise = scoring.score(self.terms | {"ripple": 0})
-        return self.ripple > ringing.NOTICEABLE and promise > MARGIN >= self.score
+        return scoring.score(self.terms | {"ripple": 0}) > MARGIN >= self.score
 
 
 @dataclass(frozen=True)
@@ -73,7 +74,7 @@ class Finding:
     curve: ToneCurve
     doubtful: bool
     glare: bool
-    ripple: float
+    rang: bool = False
 
 
 class Selection:
@@ -128,10 +129,10 @@ class Selection:
 
     def tried(self, entry: Entry) -> Entry:
         """With the ripples of a trial restoration among its terms."""
-        kernel, scale = entry.candidate.kernel, entry.candidate.scale
-        picture = self.plain.pictures[self.plain.suited(kernel, scale)]
-        # A Gaussian has no zeros to ring at.
-        ripple = 0.0 if entry.family == "gaussian" else ringing.ripple(picture, kernel, scale)
+        kernel, scale, ripple = entry.candidate.kernel, entry.candidate.scale, 0.0
+        if entry.family != "gaussian":  # It has no zeros to ring at.
+            picture = self.plain.pictures[self.plain.suited(kernel, scale)]
+            ripple = max(ringing.ripple(picture, kernel, scale) - ringing.NOTICEABLE, 0)
         self.entries[entry.family] = tried = replace(entry, terms=entry.terms | {"ripple": ripple})
         _log.debug("%s: ripple %.3f, score %.1f", entry.family, ripple, tried.score)
         return tried
@@ -152,28 +153,28 @@ class Selection:
         """For a picture that is `factor` times smaller than the image."""
         candidate, doubtful = self._at_full_size(entry), entry.score < TRUSTED
         is_path = entry.family in scoring.PATHS
-        # The errors of a short path stay too close to a light to leave a halo.
-        glare = is_path and candidate.length * factor > TRUSTED_LENGTH
+        # A kernel from a reduced copy is well tempered, which is guard enough for a short one.
+        glare = is_path and (factor == 1 or candidate.length * factor > TRUSTED_LENGTH)
         glare = glare and (self.picture.is_night if candidate.numbers else self.picture.has_lights)
         glare = glare and (doubtful or self.plain.lead(candidate.kernel) < _ROUGH_LEAD)
         curve = curves.by_lead(self.plain, candidate.kernel, glare)
         curve = curve if is_path else curves.by_edges(self.plain, curve, self.widths)
-        return Finding(candidate, curve, doubtful, glare, entry.ripple)
+        return Finding(candidate, curve, doubtful, glare, entry.rang)
 
     def by_streaks(self) -> Finding | None:
-        """The last resort at night: a mark that many lights have drawn alike."""
-        if not self.picture.is_night or self.softness < _SOFT_AT_NIGHT:
+        """At night, where lights mislead the score: a mark that many lights have drawn alike."""
+        if not self.picture.is_night:
             return None
         for kernel in light_streaks(self.plain.pictures[-1], self.plain.longest):
             mark = Candidate("shake", kernel, self.plain.levelled.lead(kernel))
             if mark.lead > -_ROUGH_LEAD:  # The rest of the picture allows it.
-                return Finding(mark, curves.by_lead(self.plain, kernel, True), True, True, 0.0)
+                return Finding(mark, curves.by_lead(self.plain, kernel, True), True, True)
         return None
 
     def _at_full_size(self, entry: Entry) -> Candidate:
         if entry.candidate.numbers:
             return entry.candidate
-        if entry.score > DECISIVE or entry.candidate.length > TRUSTED_LENGTH:
+        if entry.is_clear or entry.candidate.length > TRUSTED_LENGTH:
             # By day, levelling helps to find a trail, but the picture itself gives it more exactly.
             return (entry.source if self.picture.is_night else self.plain).refined(entry.candidate)
         rough = self.plain.refined_roughly(entry.candidate)
