@@ -29,6 +29,7 @@ _POISSON_FACTOR, _IMPULSE_FACTOR = 1.4, 0.33
 _TV_FACTOR = 2.4
 _IMPULSE_FLOOR = 0.7  # for plain TV, per unit of the kernel's peak
 _PRECISION_POWER = 0.7
+_TEMPERED, _TEMPERED_POWER = 0.68, 0.07
 
 
 def choose_weight(
@@ -85,7 +86,13 @@ def choose_weight(
         # The narrower the kernel, the more cheaply a spike in the scene could explain an outlier.
         weight = torch.maximum(weight, _IMPULSE_FLOOR / stiffness * kernels.flatten(1).amax(1))
     # The data of a dark picture count for more in linear light, so its prior must too.
-    return three_digits((weight * precision**_PRECISION_POWER).clamp_min(1e-30))
+    weight = weight * precision**_PRECISION_POWER
+    # There the kernel's errors show most as dark lines, and tempering fills those in.
+    # That leaves room for a lighter weight, the more so the better the kernel is.
+    if isinstance(precision, Tensor):
+        lighter = (_TEMPERED * psf_error**_TEMPERED_POWER).clamp_max(1)
+        weight = weight * torch.where((psf_error > 0) & (precision != 1), lighter, 1)
+    return three_digits(weight.clamp_min(1e-30))
 
 
 def _balanced(parts: Parts, psf_error: Tensor, is_volume: bool) -> Tensor:
