@@ -11,7 +11,7 @@ from tvrestore.blind.scoring import MARGIN, WEIGHTS
 UNBLURRED = ("none", "ground")  # the kinds of case that any change harms
 MAIN_JOB = ("lens", "gaussian", "handheld", "window")  # These kinds count twice.
 FOLDS, RIDGE, TEMPERATURE, REGRET = 5, 0.05, 0.7, 3.0
-UNITS = {"ripple": 5.0}  # so that the ridge holds all weights alike
+UNITS = {"ripple": 5.0, "ripple of a disk": 5.0}  # so that the ridge holds all weights alike
 
 
 def kind_of(record: dict) -> str:

@@ -42,7 +42,7 @@ def estimate_blur(photograph: Photograph, request: Request) -> BlurEstimate:
     if request.is_subject and not request.varying:
         photograph = photograph.without_rim()
     estimate = _estimate(photograph, dataclasses.replace(request, is_subject=False))
-    if request.is_subject and estimate.kind == "none":
+    if request.is_subject and (estimate.kind == "none" or estimate.doubtful):
         again = _estimate(photograph, request)
         estimate = estimate if again.kind == "none" else again
     return dataclasses.replace(estimate, inside=photograph.inside)

@@ -15,35 +15,36 @@ from tvrestore.blind.sharpness import EdgeWidths
 
 WEIGHTS = {
     # Each family's head start. The more freedom it has, the more it must prove.
-    "disk": 9.0,
-    "gaussian": 0.9,
-    "line": -1.7,
-    "trail": -5.4,
-    "levelled trail": -10.0,
+    "disk": 9.1,
+    "gaussian": 1.0,
+    "line": -1.4,
+    "trail": -5.0,
+    "levelled trail": -9.7,
     # The picture: its typical edges are soft, and so are its sharpest.
-    "soft edges": 13.0,
-    "no sharp edges": 3.7,
+    "soft edges": 13.6,
+    "no sharp edges": 3.8,
     # Sharp edges in a blurred picture are lights, which only levelling sees past.
-    "levelled without need": -8.5,
+    "levelled without need": -8.4,
     # The spectrum: how poorly it shows the zeros of a disk.
-    "disk misfit": -10.4,
-    "disk misfit, for a Gaussian": 9.4,
+    "disk misfit": -11.1,
+    "disk misfit, for a Gaussian": 9.1,
     # The judge sees little of a Gaussian, so the spectrum and the edges have to agree on its width.
-    "width mismatch": -12.7,
+    "width mismatch": -12.8,
     # A path that is as wide as it is long is a poor copy of a round blur.
-    "roundness of a path": -7.0,
-    "lead of a path": 6.8,
+    "roundness of a path": -6.5,
+    "lead of a path": 6.4,
     # A real blur helps in all regions alike. A caption or a pattern helps in a few.
     "agreement": 3.1,
     # A long path can be fitted to any fence or staircase.
-    "long path in a one-way scene": -6.2,
+    "long path in a one-way scene": -6.1,
     # Sharp photographs have a small blur of their own, from their lens and their sampling.
-    "shortness": -11.1,
+    "shortness": -11.4,
     # In a trial restoration, beyond what a true kernel leaves.
-    "ripple": -45.1,
+    "ripple": -38.2,
+    "ripple of a disk": -14.4,
 }
 # A kernel is used from the first score, trusted from the second, and ends the search from the last.
-MARGIN, TRUSTED, DECISIVE = 1.0, 6.0, 12.0
+MARGIN, TRUSTED, DECISIVE = 1.0, 5.0, 12.0
 
 # Outside these ranges, a measurement says no more.
 _SOFTNESS, _NARROW, _MISFIT = (0.1, 1.05), (0.3, 0.8), (0.3, 2.0)
@@ -69,7 +70,7 @@ class Scene:
 
 
 def terms_of(family: str, candidate: Candidate, scene: Scene) -> dict[str, float]:
-    """All but the `ripple`, which takes a trial restoration."""
+    """All but those of `ripple_terms`, which take a trial restoration."""
     length = max(candidate.length, _SOFTNESS[0])
     narrow, misfit = _log(scene.widths.narrow, *_NARROW), _log(scene.disk_misfit, *_MISFIT)
     radius = length if family in PATHS else math.hypot(length, length)
@@ -102,6 +103,11 @@ def terms_of(family: str, candidate: Candidate, scene: Scene) -> dict[str, float
     if family == "levelled trail":
         terms["levelled without need"] = narrow
     return terms
+
+
+def ripple_terms(family: str, ripple: float) -> dict[str, float]:
+    """A disk that rings has the wrong radius, where a trail may have only a wrong detail."""
+    return {"ripple": ripple, "ripple of a disk": ripple * (family == "disk")}
 
 
 def score(terms: Mapping[str, float]) -> float:

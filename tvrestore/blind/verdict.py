@@ -63,7 +63,9 @@ class Entry:
     @property
     def only_rings(self) -> bool:
         """Whether it would have been used, but for the ripples of its trial."""
-        return scoring.score(self.terms | {"ripple": 0}) > MARGIN >= self.score
+        return (
+            scoring.score(self.terms | scoring.ripple_terms(self.family, 0)) > MARGIN >= self.score
+        )
 
 
 @dataclass(frozen=True)
@@ -133,7 +135,8 @@ class Selection:
         if entry.family != "gaussian":  # It has no zeros to ring at.
             picture = self.plain.pictures[self.plain.suited(kernel, scale)]
             ripple = max(ringing.ripple(picture, kernel, scale) - ringing.NOTICEABLE, 0)
-        self.entries[entry.family] = tried = replace(entry, terms=entry.terms | {"ripple": ripple})
+        terms = entry.terms | scoring.ripple_terms(entry.family, ripple)
+        self.entries[entry.family] = tried = replace(entry, terms=terms)
         _log.debug("%s: ripple %.3f, score %.1f", entry.family, ripple, tried.score)
         return tried
 
