@@ -63,6 +63,12 @@ def test_trying_only_the_leaders_picks_the_kernel_that_trying_all_would():
     assert chosen.ranked("auto")[0].candidate is best.candidate and best.family == "trail"
 
 
+def test_asking_twice_searches_once():
+    chosen = selection(captured(ndimage.gaussian_filter(CAMERA[:128, :128], 1.2)))
+    best, entries = chosen.best("auto"), dict(chosen.entries)
+    assert chosen.best("auto") is best and chosen.entries == entries
+
+
 def test_a_clear_disk_ends_the_search():
     chosen = selection(captured(ndimage.convolve(CAMERA, disk(4))))
     assert chosen.best("auto").score > scoring.DECISIVE

@@ -176,6 +176,15 @@ def test_a_result_says_truly_why_it_stopped(monkeypatch, options, schedule, reas
     assert bool(result.converged) == (reason == "converged")
 
 
+@pytest.mark.parametrize(("tol", "most"), [("auto", 60), (0.002, 500)])
+def test_a_wide_estimate_has_a_limit_unless_a_tolerance_is_given(tol, most):
+    estimate = tvrestore.BlurEstimate(torch.tensor(motion(25, 30)), "shake", "a streak")
+    settings = settings_of(tvrestore.Restorer(estimate, 0.01, tol=tol, max_iter=500))
+    images = torch.empty(1, 1, 300, 300, device="meta")
+    planned = planning.plan(Survey.of(Piece.of(images).crop, images.shape), settings)
+    assert planned.decided.effort.max_iter == most
+
+
 def test_the_colour_obeys_the_method_and_the_limits_too(monkeypatch):
     (found, image), calls, solve = large_photograph(monkeypatch), [], optim.solve
 

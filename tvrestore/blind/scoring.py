@@ -36,7 +36,7 @@ WEIGHTS = {
     # A real blur helps in all regions alike. A caption or a pattern helps in a few.
     "agreement": 3.1,
     # A long path can be fitted to any fence or staircase.
-    "long path in a one-way scene": -6.1,
+    "long path in a one-way scene": -7.1,
     # Sharp photographs have a small blur of their own, from their lens and their sampling.
     "shortness": -11.4,
     # In a trial restoration, beyond what a true kernel leaves.
@@ -50,6 +50,7 @@ MARGIN, TRUSTED, DECISIVE = 1.0, 5.0, 12.0
 _SOFTNESS, _NARROW, _MISFIT = (0.1, 1.05), (0.3, 0.8), (0.3, 2.0)
 _FAINT_LEAD, _MOST_LEAD, _SHORT = 0.001, 0.05, 2.0
 _LENS_MISFIT = 1.3  # Real lenses often fit no better than this, so worse counts no more.
+_STREAKED = 0.5  # A straight shake makes any scene somewhat one-way.
 _ONE_WAY = 0.14
 PATHS = ("line", "trail", "levelled trail")
 
@@ -99,7 +100,7 @@ def terms_of(family: str, candidate: Candidate, scene: Scene) -> dict[str, float
         terms["roundness of a path"] = (
             support.spread(candidate.kernel)[0] / candidate.scale / length
         )
-        terms["long path in a one-way scene"] = one_way * max(math.log(length), 0)
+        terms["long path in a one-way scene"] = max(one_way * math.log(length) - _STREAKED, 0)
     if family == "levelled trail":
         terms["levelled without need"] = narrow
     return terms

@@ -96,9 +96,8 @@ class KernelSearch:
             # A window holds less of the scene and more of the noise, so it needs a clear case.
             fine = near.best(self.psf)
             if fine.score > (DECISIVE if is_found else coarse.score):
-                return self._concluded(near, fine, softness)._replace(
-                    lead=coarse.candidate.lead * is_found
-                )
+                lead = coarse.candidate.lead if is_found else 0.0
+                return self._concluded(near, fine, softness)._replace(lead=lead)
         return self._concluded(far, coarse, softness, detail)
 
     def _short_lead(self, far: Selection) -> float:
@@ -156,7 +155,9 @@ def described(candidate: Candidate, finding: Finding, is_enlarged: bool = False)
     """The estimate for a kernel at the image's own size, with every doubt of it as restraint."""
     rang = finding.rang and not finding.glare  # The ripples of lights will be held down.
     # The worse a lens's disk explains the spectrum, the more its errors would be amplified.
-    unexplained = _PER_MISFIT * max(min(candidate.misfit, _MOST_MISFIT) - EXACT_DISK, 0)
+    # A Gaussian that is wide enough to show in a reduced copy stands in for such a disk.
+    misfit = _MOST_MISFIT if is_enlarged and candidate.kind == "gaussian" else candidate.misfit
+    unexplained = _PER_MISFIT * max(min(misfit, _MOST_MISFIT) - EXACT_DISK, 0)
     doubts = max(rang, unexplained) + is_enlarged * (1 + finding.glare) - candidate.is_averaged / 2
     return dataclasses.replace(
         _named(candidate),

@@ -63,9 +63,8 @@ class Entry:
     @property
     def only_rings(self) -> bool:
         """Whether it would have been used, but for the ripples of its trial."""
-        return (
-            scoring.score(self.terms | scoring.ripple_terms(self.family, 0)) > MARGIN >= self.score
-        )
+        promise = scoring.score(self.terms | scoring.ripple_terms(self.family, 0))
+        return promise > MARGIN >= self.score
 
 
 @dataclass(frozen=True)
@@ -90,6 +89,7 @@ class Selection:
             widths = EdgeWidths(*(max(width, least) for width in astuple(widths)))
         self.widths, self.softness = widths, widths.softness
         self.entries: dict[str, Entry] = {}
+        self._done: set[_Stage] = set()
         _log.debug("%s", widths)
 
     @cached_property
@@ -103,7 +103,8 @@ class Selection:
         softness = self.softness if psf == "auto" else math.inf
         for stage in _STAGES:
             families = [family for family in stage.families if family in FAMILIES[psf]]
-            if families and softness >= stage.least_softness:
+            if families and softness >= stage.least_softness and stage not in self._done:
+                self._done.add(stage)
                 leader = self._leader(psf)
                 if leader is None or leader.score < stage.unless_score:
                     for family in families:

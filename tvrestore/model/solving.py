@@ -24,7 +24,7 @@ class StopReason(enum.IntEnum):
 
     UNCHANGED = 0  # There was nothing to solve.
     CONVERGED = 1  # The stopping test was met.
-    SCHEDULE = 2  # The schedule's set number of iterations was done, with no test.
+    SCHEDULE = 2  # The schedule's set number of iterations was done.
     STOPPED = 3  # by the user's callback
     MAX_ITER = 4
     DIVERGED = 5

@@ -67,7 +67,7 @@ class Result:
         """Why each image's solve ended.
 
         `"converged"`: the stopping test was met. `"max_iter"`: the limit came first.
-        `"schedule"`: a large photograph did its set number of iterations. `"unchanged"`: there was
+        `"schedule"`: it did all the iterations that its schedule allows. `"unchanged"`: there was
         nothing to solve. `"stopped"`: a callback asked for it.
         `"diverged"`: the values ceased to be finite.
         """
