@@ -1,4 +1,7 @@
-"""The convex functions of the objective that `tvrestore.optim` lacks."""
+"""The convex functions of the objective that `tvrestore.optim` lacks.
+
+Their conjugate proxes write over their argument, since an iteration mostly waits for memory.
+"""
 
 from dataclasses import dataclass, field
 
@@ -6,8 +9,9 @@ import torch
 from torch import Tensor
 
 from tvrestore.model.canvas import Canvas
-from tvrestore.optim import Function, GroupNorm
-from tvrestore.optim.blocks import safe_sqrt
+from tvrestore.optim import Box, Function, GroupNorm
+from tvrestore.optim.blocks import Blocks, each, safe_sqrt, times
+from tvrestore.runtime.tracing import may_write_into
 
 
 @dataclass(frozen=True)
@@ -31,16 +35,25 @@ class PixelNorm(GroupNorm):
     Its `weight` is 0 on the canvas's seams, so that opposite edges are not tied.
     """
 
-    squared: Tensor = field(kw_only=True)
+    floor: Tensor | float = field(kw_only=True)
 
     @classmethod
     def of(cls, weight: Tensor, axes: int | tuple[()], off_seams: Tensor | None) -> "PixelNorm":
         """A group runs along `axes`, and across the tensors of a tuple."""
-        squared = weight * weight + torch.finfo(weight.dtype).tiny ** 0.5
-        return cls(weight if off_seams is None else weight * off_seams, axes, squared=squared)
+        floor = cls._floor(weight, weight.dtype)
+        return cls(weight if off_seams is None else weight * off_seams, axes, floor=floor)
 
-    def _floor(self, dtype: torch.dtype) -> Tensor:
-        return self.squared
+    def conjugate_prox(self, v: Blocks, step: Blocks) -> Blocks:
+        kept = times(self._squared_lengths(v).clamp_min(self.floor).rsqrt_(), self.weight)
+        return each(times, v, kept)
+
+
+@dataclass(frozen=True)
+class Bounds(Box):
+    def conjugate_prox(self, v: Tensor, step: Tensor) -> Tensor:
+        low, high = (None if end is None else step * end for end in (self.low, self.high))
+        nearest = Box(low, high).prox(v, step)
+        return v.sub_(nearest) if may_write_into(nearest) else v - nearest
 
 
 @dataclass(frozen=True)
@@ -63,8 +76,11 @@ class Misfit(Function):
         return v - step * self.conjugate_prox(v / step, 1 / step)
 
     def conjugate_prox(self, v: Tensor, step: Tensor) -> Tensor:
-        slope = self._slope(v, step) * self.counted
-        return slope if self.steepest is None else slope.clamp_max(self.steepest)
+        slope = times(self._slope(v, step), self.counted)
+        if self.steepest is None:
+            return slope
+        is_spare = may_write_into(slope)
+        return slope.clamp_max_(self.steepest) if is_spare else slope.clamp_max(self.steepest)
 
     def _penalty(self, residual: Tensor) -> Tensor:
         raise NotImplementedError
@@ -80,7 +96,7 @@ class GaussianMisfit(Misfit):
         return 0.5 * residual * residual
 
     def _slope(self, v: Tensor, step: Tensor) -> Tensor:
-        return v * (self.weight / (self.weight + step))
+        return times(v, self.weight / (self.weight + step))
 
 
 @dataclass(frozen=True)

@@ -22,10 +22,9 @@ from tvrestore.model.objective import Observation
 from tvrestore.operators import differences, fourier
 from tvrestore.operators.neighbourhoods import binomial, fill_hidden, mirrored_mean, periodic_most
 from tvrestore.optim import Box, Problem
-from tvrestore.optim.blocks import Blocks, each, safe_sqrt
+from tvrestore.optim.blocks import Blocks, each, safe_sqrt, times
 from tvrestore.optim.linear import FunctionPair
 from tvrestore.runtime.caching import cached_property
-from tvrestore.runtime.tracing import may_write_into
 
 _HESSIAN_SHARE = 0.7  # of the weight
 # The weight halves at a gradient of this many times the noise of a lone point's flux.
@@ -259,14 +258,14 @@ class InstrumentModel:
             parts = each(torch.mul, variables, columns)
             first = differences.gradient(parts[0], self.slopes)
             second = [differences.hessian(first, self.slopes)] if len(rows) > 2 else []
-            return each(_times, (self.blurred(parts), first, *second), rows)
+            return each(times, (self.blurred(parts), first, *second), rows)
 
         def adjoint(duals: Blocks) -> Blocks:
             data, first, *second = each(torch.mul, duals, rows)
             pull = self.seen.operator.block.transposed(data)
             if second:
                 first = differences.add_hessian_adjoint(first, second[0], self.slopes)
-            extended = _times(differences.gradient_adjoint(first, self.slopes, pull), columns[0])
+            extended = times(differences.gradient_adjoint(first, self.slopes, pull), columns[0])
             return (extended, *(self._narrowed(pull) * column for column in columns[1:]))
 
         return FunctionPair(forward, adjoint)
@@ -274,9 +273,3 @@ class InstrumentModel:
 
 def _plus_square(total: Tensor, part: Tensor) -> Tensor:
     return total.addcmul_(part, part)
-
-
-def _times(fresh: Tensor, factor: Tensor) -> Tensor:
-    """In place where that is safe, since mapping a new volume costs more than the product."""
-    is_safe = may_write_into(fresh) and may_write_into(factor)
-    return fresh.mul_(factor) if is_safe else fresh * factor

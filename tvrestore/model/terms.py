@@ -6,8 +6,9 @@ from dataclasses import dataclass
 from torch import Tensor
 
 from tvrestore.model.canvas import Canvas
+from tvrestore.model.functions import Bounds
 from tvrestore.model.stack import Block, Sums, Views
-from tvrestore.optim import Box, Function
+from tvrestore.optim import Function
 
 _FLOOR_SCALE = 0.05  # measured to need fewest iterations
 
@@ -64,4 +65,4 @@ def box(
     """
     scale = (_FLOOR_SCALE * scaling.penalty.rsqrt()).clamp_min(least) if is_floor else least
     low, high = (None if end is None else end * scale / scaling.contrast for end in (low, high))
-    return Term(Box(low, high), Identity(scale), scale**2)
+    return Term(Bounds(low, high), Identity(scale), scale**2)

@@ -40,11 +40,23 @@ def add_scaled(base: Blocks, factor: Tensor, direction: Blocks) -> Blocks:
     return each(lambda a, d: torch.addcmul(a, per_row(factor, d), d), base, direction)
 
 
-def blended(old: Blocks, new: Blocks, share: float) -> Blocks:
-    """`old + share * (new - old)`. A GPU does all the blocks in one launch."""
+def times(spare: Tensor, factor: Tensor) -> Tensor:
+    """The product, written over `spare` where that is safe. New memory costs more than it does."""
+    is_safe = may_write_into(spare) and may_write_into(factor)
+    return spare.mul_(factor) if is_safe else spare * factor
+
+
+def blended(old: Blocks, new: Blocks, share: float, spare: Blocks = ()) -> Blocks:
+    """`old + share * (new - old)`, written over `new` if that is `spare`.
+
+    A GPU does all the blocks in one launch.
+    """
     olds, news = leaves(old), leaves(new)
     if not all(map(may_write_into, olds + news)):
         return each(lambda a, b: torch.lerp(a, b, share), old, new)
+    if list(map(id, news)) == list(map(id, leaves(spare))):
+        torch._foreach_lerp_(news, olds, 1 - share)
+        return new
     blends = iter(torch._foreach_lerp(olds, news, share))
     return each(lambda _: next(blends), old)
 

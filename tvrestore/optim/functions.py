@@ -21,7 +21,10 @@ class Function(ABC):
         """`argmin_x h(x) + |x - v|^2 / (2 step)`, where `step` broadcasts against `v`."""
 
     def conjugate_prox(self, v: Blocks, step: Blocks) -> Blocks:
-        """The prox of the convex conjugate. Override Moreau's identity only to save work."""
+        """The prox of the convex conjugate. Override Moreau's identity only to save work.
+
+        The solver has no further use for `v`, so an override may write its result there.
+        """
         nearest = self.prox(each(torch.div, v, step), each(torch.reciprocal, step))
         return each(lambda a, s, p: torch.addcmul(a, -s, p), v, step, nearest)
 
@@ -108,16 +111,17 @@ class GroupNorm(Function):
 
     def conjugate_prox(self, v: Blocks, step: Blocks) -> Blocks:
         squares = self._squared_lengths(v)
-        kept = squares.clamp_min(self._floor(squares.dtype)).rsqrt_() * self.weight
+        kept = squares.clamp_min(self._floor(self.weight, squares.dtype)).rsqrt_() * self.weight
         return each(lambda t: t * kept, v)
 
-    def _floor(self, dtype: torch.dtype) -> Tensor | float:
+    @staticmethod
+    def _floor(weight: Tensor | float, dtype: torch.dtype) -> Tensor | float:
         """The weight squared. A little more keeps flat regions, and their gradients, finite."""
-        return self.weight * self.weight + torch.finfo(dtype).tiny ** 0.5
+        return weight * weight + torch.finfo(dtype).tiny ** 0.5
 
     def _squared_lengths(self, x: Blocks) -> Tensor:
         first, *rest = leaves(x)
-        squares = first * first
+        squares = first.square()
         for part in rest:
             squares.addcmul_(part, part)
         axes = (self.dim,) if isinstance(self.dim, int) else self.dim

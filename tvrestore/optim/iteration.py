@@ -84,15 +84,15 @@ def advance(problem: Splitting, rule: Rule, state: State) -> State:
 
     if state.w is None:
         # With B = -I and T = 0, the w-step and the y-step together are one conjugate prox.
-        w, y = None, add_scaled(state.y, sigma, problem.shifted(ax))
+        ascent = add_scaled(state.y, sigma, problem.shifted(ax))
         ax = None if state.ax is None else ax  # It is a quarter of the peak memory.
-        y = problem.f.conjugate_prox(y, each(lambda t: per_row(sigma, t), y))
+        w, y = None, problem.f.conjugate_prox(ascent, each(lambda t: per_row(sigma, t), ascent))
     else:
         w = _w_step(problem, rule, state, ax, sigma)
-        y = add_scaled(state.y, sigma, problem.residual(ax, w))
+        y = ascent = add_scaled(state.y, sigma, problem.residual(ax, w))
 
     if rule.overshoot != 1:
-        y = blended(state.y, y, rule.overshoot)
+        y = blended(state.y, y, rule.overshoot, spare=ascent)
     share = rule.averaging * rule.overshoot
     u = x if share == 1 else blended(state.u, x, share)
     if rule.tightening != 1:
