@@ -35,6 +35,7 @@ class Fit:
     count: int  # of the points that agreed
     noise: float  # of a pixel of the PSF
     error: float  # in predicting a bright point that was left out
+    scatter: float  # how far a typical bright point is from the rest, beyond noise, over the peak
 
     def kernel(self, place: tuple[float, float] = (0, 0)) -> np.ndarray:
         """Beyond the outermost points, it stays as it is there."""
@@ -87,7 +88,8 @@ def fit(stamps: Stamps, degree: int) -> Fit:
 
     for _ in range(_ROUNDS):
         excess = np.sqrt((misfits() ** 2 - 2 * noises**2).clip(0)) / peak
-        is_alike = excess <= max(3 * np.median(excess[bright]), 0.04)
+        scatter = float(np.median(excess[bright]))
+        is_alike = excess <= max(3 * scatter, 0.04)
         # A faint neighbour in a point's frame has no say.
         allowed = 16 * (variances[:, None] + (0.1 * expected) ** 2)
         is_usual = is_seen & (core | ((values - expected) ** 2 <= allowed))
@@ -102,7 +104,7 @@ def fit(stamps: Stamps, degree: int) -> Fit:
     coefficients[0] += (1 - own) * mean
     noise = 1 / math.sqrt(float((is_alike / (noises**2 + 1e-30)).sum()))
     error = float(np.mean(np.sort(misfits()[bright])[: math.ceil(0.9 * bright.sum())] ** 2) ** 0.5)
-    return Fit(stamps, degree, coefficients, int(is_alike.sum()), noise, error)
+    return Fit(stamps, degree, coefficients, int(is_alike.sum()), noise, error, scatter)
 
 
 def _terms(places: np.ndarray, degree: int) -> np.ndarray:

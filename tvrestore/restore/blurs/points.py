@@ -19,6 +19,7 @@ from tvrestore.restore.survey import Survey
 
 # What it takes for an image to count as a star field, when nobody has said that it is one.
 _LEAST_COUNT, _LEAST_SHARE, _WIDEST = 8, 0.3, 16.0
+_MOST_SCATTER = 0.06  # Stars differ by less. Galaxies, and lamps far and near, differ by more.
 _LEAST_BEADS = 3
 
 
@@ -63,6 +64,7 @@ def of_star_field(survey: Survey, row: int, options: Options) -> BlurEstimate | 
     except ValueError:
         return None
     is_field = found.grey.count >= _LEAST_COUNT // (1 + is_sky) and found.share >= _LEAST_SHARE
+    is_field = is_field and (is_sky or is_deep or found.grey.scatter <= _MOST_SCATTER)
     return _estimate(found) if is_field and max(found.widths) <= _WIDEST else None
 
 
