@@ -55,6 +55,21 @@ def rolled(values: np.ndarray, degrees: float, shift: float, rim: int = 12) -> n
     return (total / len(moments) + grain).clip(0, 1)[rim:-rim, rim:-rim]
 
 
+def town(side: int, seed: int = 0) -> np.ndarray:
+    """A sharp 8-bit night scene: dim walls with rows of lit windows, and scattered lamps."""
+    random, scene = np.random.default_rng(seed), np.full((side, side), 8.0)
+    for _ in range(side // 25):
+        top, left = random.integers(0, side - 40, 2)
+        wall = scene[top : top + random.integers(60, 250), left : left + random.integers(40, 140)]
+        pane = np.pad(np.ones(random.integers(1, 8, 2)), random.integers(2, 6))
+        counts = np.array(wall.shape) // pane.shape + 1
+        lit = np.kron(random.uniform(60, 300, counts) * (random.random(counts) < 0.4), pane)
+        wall[:] = random.uniform(15, 90) + lit[: wall.shape[0], : wall.shape[1]]
+    lamps = np.zeros_like(scene)
+    lamps[*random.integers(0, side, (2, side))] = random.uniform(200, 1500, side)
+    return ndimage.gaussian_filter(scene + lamps, 0.6).clip(0, 255).astype(np.uint8)
+
+
 def star_profile(rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
     """A Moffat star of unit light, a little drawn out by the telescope's tracking."""
     return (

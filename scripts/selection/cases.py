@@ -10,14 +10,16 @@ from evaluate import found, in_sharp, scenes, shakes
 from pairs import picture
 from PIL import Image, ImageDraw, ImageFont
 from scipy import ndimage, signal
-from simulation import as_jpeg, trail
-from skimage import registration
+from simulation import as_jpeg, town, trail
+from skimage import data, registration
 
 from tvrestore.psf import specs
 from tvrestore.restore.sampling import Sampling
 
 SIDES = (200, 260, 320, 380, 440, 520)
 BLURS = {"none": 5, "ground": 1, "gaussian": 2, "disk": 2, "lens": 2, "line": 2, "trail": 6}
+NIGHT_BLURS = {"none": 3, "gaussian": 2, "disk": 1, "line": 2, "trail": 5}
+LOOKALIKE_BLURS = {"none": 4, "ground": 4, "disk": 1, "trail": 1}
 _LENS_VIEWS = ((4, 1000), (3, 520), (8, 520))  # reductions, and the sides of the crops
 
 
@@ -28,14 +30,57 @@ class Case(NamedTuple):
     truth: np.ndarray
 
 
+def every(folder: Path) -> list[Case]:
+    return [*at_night(folder, 120), *lookalikes(folder, 60), *real(folder), *simulated(folder, 440)]
+
+
 def simulated(folder: Path, count: int) -> Iterator[Case]:
-    every = [_grey(scene) for scene in scenes(folder)] + list(drawn())
+    sharp = [_grey(scene) for scene in scenes(folder)] + list(drawn())
     kinds = [kind for kind, share in BLURS.items() for _ in range(share)]
     for index in range(count):
-        random, number = np.random.default_rng(index), index % len(every)
+        random, number = np.random.default_rng(index), index % len(sharp)
         kind = random.choice(kinds)
-        seen, truth = _photographed(every[number] / 255, kind, random)
+        seen, truth = _photographed(sharp[number] / 255, kind, random)
         yield Case(f"{kind} {index}", f"scene {number}", seen, truth)
+
+
+def at_night(folder: Path, count: int) -> Iterator[Case]:
+    """Scenes of many lights, which pass white and so are clipped after the blur."""
+    return _lit(_night_scenes(folder), NIGHT_BLURS, range(count))
+
+
+def lookalikes(folder: Path, count: int) -> Iterator[Case]:
+    """Lights that share a shape with no blur of the whole frame: signs, and a soft background."""
+    return _lit([*_night_scenes(folder), *signs()], LOOKALIKE_BLURS, range(1000, 1000 + count))
+
+
+def _night_scenes(folder: Path) -> list[np.ndarray]:
+    sharp = [_grey(picture(path)) for path in found(folder, "lai16/sharp/saturated*.png")]
+    return [*sharp, _grey(data.hubble_deep_field()), *(town(600, seed) for seed in range(3))]
+
+
+def _lit(sharp: list[np.ndarray], blurs: dict[str, int], indices: range) -> Iterator[Case]:
+    kinds = [kind for kind, share in blurs.items() for _ in range(share)]
+    for index in indices:
+        random, number = np.random.default_rng([1, index]), index % len(sharp)
+        kind = random.choice(kinds)
+        seen, truth = _photographed(sharp[number] / 255, kind, random, is_night=True)
+        yield Case(f"{kind} {index} at night", f"night {number}", seen, truth)
+
+
+def signs() -> Iterator[np.ndarray]:
+    """White on black: print, figures, dashes among thin lines, and rows of windows."""
+    random, (down, right) = np.random.default_rng(0), np.mgrid[:600, :600]
+    for letters, size in (("etaoinshrdlucm   ", 15), ("0011 1  ", 12), ("-- /  ", 22)):
+        page = Image.new("L", (600, 600), 15)
+        for top in range(0, 600, 2 * size):
+            words = "".join(random.choice(list(letters), 150))
+            ImageDraw.Draw(page).text((8, top), words, 255, ImageFont.load_default(size))
+        yield np.maximum(page, 90 * (right % 70 == 0))
+    is_lit = np.kron(random.random((30, 30)) < 0.4, np.ones((20, 20)))
+    walls = 20 + 40 * (right // 100 % 2) + 25 * (down % 20 == 14)
+    windows = 255 * is_lit * (down % 20 < 8) * (right % 20 < 5)
+    yield ndimage.gaussian_filter(np.maximum(walls, windows), 0.4)
 
 
 def _grey(pixels: np.ndarray) -> np.ndarray:
@@ -60,15 +105,18 @@ def drawn() -> Iterator[np.ndarray]:
 
 
 def _photographed(
-    scene: np.ndarray, kind: str, random: np.random.Generator
+    scene: np.ndarray, kind: str, random: np.random.Generator, is_night: bool = False
 ) -> tuple[np.ndarray, np.ndarray]:
     """In linear light or not, by day or among lamps, with more or less noise, as JPEG or not."""
     side, gamma = min(random.choice(SIDES), *scene.shape), random.choice([1, 1.8, 2.2, 2.2])
-    kernels = _kernels(kind, side, random)
+    side, gamma = (max(side, 380), max(gamma, 2)) if is_night else (side, gamma)
+    kernels = _kernels(kind, side // (1 + is_night), random)
     rim = max(map(len, kernels)) // 2
     top, left = (random.integers(max(n - side - 2 * rim, 0) + 1) for n in scene.shape)
     light = scene[top : top + side + 2 * rim, left : left + side + 2 * rim] ** gamma
-    if gamma > 1 and random.random() < 0.3:
+    if is_night:
+        light = light * (1 + random.uniform(1, 9) * ((light - 0.85) / 0.15).clip(0, 1))
+    elif gamma > 1 and random.random() < 0.3:
         lamps = ((light - np.quantile(light, 1 - 10 ** random.uniform(-2.5, -0.8))) / 0.05).clip(
             0, 1
         )

@@ -2,6 +2,7 @@
 
 import zlib
 from collections import defaultdict
+from collections.abc import Collection
 
 import numpy as np
 from scipy import optimize, special
@@ -11,7 +12,8 @@ from tvrestore.blind.scoring import MARGIN, WEIGHTS
 UNBLURRED = ("none", "ground")  # the kinds of case that any change harms
 MAIN_JOB = ("lens", "gaussian", "handheld", "window")  # These kinds count twice.
 FOLDS, RIDGE, TEMPERATURE, REGRET = 5, 0.05, 0.7, 3.0
-UNITS = {"ripple": 5.0, "ripple of a disk": 5.0}  # so that the ridge holds all weights alike
+# So that the ridge holds all weights alike.
+UNITS = {"ripple": 5, "ripple of a disk": 5, "evenness": 5, "shortness of a streak": 3}
 
 
 def kind_of(record: dict) -> str:
@@ -24,7 +26,8 @@ def worth(gain: float, kind: str) -> float:
     return max(2 * gain, -5) + max(5 * gain, -1) if gain < 0 else 3 * np.log1p(gain / 2)
 
 
-def fitted(records: list[dict]) -> dict[str, float]:
+def fitted(records: list[dict], free: Collection[str] = WEIGHTS) -> dict[str, float]:
+    """The weights that are not `free` stay as they are."""
     units = np.array([UNITS.get(name, 1) for name in WEIGHTS])
     # The first choice of each case is to leave it alone. Missing choices get a hopeless offset.
     shape = len(records), 1 + max(len(record["candidates"]) for record in records)
@@ -46,9 +49,11 @@ def fitted(records: list[dict]) -> dict[str, float]:
         return value + RIDGE * weights @ weights / 2, np.tensordot(pull, terms) + RIDGE * weights
 
     # The loss has other, poorer minima, so the fit starts from the present weights.
-    best = optimize.minimize(
-        loss, np.array([*WEIGHTS.values()]) / units, jac=True, method="L-BFGS-B"
-    ).x
+    start = np.array([*WEIGHTS.values()]) / units
+    bounds = [
+        (None, None) if name in free else (w, w) for name, w in zip(WEIGHTS, start, strict=True)
+    ]
+    best = optimize.minimize(loss, start, jac=True, method="L-BFGS-B", bounds=bounds).x
     return dict(zip(WEIGHTS, (best * units).round(1).tolist(), strict=True))
 
 
@@ -62,11 +67,11 @@ def outcome(record: dict, weights: dict[str, float]) -> float | None:
     return best["gain"] if best and score(best) > MARGIN else None
 
 
-def held_out(records: list[dict]) -> list[float | None]:
+def held_out(records: list[dict], free: Collection[str] = WEIGHTS) -> list[float | None]:
     """The outcome of each case under weights that were fitted without its scene."""
     folds = [zlib.crc32(record["scene"].encode()) % FOLDS for record in records]
     weights = {
-        fold: fitted([r for r, own in zip(records, folds, strict=True) if own != fold])
+        fold: fitted([r for r, own in zip(records, folds, strict=True) if own != fold], free)
         for fold in set(folds)
     }
     return [outcome(r, weights[fold]) for r, fold in zip(records, folds, strict=True)]

@@ -5,7 +5,7 @@ import pytest
 import torch
 from scipy import ndimage
 from selection import cases, fitting, measuring
-from simulation import trail
+from simulation import town, trail
 from skimage import data
 
 import tvrestore
@@ -76,11 +76,16 @@ def test_a_clear_disk_ends_the_search():
 
 
 def test_a_measured_case_has_a_value_for_every_weight_and_the_true_family_gains_most():
-    seen = captured(ndimage.convolve(CAMERA[:128, :128], disk(3)))
-    record = measuring.measured(cases.Case("disk", "camera", seen, CAMERA[:128, :128]))
-    assert {name for one in record["candidates"] for name in one["terms"]} == set(scoring.WEIGHTS)
+    def measured(seen, truth):
+        case = cases.Case("disk", "camera", seen, truth)
+        return measuring.record(case, measuring.trials(case))
+
+    record = measured(captured(ndimage.convolve(CAMERA[:128, :128], disk(3))), CAMERA[:128, :128])
     best = max(record["candidates"], key=lambda one: one["gain"])
     assert "disk" in best["terms"] and fitting.outcome(record, scoring.WEIGHTS) == best["gain"] > 3
+    lights = np.uint8(ndimage.convolve(4.0 * town(128), disk(2)).clip(0, 255))
+    every = record["candidates"] + measured(lights, town(128))["candidates"]
+    assert {name for one in every for name in one["terms"]} == set(scoring.WEIGHTS)
 
 
 def test_the_fit_finds_a_planted_rule_on_scenes_that_it_has_not_seen():
@@ -95,3 +100,5 @@ def test_the_fit_finds_a_planted_rule_on_scenes_that_it_has_not_seen():
     ]
     is_used = np.array([gain is not None for gain in fitting.held_out(records)])
     assert is_used[agreements > 1.5].all() and not is_used[agreements < 1].any()
+    partly = fitting.fitted(records, ["disk"])
+    assert {name for name in partly if partly[name] != scoring.WEIGHTS[name]} == {"disk"}

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 import torch
 
-from tvrestore.blind import levelling, refitting, shapes, support, trails
+from tvrestore.blind import levelling, refitting, shapes, streaks, support, trails
 from tvrestore.blind.estimate import TRUSTED_LENGTH
 from tvrestore.blind.evidence import Judge
 from tvrestore.blind.latent import EVEN
@@ -139,6 +139,20 @@ class Examination:
                 best = max(best, *moves, key=lambda line: line.lead)
         return best
 
+    @cached_property
+    def _detail(self) -> torch.Tensor:
+        """Lights add up before the tone curve, and stand out best with it undone."""
+        return streaks.fine_detail(max(self.parts, key=lambda part: part.curve.gamma))
+
+    @cached_property
+    def may_have_streaks(self) -> bool:
+        picture = self.pictures[0]
+        return picture.is_night or (picture.has_lights and streaks.is_of_points(self._detail))
+
+    @cached_property
+    def streak(self) -> Candidate:
+        return Candidate("shake", streaks.light_streak(self._detail, self.longest), 0.0)
+
     def trail(self, patience: int, most: int | None = None) -> Candidate:
         """From at `most` so many starts, or only `patience` if none of those has a lead."""
         return self._of_trail(self.finder.best(trails.STARTS[:most], patience))
@@ -151,14 +165,17 @@ class Examination:
         agreement = self.judges[found.curve].agreement(found.kernel, self.scale)
         return Candidate("shake", found.kernel, found.merit, agreement, scale=self.scale)
 
-    def refined(self, trail: Candidate) -> Candidate:
-        """At full size, level by level. Fine detail that the reduced copy disowns is left out."""
+    def refined(self, trail: Candidate) -> Candidate | None:
+        """At full size, level by level. Fine detail that the reduced copy disowns is left out.
+
+        None if that leaves a short trail, which would be as thick as it is long.
+        """
         index, lead = self.suited(trail.kernel, trail.scale), self.lead(trail.kernel, trail.scale)
         picture, judge, polish = self.pictures[index], self.judges[index], self.budget.polish
         kernel, *finer = trails.refinements(picture, trail.kernel, self.level, self.longest, polish)
         holding = [k for k in finer if judge.lead(k) > 0.7 * lead]
         if not holding and trail.length <= TRUSTED_LENGTH:
-            return self.refined_roughly(trail)  # As it is, it would be as thick as it is long.
+            return None
         kernel = holding[-1] if holding else kernel
         kernel = kernel if self.level else refitting.averaged_with_refit(picture, kernel)
         return dataclasses.replace(trail, kernel=kernel, scale=1.0, is_averaged=not self.level)

@@ -19,6 +19,10 @@ def between(curves: Sequence[ToneCurve]) -> ToneCurve:
     return ToneCurve.power(round(sum(gammas) / 2, 1)) if len(curves) > 1 else curves[0]
 
 
+def steepest(examined: Examination) -> ToneCurve:
+    return max((picture.curve for picture in examined.pictures), key=lambda curve: curve.gamma)
+
+
 def by_lead(examined: Examination, kernel: np.ndarray, glare: bool) -> ToneCurve:
     """The likelier curve, unless the other, or one between them, does clearly better."""
     curves = [picture.curve for picture in examined.pictures]
@@ -42,9 +46,9 @@ def by_edges(examined: Examination, curve: ToneCurve, widths: EdgeWidths) -> Ton
     """The judge sees little of a round blur's tone curve, but a missed one skews every edge."""
     if examined.jpeg_step and examined.pictures[0].is_burnt_out:
         return examined.pictures[-1].curve  # Among lights, neither judge nor edges can tell.
-    steepest = max(examined.pictures, key=lambda picture: picture.curve.gamma).curve
-    if not curve.is_straight or steepest.is_straight:
+    steep = steepest(examined)
+    if not curve.is_straight or steep.is_straight:
         return curve
     part = examined.parts[0]
     grey = luminance(part.values).numpy()
-    return steepest if skew(grey, part.clipped.numpy(), max(widths.usual, 1)) > _SKEWED else curve
+    return steep if skew(grey, part.clipped.numpy(), max(widths.usual, 1)) > _SKEWED else curve

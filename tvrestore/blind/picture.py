@@ -53,7 +53,7 @@ class Picture:
 
     @property
     def has_lights(self) -> bool:
-        return float(self.clipped.float().mean()) > _LIGHTS
+        return _has_lights(self.clipped)
 
     @property
     def is_night(self) -> bool:
@@ -90,4 +90,8 @@ def luminance(channels: Tensor) -> Tensor:
 
 
 def is_night(values: Tensor, clipped: Tensor) -> bool:
-    return float(clipped.float().mean()) > _LIGHTS and float(luminance(values).median()) < _NIGHT
+    return _has_lights(clipped) and float(luminance(values).median()) < _NIGHT
+
+
+def _has_lights(clipped: Tensor) -> bool:
+    return float(clipped.float().mean()) > _LIGHTS

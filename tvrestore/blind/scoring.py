@@ -20,6 +20,7 @@ WEIGHTS = {
     "line": -1.4,
     "trail": -5.0,
     "levelled trail": -9.7,
+    "streak": 0.0,
     # The picture: its typical edges are soft, and so are its sharpest.
     "soft edges": 13.6,
     "no sharp edges": 3.8,
@@ -39,6 +40,10 @@ WEIGHTS = {
     "long path in a one-way scene": -7.1,
     # Sharp photographs have a small blur of their own, from their lens and their sampling.
     "shortness": -11.4,
+    # A failed search leaves a peak in a faint cloud. Lights that agree leave an even streak.
+    "evenness": 122.0,
+    # Lamps and letters have a size of their own.
+    "shortness of a streak": -65.0,
     # In a trial restoration, beyond what a true kernel leaves.
     "ripple": -38.2,
     "ripple of a disk": -14.4,
@@ -48,11 +53,12 @@ MARGIN, TRUSTED, DECISIVE = 1.0, 5.0, 12.0
 
 # Outside these ranges, a measurement says no more.
 _SOFTNESS, _NARROW, _MISFIT = (0.1, 1.05), (0.3, 0.8), (0.3, 2.0)
-_FAINT_LEAD, _MOST_LEAD, _SHORT = 0.001, 0.05, 2.0
+_FAINT_LEAD, _MOST_LEAD, _SHORT, _SHORT_STREAK = 0.001, 0.05, 2.0, 1.5
 _LENS_MISFIT = 1.3  # Real lenses often fit no better than this, so worse counts no more.
 _STREAKED = 0.5  # A straight shake makes any scene somewhat one-way.
 _ONE_WAY = 0.14
-PATHS = ("line", "trail", "levelled trail")
+_USUAL_EVENNESS, _MOST_EVENNESS = 0.5, 0.65
+PATHS = ("line", "trail", "levelled trail", "streak")
 
 
 @dataclass(frozen=True)
@@ -73,15 +79,22 @@ class Scene:
 def terms_of(family: str, candidate: Candidate, scene: Scene) -> dict[str, float]:
     """All but those of `ripple_terms`, which take a trial restoration."""
     length = max(candidate.length, _SOFTNESS[0])
-    narrow, misfit = _log(scene.widths.narrow, *_NARROW), _log(scene.disk_misfit, *_MISFIT)
+    terms = {family: 1.0}
+    if family in PATHS:
+        one_way = (math.log(scene.isotropy + 0.01) / 2) ** 2
+        terms["long path in a one-way scene"] = max(one_way * math.log(length) - _STREAKED, 0)
+        most = _MOST_EVENNESS if family == "streak" else _USUAL_EVENNESS
+        terms["evenness"] = min(support.evenness(candidate.kernel), most) - _USUAL_EVENNESS
+    if family == "streak":  # A blurred light passes for a sharp edge, so edges have no say.
+        return terms | {"shortness of a streak": max(math.log(_SHORT_STREAK / length), 0)}
     radius = length if family in PATHS else math.hypot(length, length)
-    terms = {
-        family: 1.0,
+    terms |= {
         "soft edges": _log(scene.widths.softness, *_SOFTNESS),
-        "no sharp edges": narrow,
+        "no sharp edges": _log(scene.widths.narrow, *_NARROW),
         "agreement": math.asinh(2 * candidate.agreement),
         "shortness": max(math.log(_SHORT / radius), 0),
     }
+    misfit = _log(scene.disk_misfit, *_MISFIT)
     if family == "disk":
         terms["disk misfit"] = min(misfit, math.log(_LENS_MISFIT))
     if family == "gaussian":
@@ -93,16 +106,14 @@ def terms_of(family: str, candidate: Candidate, scene: Scene) -> dict[str, float
         if scene.is_denoised:  # The judge sees a Gaussian only by where the scene sinks into noise.
             terms["agreement"] = max(terms["agreement"], 0)
     if family in PATHS:
-        one_way = (math.log(scene.isotropy + 0.01) / 2) ** 2
         # A camera cannot jump, so a path in pieces has been fitted to a pattern.
         lead = min(candidate.lead, _MOST_LEAD) * support.cohesion(candidate.kernel) ** 2
         terms["lead of a path"] = math.asinh(lead / _FAINT_LEAD)
         terms["roundness of a path"] = (
             support.spread(candidate.kernel)[0] / candidate.scale / length
         )
-        terms["long path in a one-way scene"] = max(one_way * math.log(length) - _STREAKED, 0)
     if family == "levelled trail":
-        terms["levelled without need"] = narrow
+        terms["levelled without need"] = terms["no sharp edges"]
     return terms
 
 

@@ -22,7 +22,7 @@ from tvrestore.operators import differences, fourier
 def search(picture: Picture, strategy: Strategy, longest: int, level: int) -> np.ndarray:
     """The kernel at `level`, from a start with no blur. At level 0 it is within `longest`."""
     coarsest = max(level, round(math.log(longest / strategy.first_side, ZOOM)))
-    kernel = np.outer([1, 6, 1], [1, 6, 1]) / 64
+    kernel = support.SPECK
     for at in range(coarsest, level - 1, -1):
         kernel = refine(picture, kernel, 1 if at == coarsest else ZOOM, strategy, longest, at)
     return kernel

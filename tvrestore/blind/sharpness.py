@@ -10,7 +10,7 @@ from scipy import ndimage, special
 CRISP, SOFT = 0.5, 0.92
 _FINE, _COARSE = 0.7, 1.6
 _CELL = 12
-_STRONGEST = 0.15
+_STRONGEST, _LEAST_RATIO = 0.15, 0.95
 _WIDEST = 8.0
 _PAPER = 0.2
 _FAINTEST = 0.25  # of a strong edge's slope
@@ -108,7 +108,11 @@ def _peaks(slopes: np.ndarray) -> np.ndarray:
 
 def _widths(fine: np.ndarray, coarse: np.ndarray) -> np.ndarray:
     fine, coarse = _peaks(fine), _peaks(coarse)
-    strong = coarse >= np.quantile(coarse, 1 - _STRONGEST)
+    # Smoothing steepens no edge. Where it seems to, it has reached across to a clipped one.
+    is_edge = fine > _LEAST_RATIO * coarse
+    if not is_edge.any():
+        return np.zeros(1)
+    strong = is_edge & (coarse >= np.quantile(coarse[is_edge], 1 - _STRONGEST))
     return _from_slopes(fine[strong], coarse[strong])
 
 

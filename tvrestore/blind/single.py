@@ -16,7 +16,7 @@ from tvrestore.blind.estimate import RESTRAINT, BlurEstimate, without_kernel
 from tvrestore.blind.evidence import Judge
 from tvrestore.blind.photograph import DETAIL_SIDE, Photograph
 from tvrestore.blind.picture import ZOOM
-from tvrestore.blind.scoring import DECISIVE, MARGIN, PATHS, TRUSTED
+from tvrestore.blind.scoring import DECISIVE, MARGIN, PATHS
 from tvrestore.blind.sharpness import CRISP, SOFT
 from tvrestore.blind.verdict import Entry, Finding, Selection
 from tvrestore.imaging.tone import ToneCurve
@@ -40,7 +40,7 @@ class Outcome(NamedTuple):
     estimate: BlurEstimate
     lead: float = 0.0  # of the kernel that the whole frame shows, if it shows one
     is_crisp: bool = False  # so plainly that nothing was searched for
-    is_misled: bool = False  # It has a pattern that could pass for a blur.
+    is_misled: bool = False  # Its edges tell little: they are a pattern, or the marks of lights.
 
 
 @dataclass(frozen=True)
@@ -115,15 +115,12 @@ class KernelSearch:
         entries, is_soft = selection.ranked(self.psf), softness >= SOFT
         is_found, is_one_way = best.score > MARGIN or self.psf != "auto", selection.scene.is_one_way
         has_path = is_found and best.family in PATHS
-        is_open = self.psf == "auto" and not has_path and best.score < TRUSTED
-        finding = selection.by_streaks() if is_open else None
-        if finding is None and is_found:
-            finding = selection.finding(best, factor)
-        if finding is None:
+        if not is_found:
             rang = any(entry.only_rings for entry in entries)
             none = without_kernel(("rings" if rang else "not_found") if is_soft else "sharp")
             none = dataclasses.replace(none, runners_up=_runners_up(entries, "none", factor))
             return Outcome(none, is_misled=is_one_way or (rang and not is_soft))
+        finding = selection.finding(best, factor)
         candidate = finding.candidate
         if detail is not None:
             is_clear = best.family == "trail" and best.is_clear
@@ -134,7 +131,8 @@ class KernelSearch:
             described(candidate, finding, is_enlarged=detail is not None),
             runners_up=_runners_up(entries, candidate.kind, factor),
         )
-        return Outcome(estimate, candidate.lead, is_misled=is_one_way and not has_path)
+        is_misled = best.family == "streak" or (is_one_way and not has_path)
+        return Outcome(estimate, candidate.lead, is_misled=is_misled)
 
     def _refined(self, finding: Finding, detail: Tensor) -> Candidate:
         """The overview's trail at full size. A window refines it, if the overview still agrees."""
@@ -158,7 +156,8 @@ def described(candidate: Candidate, finding: Finding, is_enlarged: bool = False)
     # A Gaussian that is wide enough to show in a reduced copy stands in for such a disk.
     misfit = _MOST_MISFIT if is_enlarged and candidate.kind == "gaussian" else candidate.misfit
     unexplained = _PER_MISFIT * max(min(misfit, _MOST_MISFIT) - EXACT_DISK, 0)
-    doubts = max(rang, unexplained) + is_enlarged * (1 + finding.glare) - candidate.is_averaged / 2
+    doubts = max(rang, unexplained, finding.is_from_lights) - candidate.is_averaged / 2
+    doubts += is_enlarged * (1 + finding.glare)
     return dataclasses.replace(
         _named(candidate),
         doubtful=finding.doubtful,
@@ -188,7 +187,8 @@ def _magnified(candidate: Candidate, factor: int) -> Candidate:
 
 def _named(candidate: Candidate) -> BlurEstimate:
     kernel = candidate.kernel
-    is_solid = support.spread(kernel)[0] > 3 and (kernel > 0).mean() > 0.5
+    thickness, length = support.spread(kernel)
+    is_solid = thickness > min(3, 0.85 * length) and (kernel > 0).mean() > 0.5
     name = "free-form defocus" if is_solid else "camera shake"
     description = f"{name}, {kernel.shape[1]} x {kernel.shape[0]} px"
     if candidate.numbers:

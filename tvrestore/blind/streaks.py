@@ -1,75 +1,85 @@
-"""Light streaks: a small light draws the kernel on the picture (Hu, Cho, Wang and Yang, 2014)."""
+"""Light streaks: each small light draws the kernel on the picture (Hu, Cho, Wang and Yang, 2014).
 
-from collections.abc import Iterator
+The search for a trail takes a scene to be made of edges. A scene of lamps is made of points, and
+once blurred it passes for a sharp scene of edges. So here the latent image is a set of points: the
+places that match the kernel best. The kernel is fitted to those, and the two steps take turns.
+"""
 
 import numpy as np
-from scipy import fft, ndimage
+import torch
+from scipy import ndimage
+from torch import Tensor
 
 from tvrestore.blind import support
-from tvrestore.blind.picture import Picture, luminance
+from tvrestore.blind.fitting import Strategy, alternate, thin_fit
+from tvrestore.blind.latent import EVEN
+from tvrestore.blind.picture import Picture
+from tvrestore.model.canvas import Canvas
+from tvrestore.operators import fourier
+from tvrestore.operators.neighbourhoods import most_within
 
-_THICKEST = 9  # pixels
-_FAINTEST = 0.12  # above its surroundings, on the scale of the stored values
-_LIGHT_SIGMA = 1.1  # a light is no point, and clipping widens it
-_SHORTEST, _LEAST_LENGTH = 7, 3.0  # from end to end, and as a standard deviation
-_LEAST_ISOLATION = 0.6
-_ALIKE, _LEAST_COPIES = 0.75, 8
-_MOST_SEEDS, _MOST_STREAKS = 120, 24
-_NEIGHBOURS = np.ones((3, 3))
-
-
-def light_streaks(picture: Picture, longest: int) -> Iterator[np.ndarray]:
-    """Thin, bright, lone marks that are repeated many times. The clearest shape comes first."""
-    marks = _marks(picture, longest)
-    if not marks:
-        return
-    likeness = _likeness([kernel for kernel, _ in marks])
-    quality = np.array([quality for _, quality in marks])
-    alike = likeness > _ALIKE
-    merit = quality * (alike * (likeness - _ALIKE) * quality).sum(1) ** 0.5
-    merit[alike.sum(1) < _LEAST_COPIES] = 0
-    while merit.max() > 0:
-        best = merit.argmax()
-        kernel = support.narrowed(marks[best][0], _LIGHT_SIGMA)
-        if max(kernel.shape) <= longest and support.spread(kernel)[1] > _LEAST_LENGTH:
-            yield kernel
-        merit[alike[best]] = 0
+_THICKEST = 4.0  # pixels, as a standard deviation: anything broader is background
+_NEIGHBOURHOOD, _QUIETEST = 8.0, 0.1  # for evening out the lights, as in `levelling`
+# Here a round's cost is the share of the pixels that are taken for lights.
+_SEARCH = Strategy(
+    3e-4, 7e-4, rounds=12, emphasis=0.5, ridge=0.02, sparsity=0.005, thinning=0, faintest=0.05,
+    lightest=0.05, margin=5,
+)  # fmt: skip
+_FEWEST = 12  # lights; fewer would fit any kernel to their surroundings
 
 
-def _marks(picture: Picture, longest: int) -> list[tuple[np.ndarray, float]]:
-    """Each mark as a kernel, with a figure for how clear a view it is."""
-    values = ndimage.gaussian_filter(luminance(picture.values).numpy(), 0.5)
-    ridges = ndimage.white_tophat(values, _THICKEST)
-    light = ndimage.white_tophat(picture.light.numpy(), _THICKEST)
-    peaks = np.argwhere((ridges == ndimage.maximum_filter(ridges, 9)) & (ridges > _FAINTEST))
-    taken, marks = np.zeros(ridges.shape, bool), []
-    seeds = (tuple(peak) for peak in peaks[np.argsort(-ridges[*peaks.T], kind="stable")])
-    for _, seed in zip(range(_MOST_SEEDS), (s for s in seeds if not taken[s]), strict=False):
-        near = tuple(slice(max(at - longest, 0), at + longest + 1) for at in seed)
-        labels = ndimage.label(ridges[near] > 0.22 * ridges[seed], _NEIGHBOURS)[0]
-        mark = labels == labels[seed[0] - near[0].start, seed[1] - near[1].start]
-        taken[near] |= mark
-        (box,) = ndimage.find_objects(mark.astype(np.uint8))
-        length = max(span.stop - span.start for span in box)
-        whole = all(s.start > 0 and s.stop < n for s, n in zip(box, mark.shape, strict=True))
-        if not whole or not _SHORTEST <= length <= longest:
-            continue
-        around = tuple(slice(max(span.start - 5, 0), span.stop + 5) for span in box)
-        mark, heights = ndimage.binary_dilation(mark[around]), ridges[near][around]
-        isolation = (heights[mark] ** 2).sum() / (heights**2).sum()
-        kernel = light[near][around] * mark
-        if isolation > _LEAST_ISOLATION and kernel.sum() > 0:
-            kernel = support.tight(support.pruned(kernel.astype(float), 0.05, 0.02))
-            # The longer and thinner a mark, the less of it is the light's own shape.
-            slenderness = min(length**2 / mark.sum(), 6)
-            marks.append((kernel, float(isolation**2 * slenderness * ridges[seed] ** 0.5)))
-    return sorted(marks, key=lambda mark: -mark[1])[:_MOST_STREAKS]
+def light_streak(lights: Tensor, longest: int) -> np.ndarray:
+    """The shape that a picture's small lights have in common, from its `fine_detail`."""
+    reach = max((longest - 1) // 2, 1)
+    start = support.resampled(support.SPECK, 1, _SEARCH.margin, reach)
+    return support.tight(alternate(_Points(lights, reach).fit, start, _SEARCH, 0, reach))
 
 
-def _likeness(kernels: list[np.ndarray]) -> np.ndarray:
-    """The correlation of each pair at its best shift. A root evens out clipped and faint marks."""
-    side = fft.next_fast_len(max(max(kernel.shape) for kernel in kernels) + 12)
-    shapes = [ndimage.gaussian_filter(np.pad(kernel, 2) ** 0.5, 0.7) for kernel in kernels]
-    spectra = np.stack([fft.rfft2(s / np.linalg.norm(s), (side, side)) for s in shapes])
-    spectra = spectra.astype(np.complex64)
-    return np.stack([fft.irfft2(spectra * s.conj(), (side, side)).max((1, 2)) for s in spectra])
+def is_of_points(detail: Tensor) -> bool:
+    """An edge has a dark side for its bright one. Only lights skew the `fine_detail`."""
+    return bool(detail.pow(3).mean() > detail.std() ** 3)
+
+
+def fine_detail(picture: Picture) -> Tensor:
+    """With dim and bright places evened out and clipped ones faded."""
+    light = picture.light.numpy()
+    detail = light - ndimage.gaussian_filter(light, _THICKEST)
+    energy = ndimage.gaussian_filter(detail**2, _NEIGHBOURHOOD)
+    # A coloured light clips in some channels only.
+    clipped = ndimage.gaussian_filter((picture.clipped * picture.values.mean(0)).numpy(), _THICKEST)
+    gain = (1 - 3 * clipped).clip(0) / np.sqrt(energy + _QUIETEST * energy.mean() + 1e-20)
+    return torch.from_numpy(detail * gain)
+
+
+class _Points:
+    """A picture's `lights`, explained as a few points under one kernel."""
+
+    def __init__(self, lights: Tensor, reach: int) -> None:
+        canvas = Canvas.around(lights.shape, (reach, reach))
+        self.shape, self.pixels = canvas.shape, lights.numel()
+        roughness = fourier.gradient_power(canvas.shape, EVEN, lights)
+        # The model has its background taken out, just as the picture has.
+        self.detail = 1 - torch.exp(-(_THICKEST**2) / 2 * roughness)
+        emphasis = self.detail * (roughness + 0.05) ** _SEARCH.emphasis
+        self.weights = emphasis * self.detail
+        self.spectrum = fourier.to_spectrum(canvas.embed(lights), 2) * emphasis
+
+    def fit(self, kernel: np.ndarray, share: float) -> np.ndarray:
+        points = fourier.to_spectrum(self._points(kernel, share), 2)
+        energy = fourier.power(points) * self.weights
+        gram = fourier.from_spectrum(energy.to(points.dtype), self.shape)
+        gram[0, 0] = gram[0, 0] * (1 + _SEARCH.ridge) + 1e-20
+        cross = fourier.from_spectrum(points.conj() * self.spectrum, self.shape)
+        gram = fourier.centred(gram, [2 * n - 1 for n in kernel.shape])
+        return thin_fit(gram, fourier.centred(cross, kernel.shape), kernel, _SEARCH)
+
+    def _points(self, kernel: np.ndarray, share: float) -> Tensor:
+        """The highest peaks that are left when the kernel is undone."""
+        symbol = fourier.kernel_symbol(torch.from_numpy(kernel).float(), self.shape)
+        gain = fourier.power(symbol) * self.weights
+        undone = self.spectrum * symbol.conj() / (gain + gain.mean())
+        heights = fourier.from_spectrum(undone, self.shape)
+        is_peak = heights == most_within(heights[None, None], 2)[0, 0]
+        peaks = heights[is_peak]
+        count = min(max(round(share * self.pixels), _FEWEST), len(peaks))
+        return heights * (is_peak & (heights >= peaks.topk(count).values[-1]))

@@ -5,6 +5,8 @@ import math
 import numpy as np
 from scipy import fft, ndimage
 
+SPECK = np.outer([1, 6, 1], [1, 6, 1]) / 64  # where a search starts: hardly any blur
+
 
 def resampled(kernel: np.ndarray, zoom: float, margin: int, reach: int) -> np.ndarray:
     """Magnify, in a frame `margin` wider than the kernel needs but within `reach` of the centre."""
@@ -50,6 +52,11 @@ def typical(kernel: np.ndarray) -> float:
     return float(2 * (kernel**2).sum() / kernel.sum())
 
 
+def evenness(kernel: np.ndarray) -> float:
+    """1 if all of its values but the zeros are alike, and near 0 if one outweighs the rest."""
+    return 2 / typical(kernel) / np.count_nonzero(kernel) * float(kernel.sum())
+
+
 def pruned(kernel: np.ndarray, faintest: float, lightest: float) -> np.ndarray:
     """Drop values below `faintest` of the typical one, and islands below `lightest` of the sum."""
     kernel = np.where(kernel >= faintest * typical(kernel), kernel, 0)
@@ -64,15 +71,18 @@ def cohesion(kernel: np.ndarray) -> float:
     return float(np.bincount(trails.ravel(), kernel.ravel()).max() / kernel.sum())
 
 
-def are_alike(one: np.ndarray, other: np.ndarray, least: float) -> bool:
-    """Whether two kernels have about one length, and correlate by `least` at their best shift."""
-    short, long = sorted(spread(kernel)[1] for kernel in (one, other))
+def likeness(one: np.ndarray, other: np.ndarray) -> float:
+    """The correlation of two kernels at their best shift."""
     one, other = (ndimage.gaussian_filter(np.pad(k, 2), 0.6) for k in (one, other))
     room = [fft.next_fast_len(int(n)) for n in np.add(one.shape, other.shape)]
     overlap = fft.irfft2(fft.rfft2(one, room) * fft.rfft2(other, room).conj(), room).max()
-    return bool(
-        long < 1.4 * short and overlap > least * np.linalg.norm(one) * np.linalg.norm(other)
-    )
+    return float(overlap / np.linalg.norm(one) / np.linalg.norm(other))
+
+
+def are_alike(one: np.ndarray, other: np.ndarray, least: float) -> bool:
+    """Whether two kernels have about one length, and a `likeness` over `least`."""
+    short, long = sorted(spread(kernel)[1] for kernel in (one, other))
+    return bool(long < 1.4 * short) and likeness(one, other) > least
 
 
 def offset(kernel: np.ndarray) -> np.ndarray:

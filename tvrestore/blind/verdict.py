@@ -11,7 +11,6 @@ from tvrestore.blind.estimate import TRUSTED_LENGTH
 from tvrestore.blind.picture import luminance
 from tvrestore.blind.scoring import DECISIVE, MARGIN, TRUSTED, Scene
 from tvrestore.blind.sharpness import CRISP, SOFT, EdgeWidths, edge_widths, isotropy
-from tvrestore.blind.streaks import light_streaks
 from tvrestore.imaging.tone import ToneCurve
 from tvrestore.runtime.caching import cached_property
 
@@ -32,7 +31,7 @@ class _Stage(NamedTuple):
 
 
 _STAGES = (
-    _Stage(("disk", "gaussian")),
+    _Stage(("streak", "disk", "gaussian")),
     _Stage(("line", "trail"), starts=2),
     _Stage(("levelled trail",), starts=2, least_softness=1.2 * CRISP),
     _Stage(("trail",), starts=len(trails.STARTS), least_softness=SOFT, unless_score=TRUSTED),
@@ -76,6 +75,7 @@ class Finding:
     doubtful: bool
     glare: bool
     rang: bool = False
+    is_from_lights: bool = False
 
 
 class Selection:
@@ -101,8 +101,9 @@ class Selection:
     def best(self, psf: str) -> Entry:
         """Of the families that `psf` allows. Each further search is made only while in doubt."""
         softness = self.softness if psf == "auto" else math.inf
+        allowed = set(FAMILIES[psf]) - (set() if self.plain.may_have_streaks else {"streak"})
         for stage in _STAGES:
-            families = [family for family in stage.families if family in FAMILIES[psf]]
+            families = [family for family in stage.families if family in allowed]
             if families and softness >= stage.least_softness and stage not in self._done:
                 self._done.add(stage)
                 leader = self._leader(psf)
@@ -111,6 +112,10 @@ class Selection:
                         self.enter(family, stage.starts if softness > CRISP else 1, psf)
         leader = self._leader(psf)
         assert leader is not None
+        # The rims of lights can pass for a disk in the spectrum, so there any path is likelier.
+        if psf == "auto" and MARGIN < leader.score < TRUSTED and self.picture.is_night:
+            path = self._leader("shake")
+            return path if path and path.score > MARGIN else leader
         return leader
 
     def enter(self, family: str, starts: int, psf: str = "auto") -> Entry:
@@ -119,8 +124,8 @@ class Selection:
         if family == "gaussian":
             # Noise and clipping can hide a blur from the spectrum, but not from the edges.
             candidate = source.gaussian(_OF_WIDTH * self.widths.narrow * (psf == "defocus"))
-        elif family in ("disk", "line"):
-            candidate = source.disk if family == "disk" else source.line
+        elif family in ("disk", "line", "streak"):
+            candidate = getattr(source, family)
         else:
             candidate = source.trail(starts, None if source is self.plain else starts)
         known = self.entries.get(family)
@@ -156,6 +161,10 @@ class Selection:
     def finding(self, entry: Entry, factor: int = 1) -> Finding:
         """For a picture that is `factor` times smaller than the image."""
         candidate, doubtful = self._at_full_size(entry), entry.score < TRUSTED
+        if entry.family == "streak":
+            # It was fitted to the lights, so they need no guard. The rest of the picture had no
+            # say, so it is restored as gently as if it had rung.
+            return Finding(candidate, curves.steepest(self.plain), True, False, entry.rang, True)
         is_path = entry.family in scoring.PATHS
         # A kernel from a reduced copy is well tempered, which is guard enough for a short one.
         glare = is_path and (factor == 1 or candidate.length * factor > TRUSTED_LENGTH)
@@ -165,22 +174,14 @@ class Selection:
         curve = curve if is_path else curves.by_edges(self.plain, curve, self.widths)
         return Finding(candidate, curve, doubtful, glare, entry.rang)
 
-    def by_streaks(self) -> Finding | None:
-        """At night, where lights mislead the score: a mark that many lights have drawn alike."""
-        if not self.picture.is_night:
-            return None
-        for kernel in light_streaks(self.plain.pictures[-1], self.plain.longest):
-            mark = Candidate("shake", kernel, self.plain.levelled.lead(kernel))
-            if mark.lead > -_ROUGH_LEAD:  # The rest of the picture allows it.
-                return Finding(mark, curves.by_lead(self.plain, kernel, True), True, True)
-        return None
-
     def _at_full_size(self, entry: Entry) -> Candidate:
-        if entry.candidate.numbers:
+        if entry.candidate.numbers or entry.family == "streak":
             return entry.candidate
         if entry.is_clear or entry.candidate.length > TRUSTED_LENGTH:
             # By day, levelling helps to find a trail, but the picture itself gives it more exactly.
-            return (entry.source if self.picture.is_night else self.plain).refined(entry.candidate)
+            source = entry.source if self.picture.is_night else self.plain
+            if refined := source.refined(entry.candidate):
+                return refined
         rough = self.plain.refined_roughly(entry.candidate)
         if entry.score >= TRUSTED:
             return rough
