@@ -7,7 +7,7 @@ from scipy import ndimage
 from skimage import data
 
 import tvrestore
-from tvrestore.imaging.tempering import tempered
+from tvrestore.imaging.tempering import Tempering
 from tvrestore.imaging.tone import STRAIGHT, ToneCurve
 from tvrestore.psf.specs import disk, motion
 
@@ -28,7 +28,7 @@ def restored(seen, kernel, restraint):
 
 @pytest.fixture
 def untempered(monkeypatch):
-    return lambda: monkeypatch.setattr("tvrestore.restore.windows.tempered", lambda x, *_: x)
+    return lambda: monkeypatch.setattr(Tempering, "applied", lambda _, image: image)
 
 
 def test_a_kernel_that_is_too_wide_draws_no_dark_line_inside_a_dark_shape(untempered):
@@ -61,6 +61,6 @@ def test_a_tile_agrees_with_the_whole_picture_away_from_its_edge():
     sharp = torch.tensor(data.camera()[:300, :300] / 255)[None, None]
     soft = torch.tensor(ndimage.gaussian_filter(sharp.numpy(), (0, 0, 2, 2)))
     frame, window = np.s_[0:300, 0:300], np.s_[31:300, 50:281]
-    whole = tempered(sharp, soft, frame, STRAIGHT, 24, 0.2)[..., *window]
-    tile = tempered(sharp[..., *window], soft[..., *window], window, STRAIGHT, 24, 0.2)
+    whole = Tempering(soft, frame, STRAIGHT, 24, 0.2).applied(sharp)[..., *window]
+    tile = Tempering(soft[..., *window], window, STRAIGHT, 24, 0.2).applied(sharp[..., *window])
     assert torch.allclose(tile[..., 40:, 40:-40], whole[..., 40:, 40:-40])

@@ -37,7 +37,7 @@ class View(NamedTuple):
         return View(luma_of(self.light), self.seen, luma_of(self.clipped.float()) > 0.5)
 
     def reduced(self, step: int) -> "View":
-        grid = BlockGrid(tuple(slice(0, n) for n in self.light.shape[2:]), step)
+        grid = BlockGrid.over(self.light, step)
         light, seen, clipped = (grid.means(one.float()) for one in self)
         return View(light, seen > 0.99, clipped > 0.3)
 
@@ -136,7 +136,7 @@ def _restored(
         image = curve.to_values(light[..., *posed.canvas.frame])
         if colours is not None:
             own = curve.to_values(colours) - curve.to_values(chroma.luma_of(colours))
-            grid = BlockGrid(tuple(slice(0, n) for n in image.shape[2:]), step)
+            grid = BlockGrid.over(image, step)
             image = chroma.enlarged(own, grid.means(image), image, grid)
         return image[..., *tile.inner]
 

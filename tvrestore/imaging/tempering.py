@@ -28,28 +28,35 @@ def relative_error(psf_error: float) -> float:
     return _LEAST_ERROR * psf_error**_ERROR_POWER
 
 
-def tempered(
-    restored: Tensor, image: Tensor, window: Region, curve: ToneCurve, span: int, error: float
-) -> Tensor:
-    """For the restoration of an `image` under a kernel with this `span` and `relative_error`."""
-    grid = BlockGrid(window, max(round(span / _BLOCKS_PER_SPAN), 2))
-    light = curve.to_light(grid.means(image.detach()).mean(1, keepdim=True))
-    darkest = least_within(grid.least(image.detach()), _WITHIN_KERNEL)
-    contrast = most_within(light, _WITHIN_KERNEL) - least_within(light, _WITHIN_KERNEL)
-    # The error is in the light, so a tone curve makes it deepest in the dark. From there down to
-    # black, the curve's mean slope is that at the top over gamma.
-    doubt = error * curve.gamma * contrast / curve.slope(darkest.mean(1, keepdim=True))
-    variance = grid.enlarged(doubt.square_() + _TINY)
-    below, change = (grid.enlarged(darkest) - restored).clamp_min_(0), restored - image
-    depth = below.square()
-    undershoot, changed = (
-        _pooled(grid.means(one).mean(1, keepdim=True), _WITHIN_KERNEL)
-        for one in (depth.detach(), change.detach().square())
-    )
-    risk = _RINGING * _detail_around(light) + _UNDERSHOOT * undershoot / (changed + _TINY)
-    # A dark line that is no deeper than the error could make it is filled in.
-    change = torch.addcmul(change, below, variance / (variance + depth))
-    return torch.addcmul(image, grid.enlarged((1 + error**2 * risk).reciprocal_()), change)
+class Tempering:
+    """For restorations of an `image` under a kernel with this `span` and `relative_error`."""
+
+    def __init__(
+        self, image: Tensor, window: Region, curve: ToneCurve, span: int, error: float
+    ) -> None:
+        self.image, self.error = image, error
+        self.grid = grid = BlockGrid(window, max(round(span / _BLOCKS_PER_SPAN), 2))
+        light = curve.to_light(grid.means(image.detach()).mean(1, keepdim=True))
+        self.darkest = least_within(grid.least(image.detach()), _WITHIN_KERNEL)
+        contrast = most_within(light, _WITHIN_KERNEL) - least_within(light, _WITHIN_KERNEL)
+        # The error is in the light, so a tone curve makes it deepest in the dark. From there down
+        # to black, the curve's mean slope is that at the top over gamma.
+        doubt = error * curve.gamma * contrast / curve.slope(self.darkest.mean(1, keepdim=True))
+        self.variance, self.ringing = doubt.square_() + _TINY, _RINGING * _detail_around(light)
+
+    def applied(self, restored: Tensor) -> Tensor:
+        grid, change = self.grid, restored - self.image
+        below = (grid.enlarged(self.darkest) - restored).clamp_min_(0)
+        depth, variance = below.square(), grid.enlarged(self.variance)
+        undershoot, changed = (
+            _pooled(grid.means(one).mean(1, keepdim=True), _WITHIN_KERNEL)
+            for one in (depth.detach(), change.detach().square())
+        )
+        risk = self.ringing + _UNDERSHOOT * undershoot / (changed + _TINY)
+        # A dark line that is no deeper than the error could make it is filled in.
+        change = torch.addcmul(change, below, variance / (variance + depth))
+        share = (1 + self.error**2 * risk).reciprocal_()
+        return torch.addcmul(self.image, grid.enlarged(share), change)
 
 
 def _detail_around(light: Tensor) -> Tensor:

@@ -28,6 +28,9 @@ class Schedule:
     conjugate_steps: int = 8  # towards that start, for an operator that is not one convolution
     extra_margin: int = 0  # at most; opposite edges ring for long if they have no room to meet
     most: int | None = None  # iterations, unless the user gives a tolerance
+    texture: str = (
+        "sliding"  # the method of the second stage, which should cost less than the solve
+    )
 
 
 _LARGE = Schedule(
@@ -46,6 +49,7 @@ _QUICK = replace(
     ),
     damping=0.18,
     rounding=6.2,
+    texture="sparse",
 )
 
 SCHEDULES = {
@@ -128,7 +132,7 @@ class Effort:
     max_iter: int
     tol: float
     compile: bool = False
-    is_set_count: bool = False  # `max_iter` is the schedule's own count, and not the user's limit
+    is_set_count: bool = False  # `max_iter` is the schedule's own, and not the user's limit
 
     def rule(self, has_unit_norm: bool, relaxed: Rule | None = None) -> Rule:
         """Without `has_unit_norm`, a rule that needs the norm of A is left to estimate it.

@@ -21,6 +21,11 @@ class BlockGrid:
     window: Region
     step: int
 
+    @classmethod
+    def over(cls, planes: Tensor, step: int) -> "BlockGrid":
+        """For planes that start at the picture's corner, or on a block's."""
+        return cls(tuple(slice(0, n) for n in planes.shape[2:]), step)
+
     @property
     def place(self) -> Region:
         """The window, counted in blocks."""

@@ -18,6 +18,7 @@ from tvrestore.optim.blocks import per_row, squared_distance, squared_norm
 from tvrestore.restore import splitting
 from tvrestore.restore.batches import pick
 from tvrestore.restore.convergence import Convergence, Restored, over_images
+from tvrestore.restore.halving import HalvedWindow
 from tvrestore.restore.luma import LumaWindow
 from tvrestore.restore.measurements import MeasuredWindow
 from tvrestore.restore.pieces import Piece, read_window
@@ -199,16 +200,25 @@ def _by_plain_model(window: Window, tile: Tile, plan: Plan, recording: Recording
         final = _error(values[..., *tile.inner].detach(), recording.reference)
         history["squared_error"] = torch.where(count == solution.iterations, final, errors)
     ending = solution.iterations, solving.stop_reasons(solution), history
-    left = functools.partial(solving.posed.objective.observations[0].residual, light)
-    return _Found(solving.window.values, image, values, solving.kept, left, *ending)
+
+    def left() -> Tensor:
+        return solving.in_full(solving.posed.objective.observations[0].residual(light))
+
+    before, after = map(solving.in_full, (solving.window.values, image))
+    kept = None if solving.kept is None else solving.in_full(solving.kept)
+    return _Found(before, after, values, kept, left, *ending)
+
+
+def _posed(window: Window, plan: Plan) -> PosedWindow:
+    if (colour := plan.decided.colour) is None:
+        return PosedWindow(window, plan)
+    return (HalvedWindow if colour.is_halved else LumaWindow)(window, plan, colour)
 
 
 def _solved(
     window: Window, tile: Tile, plan: Plan, recording: Recording | None
 ) -> tuple[PosedWindow, Recorder | None, Solution, Tensor]:
-    colour = plan.decided.colour
-    solving = LumaWindow(window, plan, colour) if colour else PosedWindow(window, plan)
-    recorder = None
+    solving, recorder = _posed(window, plan), None
     if recording and recording.has_history:
         recorder = _recorder(solving, tile, recording.reference)
 
@@ -245,7 +255,7 @@ def _recorder(solving: PosedWindow, tile: Tile, reference: Tensor | None) -> Rec
         image = solving.guarded(solving.unclipped(light))[..., *tile.inner]
         return squared_distance(image, reference, True) if is_whole else _error(image, reference)
 
-    part = None if tile.core == tile.window else tile.inner
+    part = None if tile.core == tile.window else solving.on_canvas(tile.inner)
     return Recorder(solving.posed, part, None if reference is None else error)
 
 

@@ -38,6 +38,7 @@ class Colour:
 
     step: int
     effort: Effort
+    is_halved: bool = False  # Both are solved at half of those sizes.
 
 
 @dataclass(frozen=True)
@@ -148,6 +149,18 @@ class Plan:
         """The decisions that the images of one group share."""
         return self.decisions[0]
 
+    def reduced(self, step: int) -> "Plan":
+        """A photograph's plan, on a grid that is `step` times coarser."""
+        plan = self.amended(
+            lambda one: dataclasses.replace(
+                one,
+                chroma_reach=one.chroma_reach // step,
+                highlight_reach=one.highlight_reach and (one.highlight_reach - 2) // step + 2,
+            )
+        )
+        blur, weight = self.blur.reduced(step), self.weight * step**-0.5
+        return dataclasses.replace(plan, blur=blur, weight=weight)
+
     def tiles(self) -> list[Tile]:
         return self.decided.tiling.tiles()
 
@@ -181,6 +194,7 @@ class Plan:
             self.decisions[row].tiling,
         )
         decided, estimate = own.decided, next(iter(own.blur.estimates), None)
+        luma_step = 2 if decided.colour and decided.colour.is_halved else 1
         return {
             "profile": decided.profile.name,
             "untouched": decided.untouched,
@@ -195,7 +209,8 @@ class Plan:
             "weight": float(f"{own.weight.item():.6g}"),
             "scale": float(f"{own.scale.item():.6g}"),
             "background": bool(decided.floor_reach),
-            "colour_step": decided.colour.step if decided.colour else 1,
+            "luma_step": luma_step,
+            "colour_step": luma_step * decided.colour.step if decided.colour else 1,
             "texture": decided.texture,
             "schedule": effort.schedule,
             "method": str(effort.method),

@@ -12,16 +12,17 @@ from tvrestore.imaging.defects import DefectDetector
 from tvrestore.imaging.profiles import SKY, Profile
 from tvrestore.imaging.tone import SRGB, STRAIGHT, ToneCurve
 from tvrestore.model.priors import TV, Hessian, priors_of
-from tvrestore.model.schedules import Effort
+from tvrestore.model.schedules import SCHEDULES, Effort
 from tvrestore.optim.blocks import per_row, safe_sqrt
 from tvrestore.restore import photometry, scheduling
 from tvrestore.restore.batches import with_tensors
 from tvrestore.restore.blurs import Blur
+from tvrestore.restore.blurs.protocols import PsfError
 from tvrestore.restore.options import Options
 from tvrestore.restore.plan import Decisions, Formulation, Plan
 from tvrestore.restore.settings import Settings
 from tvrestore.restore.survey import Survey
-from tvrestore.restore.weight import choose_weight, three_digits
+from tvrestore.restore.weight import choose_weight, tempered_factor, three_digits
 from tvrestore.runtime.tracing import is_opaque, to_numpy
 
 
@@ -60,7 +61,13 @@ def plan(survey: Survey, settings: Settings) -> Plan:
     low, high, top = _bounds(survey, options, dtype)
     skipped = [is_idle or one for is_idle, one in zip(idle, measured, strict=True)]
     settings, weight_map = _with_map_apart(settings, survey, formulation)
-    weight = _weight(settings, survey, light, blur, formulation, precision, skipped)
+    factors = [
+        tempered_factor(error.level)
+        if _is_checked(formulation, profile, error, options) and not curve.is_straight
+        else 1.0
+        for profile, error, curve in zip(survey.profiles, blur.errors, curves, strict=False)
+    ]
+    weight = _weight(settings, survey, light, blur, formulation, precision, factors, skipped)
     if scales and isinstance(settings.weight, str):
         own = three_digits(photometry.automatic_weight(scales))
         weight = weight + own * own.new_tensor([a > b for a, b in zip(measured, idle, strict=True)])
@@ -138,7 +145,7 @@ def _decided(
         if follows_luma and survey.jpeg_steps[row]:
             chroma_reach = chroma.reach_for(blur.typical_kernels(survey.shape, survey.windows)[0])
         has_glare = is_guarded and profile.guards_highlights and bool(error and error.glare)
-        is_checked = is_guarded and _is_checked(shared, profile, blur)
+        is_checked = is_guarded and _is_checked(shared.formulation, profile, error, options)
         weighs_by_curve = error is not None and not curve.is_straight
         resolution = None
         if measured[row]:
@@ -186,9 +193,13 @@ def _decided(
     return dataclasses.replace(shared, decisions=tuple(decisions))
 
 
-def _is_checked(shared: Plan, profile: Profile, blur: Blur) -> bool:
-    is_gaussian = shared.formulation.noise == "gaussian" and len(shared.image_shape) == 3
-    return profile.is_checked and is_gaussian and bool(blur.errors[0].level)
+def _is_checked(
+    formulation: Formulation, profile: Profile, error: PsfError | None, options: Options
+) -> bool:
+    """Whether the result is compared with the input, and tempered."""
+    is_gaussian = formulation.noise == "gaussian" and len(formulation.slopes) == 2
+    is_estimate = bool(error and error.level)
+    return profile.is_checked and is_gaussian and is_estimate and options.bounds == "auto"
 
 
 def _texture(
@@ -204,7 +215,7 @@ def _texture(
     is_photograph = profile.has_texture and any(error.level for error in case.blur.errors)
     if not (options.texture and is_usual and is_photograph):
         return None
-    return "sparse" if effort.is_set_count and not effort.tol else "sliding"
+    return SCHEDULES[effort.schedule].texture
 
 
 def _formulation(options: Options, ndim: int) -> Formulation:
@@ -326,6 +337,7 @@ def _weight(
     blur: Blur,
     formulation: Formulation,
     precision: Tensor | None,
+    factors: list[float],
     idle: list[bool],
 ) -> Tensor:
     if not isinstance(settings.weight, str):
@@ -335,14 +347,19 @@ def _weight(
     kernels = blur.typical_kernels(survey.shape, light).detach()
     errors = light.new_tensor([one.level for one in blur.errors] or [0.0] * len(light))
     usual = 1.0 if precision is None else precision.detach()
-    weight = choose_weight(light.detach(), kernels, formulation, errors, survey.visible, usual)
+    factor = light.new_tensor(factors) if set(factors) - {1} else 1.0
+    weight = choose_weight(
+        light.detach(), kernels, formulation, errors, survey.visible, usual, factor
+    )
     for row, estimate in enumerate(blur.estimates):
         # A frame, or a sharp ground, would read as errors of the kernel.
         if (inside := _inside(survey, row, estimate.inside)) is not None:
             own = estimate.curve.to_light(inside)[None, None].to(light)
             one = slice(row, row + 1)
             typical = usual if precision is None else precision[one].detach()
-            weight[one] = choose_weight(own, kernels[one], formulation, errors[one], None, typical)
+            weight[one] = choose_weight(
+                own, kernels[one], formulation, errors[one], None, typical, factors[row]
+            )
     return weight * weight.new_tensor([not is_idle for is_idle in idle])
 
 

@@ -26,6 +26,7 @@ _MOST_FOR_A_FIELD = 7  # Its own errors outweigh what more would add.
 _IN_FULL = 5  # more, where all channels are solved in full
 _COLOUR_SHARE = 0.6  # of the luma's iterations
 _COARSE_COLOUR_SPAN = 8  # from which colour is solved at a third of its size, and not at half
+_ROUGH_ERROR = 30  # of a kernel, from which it tells nothing of the finest detail
 
 
 @dataclass(frozen=True)
@@ -61,11 +62,10 @@ def schedule(case: Case, options: Options) -> tuple[Effort, Colour | None, Tilin
     )
     # A photograph's shadows go on changing long after they have stopped improving.
     is_open = options.tol == "auto" and effort.method == "relaxed"
-    if (
-        case.may_be_quick
-        and is_open
-        and (effort.schedule == "large" or (is_apart and case.blur.varies))
-    ):
+    is_quick = effort.schedule == "large" or (is_apart and case.blur.varies)
+    is_quick = is_quick and case.may_be_quick and is_open
+    is_halved = is_quick and is_apart and case.blur.errors[0].level >= _ROUGH_ERROR
+    if is_quick:
         name, most = ("quick field", _MOST_FOR_A_FIELD) if case.blur.varies else ("quick", _MOST)
         count = min(_FEWEST + round(_PER_PIXEL * max(span - _SHORT_SPAN, 0)), most)
         colour_effort = _quick(effort, round(_COLOUR_SHARE * count), name)
@@ -75,7 +75,8 @@ def schedule(case: Case, options: Options) -> tuple[Effort, Colour | None, Tilin
         effort = dataclasses.replace(effort, max_iter=enough, is_set_count=True)
     if case.is_hazy and is_open and _is_large_volume(case):
         effort = _quick(effort, STAGED[_QUICK_VOLUME].count, _QUICK_VOLUME)
-    colour = Colour(2 + (span >= _COARSE_COLOUR_SPAN), colour_effort) if is_apart else None
+    step = 2 + (span >= _COARSE_COLOUR_SPAN and not is_halved)
+    colour = Colour(step, colour_effort, is_halved) if is_apart else None
     cut = tiling.cut(
         case.shape[1:],
         case.blur.felt_sides,
@@ -83,8 +84,9 @@ def schedule(case: Case, options: Options) -> tuple[Effort, Colour | None, Tilin
         periodic=formulation.boundary == "periodic",
         estimated=bool(case.blur.errors),
         is_luma=is_apart and not case.blur.varies,
+        is_halved=is_halved,
     )
-    if is_apart and not case.blur.varies:
+    if is_apart and not (case.blur.varies or is_halved):
         margin = least_margins(case.blur.sides[0], SCHEDULES[effort.schedule].extra_margin)
         cut = dataclasses.replace(cut, margin=margin)
     return effort, colour, cut

@@ -16,7 +16,6 @@ _WINDOW_SAMPLES = {2: 5_500_000, 3: 13_000_000}
 _USUAL_SIDE, _ESTIMATED_CORE = 45, 1024
 # From this side of kernel on, a luma's core is so many sides wide, up to so many pixels.
 _LONG_SIDE, _CORE_SIDES, _WIDEST_CORE = 48, 40, 3072
-_SHORT_SIDE = 21
 _VOLUME_OVERLAP = 24
 _WINDOW = {2: (768, 768), 3: (64, 256, 256)}
 _MOST_WINDOWS = {2: (3, 3), 3: (1, 2, 2)}
@@ -103,6 +102,7 @@ def cut(
     periodic: bool = False,
     estimated: bool = False,
     is_luma: bool = False,
+    is_halved: bool = False,
 ) -> Tiling:
     """How to cut one image `(C, *frame)`, of which only the luma may be solved in full.
 
@@ -121,16 +121,16 @@ def cut(
     elif estimated and len(frame) == 2:
         # One channel leaves room for broad tiles, and a long kernel then has fewer seams.
         is_broad = is_luma and max(kernel) >= _LONG_SIDE
-        cores = [min(_CORE_SIDES * max(kernel), _WIDEST_CORE) if is_broad else _ESTIMATED_CORE] * 2
+        usual = _ESTIMATED_CORE * (1 + is_halved)
+        cores = [max(min(_CORE_SIDES * max(kernel), _WIDEST_CORE) * is_broad, usual)] * 2
     else:
         cores = _cores(shape, reaches, margins)
     counts = tuple(
         1 if size <= core + reach else math.ceil(size / core)
         for size, core, reach in zip(frame, cores, reaches, strict=True)
     )
-    # A photograph's short kernel is damped, and so forgotten in half the distance.
-    is_short = is_luma and max(kernel) <= _SHORT_SIDE
-    overlaps = tuple(overlap(side, len(frame)) // (1 + is_short) for side in kernel)
+    # A large photograph's kernel is damped, and so forgotten in half the distance.
+    overlaps = tuple(overlap(side, len(frame)) // (1 + (is_luma or is_halved)) for side in kernel)
     return Tiling(tuple(frame), counts, overlaps, periodic, may_shrink=tile == "auto")
 
 

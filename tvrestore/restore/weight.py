@@ -39,12 +39,14 @@ def choose_weight(
     psf_error: Tensor,
     visible: Tensor | None,
     precision: Tensor | float = 1.0,
+    factor: Tensor | float = 1.0,
 ) -> Tensor:
     """A weight for each image, from samples `(B, count, C, *frame)` on the [0, 1] scale.
 
     `visible` is False where a sample was missing, and has been filled in.
     `psf_error` is 0 for a PSF that was given, and about 1 or more for one that was estimated.
     `precision` is how much a typical pixel counts in the data term.
+    `factor` multiplies the weight before it is rounded.
     """
     rows = windows.flatten(1)
     seen = None if visible is None else visible.flatten(1).to(rows.dtype)
@@ -86,13 +88,15 @@ def choose_weight(
         # The narrower the kernel, the more cheaply a spike in the scene could explain an outlier.
         weight = torch.maximum(weight, _IMPULSE_FLOOR / stiffness * kernels.flatten(1).amax(1))
     # The data of a dark picture count for more in linear light, so its prior must too.
-    weight = weight * precision**_PRECISION_POWER
-    # There the kernel's errors show most as dark lines, and tempering fills those in.
-    # That leaves room for a lighter weight, the more so the better the kernel is.
-    if isinstance(precision, Tensor):
-        lighter = (_TEMPERED * psf_error**_TEMPERED_POWER).clamp_max(1)
-        weight = weight * torch.where((psf_error > 0) & (precision != 1), lighter, 1)
-    return three_digits(weight.clamp_min(1e-30))
+    return three_digits((weight * precision**_PRECISION_POWER * factor).clamp_min(1e-30))
+
+
+def tempered_factor(psf_error: float) -> float:
+    """In linear light a kernel's errors show most as dark lines, and tempering fills those in.
+
+    That leaves room for a lighter weight, the more so the better the kernel is.
+    """
+    return min(_TEMPERED * psf_error**_TEMPERED_POWER, 1)
 
 
 def _balanced(parts: Parts, psf_error: Tensor, is_volume: bool) -> Tensor:

@@ -8,7 +8,8 @@ from torch import Tensor
 from tvrestore.imaging import chroma, misfit, units
 from tvrestore.imaging.highlights import Highlights
 from tvrestore.imaging.jpeg import LUMA
-from tvrestore.imaging.tempering import tempered
+from tvrestore.imaging.tempering import Tempering
+from tvrestore.imaging.tone import ToneCurve
 from tvrestore.imaging.units import FAR
 from tvrestore.model.canvas import Canvas
 from tvrestore.model.objective import Objective, Observation
@@ -16,10 +17,12 @@ from tvrestore.model.posing import Posed
 from tvrestore.model.schedules import SCHEDULES
 from tvrestore.model.solving import stop_reasons
 from tvrestore.model.texture import METHODS, Texture
+from tvrestore.operators.scaling import BlockGrid
 from tvrestore.optim import Solution
 from tvrestore.optim.blocks import per_row
 from tvrestore.restore.plan import Plan
 from tvrestore.restore.tiling import Region
+from tvrestore.runtime.caching import cached_property
 from tvrestore.runtime.tracing import is_opaque
 
 
@@ -54,6 +57,16 @@ class Window:
         outside = ((rows < 0) | (rows >= height))[:, None] | (columns < 0) | (columns >= width)
         return self.without(outside.to(self.values.dtype).expand(len(self.values), 1, -1, -1))
 
+    def reduced(self, grid: BlockGrid, curve: ToneCurve) -> "Window":
+        """A photograph, as the mean light of each block."""
+        light = grid.means(curve.to_light(self.values) if self.light is None else self.light)
+        clipped = self.saturated
+        saturated = None if clipped is None else grid.means(clipped.to(light.dtype)) > 0.3
+        small = Window(curve.to_values(light), grid.place, saturated=saturated, light=light)
+        if self.unexplained is None:
+            return small
+        return small.without(grid.means(self.unexplained).ceil())
+
 
 class PosedWindow:
     def __init__(self, window: Window, plan: Plan) -> None:
@@ -71,6 +84,14 @@ class PosedWindow:
         if window.unexplained is not None:
             self.faded = faded = misfit.fade(window.unexplained, self.reach)
             self.kept = faded if self.kept is None else faded.maximum(self.kept)
+
+    def in_full(self, planes: Tensor) -> Tensor:
+        """From the size at which the window is posed, to its own."""
+        return planes
+
+    def on_canvas(self, part: Region) -> Region:
+        """Where a part of the window lies in what is posed."""
+        return part
 
     def stop_reasons(self, solution: Solution) -> Tensor:
         return stop_reasons(solution, self.plan.decided.effort)
@@ -103,14 +124,18 @@ class PosedWindow:
         sensor = self.plan.sensor if self.plan.formulation.noise == "poisson" else None
         return image if sensor is None else image + by_channel(sensor.pedestal, image)
 
+    @cached_property
+    def _tempering(self) -> Tempering:
+        window, decided, span = self.window, self.plan.decided, self.plan.blur.spans[0]
+        return Tempering(window.values, window.place, decided.curve, span, decided.kernel_error)
+
     def guarded(self, image: Tensor) -> Tensor:
         """Those values within their range, and with the guards for a photograph."""
         plan = self.plan
         if plan.saturation is not None and plan.high is not None:
             image = torch.minimum(image, per_row(plan.high, image))
-        if error := plan.decided.kernel_error:
-            window, curve, span = self.window, plan.decided.curve, plan.blur.spans[0]
-            image = tempered(image, window.values, window.place, curve, span, error)
+        if plan.decided.kernel_error:
+            image = self._tempering.applied(image)
         if plan.decided.chroma_reach:
             image = chroma.guided_by_luma(image, plan.decided.chroma_reach)
         image = self.highlights.without_halos(image) if self.highlights else image
