@@ -8,7 +8,7 @@ from typing import NamedTuple
 from tvrestore.blind import curves, ringing, scoring, support, trails
 from tvrestore.blind.candidates import Candidate, Examination
 from tvrestore.blind.estimate import TRUSTED_LENGTH
-from tvrestore.blind.picture import luminance
+from tvrestore.blind.picture import Picture, luminance
 from tvrestore.blind.scoring import DECISIVE, MARGIN, TRUSTED, Scene
 from tvrestore.blind.sharpness import CRISP, SOFT, EdgeWidths, edge_widths, isotropy
 from tvrestore.imaging.tone import ToneCurve
@@ -46,6 +46,7 @@ class Entry:
     candidate: Candidate
     source: Examination
     terms: dict[str, float]
+    glare: bool = False  # Its trial passed only without the lights.
 
     @property
     def score(self) -> float:
@@ -75,7 +76,7 @@ class Finding:
     doubtful: bool
     glare: bool
     rang: bool = False
-    is_from_lights: bool = False
+    is_from_lights: bool = False  # The rest of the picture had no say in it.
 
 
 class Selection:
@@ -137,13 +138,20 @@ class Selection:
 
     def tried(self, entry: Entry) -> Entry:
         """With the ripples of a trial restoration among its terms."""
-        kernel, scale, ripple = entry.candidate.kernel, entry.candidate.scale, 0.0
-        if entry.family != "gaussian":  # It has no zeros to ring at.
-            picture = self.plain.pictures[self.plain.suited(kernel, scale)]
-            ripple = max(ringing.ripple(picture, kernel, scale) - ringing.NOTICEABLE, 0)
-        terms = entry.terms | scoring.ripple_terms(entry.family, ripple)
-        self.entries[entry.family] = tried = replace(entry, terms=terms)
-        _log.debug("%s: ripple %.3f, score %.1f", entry.family, ripple, tried.score)
+        kernel, scale = entry.candidate.kernel, entry.candidate.scale
+
+        def on(picture: Picture) -> Entry:
+            has_zeros = entry.family != "gaussian"  # Only those ring.
+            ripple = ringing.ripple(picture, kernel, scale) - ringing.NOTICEABLE if has_zeros else 0
+            terms = entry.terms | scoring.ripple_terms(entry.family, max(ripple, 0))
+            return replace(entry, terms=terms)
+
+        tried = on(self.plain.pictures[self.plain.suited(kernel, scale)])
+        if entry.family == "streak" and tried.only_rings:
+            # Clipped lights show the path but not its pace. It may still suit all the rest.
+            tried = replace(on(self.plain.levelled.pictures[0]), glare=True)
+        self.entries[entry.family] = tried
+        _log.debug("%s: ripple %.3f, score %.1f", entry.family, tried.terms["ripple"], tried.score)
         return tried
 
     def ranked(self, psf: str) -> list[Entry]:
@@ -162,9 +170,8 @@ class Selection:
         """For a picture that is `factor` times smaller than the image."""
         candidate, doubtful = self._at_full_size(entry), entry.score < TRUSTED
         if entry.family == "streak":
-            # It was fitted to the lights, so they need no guard. The rest of the picture had no
-            # say, so it is restored as gently as if it had rung.
-            return Finding(candidate, curves.steepest(self.plain), True, False, entry.rang, True)
+            curve = curves.steepest(self.plain)
+            return Finding(candidate, curve, True, entry.glare, entry.rang, is_from_lights=True)
         is_path = entry.family in scoring.PATHS
         # A kernel from a reduced copy is well tempered, which is guard enough for a short one.
         glare = is_path and (factor == 1 or candidate.length * factor > TRUSTED_LENGTH)

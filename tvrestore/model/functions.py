@@ -35,6 +35,7 @@ class PixelNorm(GroupNorm):
     Its `weight` is 0 on the canvas's seams, so that opposite edges are not tied.
     """
 
+    weight: Tensor
     floor: Tensor | float = field(kw_only=True)
 
     @classmethod
