@@ -12,7 +12,8 @@ from pathlib import Path
 PARTS = {
     **dict.fromkeys(("photograph", "real", "sharp", "busy", "slider", "log"), "jobs"),
     **dict.fromkeys(("command", "large", "files"), "commands"),
-    **dict.fromkeys(("peers", "model", "field", "blind"), "solving"),
+    **dict.fromkeys(("peers", "model", "blind"), "solving"),
+    "field": "fields",
     "rules": "rules",
     **dict.fromkeys(("batch", "work"), "batches"),
     **dict.fromkeys(("volume", "stack"), "volumes"),

@@ -189,39 +189,6 @@ def peers(options):
     return [row for rows in results.values() for row in rows]
 
 
-def field(options):
-    """A known field against one of its kernels alone, each stopping by itself.
-
-    Its trails either grow across the frame, as a camera's do, or have nothing in common.
-    """
-    import torch
-    from simulation import trail
-
-    import tvrestore
-    from tvrestore.operators import VaryingBlur
-    from tvrestore.restore.blurs.frames import stacked
-
-    rows = []
-    case, nodes = (Case(64), 2) if options.quick else (Case(512), 6)
-    lengths = np.linspace(15, 9, nodes**2)
-    for kind, seeds in (("growing", [0] * nodes**2), ("unrelated", range(nodes**2))):
-        sharp = torch.from_numpy(case.observed()).to(options.device)
-        trails = [torch.from_numpy(trail(*pair)) for pair in zip(lengths, seeds, strict=True)]
-        kernels = stacked(trails).to(sharp)[:, 0]
-        grid = VaryingBlur(kernels.unflatten(0, (nodes, nodes)), sharp.shape[-2:])
-        one = VaryingBlur(kernels[:1, None], sharp.shape[-2:])
-        row = {"nodes": f"{nodes} x {nodes}", "trails": kind}
-        for name, blur, psf in (("field", grid, grid), ("one kernel", one, kernels[0])):
-            seen, seconds = blur(sharp), []
-            for _ in range(1 if options.quick else 3):
-                start = time.perf_counter()
-                wait_for(tvrestore.Restorer(psf)(seen).image)
-                seconds.append(time.perf_counter() - start)
-            row[f"{name}, s"] = min(seconds)
-        rows.append(row | {"ratio": row["field, s"] / row["one kernel, s"]})
-    return rows
-
-
 def model(options):
     """Both models as a user calls them, each stopping by itself."""
     import torch

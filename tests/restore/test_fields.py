@@ -23,6 +23,7 @@ from tvrestore.files.psfs import read_psf
 from tvrestore.model.canvas import Canvas
 from tvrestore.model.forward import ForwardModel
 from tvrestore.operators import VaryingBlur, fourier
+from tvrestore.operators.fields import FieldFilter
 from tvrestore.psf.specs import disk, motion
 
 
@@ -64,6 +65,26 @@ def test_the_operator_matches_scipy_and_its_adjoint(nodes, sides, shape):
     blurred = blur(torch.tensor(x))
     np.testing.assert_allclose(blurred, by_scipy(x, field), atol=1e-9)
     assert float((blurred * y).sum()) == pytest.approx(float((blur.adjoint(y).numpy() * x).sum()))
+
+
+@pytest.mark.parametrize("nodes", [2, 3])
+def test_a_window_may_wrap_round_a_periodic_frame(nodes):
+    field, image = noise((nodes, nodes, 5, 4)), noise((20, 24), 1)
+    wrapped = FieldFilter(torch.tensor(field), (20, 24), (slice(13, 33), slice(-5, 19)), (20, 24))
+    blurred = wrapped.forward(torch.tensor(np.roll(image, (-13, 5), (0, 1))))
+    np.testing.assert_allclose(
+        blurred, np.roll(by_scipy(image, field), (-13, 5), (0, 1)), atol=1e-9
+    )
+
+
+def test_a_field_of_equal_kernels_starts_as_well_as_that_kernel():
+    sharp, kernel = photo(120, 150), motion(13, 30)
+    seen = tensor(ndimage.convolve(sharp, kernel, mode="reflect") + 0.003 * noise(sharp.shape))
+    one, field = (
+        tvrestore.Restorer(psf, 1e-4, max_iter=1, tol=0)(seen).image
+        for psf in (kernel, np.tile(kernel, (1, 1, 2, 2, 1, 1)))
+    )
+    assert psnr(field, sharp) > psnr(one, sharp) - 0.1 > psnr(seen, sharp) + 4
 
 
 def test_the_operator_is_batched_and_differentiable():

@@ -1,9 +1,9 @@
 """A data term's operator as the solver sees it: a linear map from the canvas."""
 
 import functools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 import torch
 from torch import Tensor, view_as_complex, view_as_real
@@ -26,6 +26,13 @@ class CanvasMap(Protocol):
     def adjoint(self, y: Tensor) -> Tensor: ...
 
 
+class MeanKernel(NamedTuple):
+    """The convolution that is nearest to a field, on the half spectrum."""
+
+    symbol: Tensor
+    variance: Tensor  # of the field's own symbols about that
+
+
 @dataclass(frozen=True)
 class ForwardModel:
     """An operator, with what the metric needs to know of it."""
@@ -36,6 +43,7 @@ class ForwardModel:
     gain: Tensor  # `|H|^2` on the half spectrum, or a stand-in for it
     symbol: Tensor | None = None  # H itself, if it is a convolution
     is_bounded: bool = True  # by `gain`, so that the solver need not estimate a norm
+    mean: MeanKernel | None = None  # if it is a field
 
     @classmethod
     def of_kernel(cls, kernel: Tensor, canvas: Canvas) -> "ForwardModel":
@@ -54,12 +62,16 @@ class ForwardModel:
         with torch.no_grad():
             # No frequency is passed better than by the best kernel for it. Where trails converge
             # they also gather light, by the most that any pixel gives out.
-            gain = _greatest_gain(
-                fields.taken(fields.taken(field, 2, rows), 3, columns), canvas.shape
-            )
+            used = fields.taken(fields.taken(field, 2, rows), 3, columns)
+            gain = _pooled_gain(used, torch.amax, canvas.shape)
             given_out = operator.adjoint(field.new_ones(canvas.frame_shape))
             gain = gain * _FIELD_MARGIN * given_out.amax((-2, -1), keepdim=True).clamp_min(1)
-        return cls(canvas, Canvas.bare(canvas.frame_shape), MapBlock(operator), gain)
+            kernel = used.mean((2, 3))
+            mean = MeanKernel(
+                fourier.kernel_symbol(kernel, canvas.shape),
+                _pooled_gain(used - kernel[:, :, None, None], torch.mean, canvas.shape),
+            )
+        return cls(canvas, Canvas.bare(canvas.frame_shape), MapBlock(operator), gain, mean=mean)
 
     @classmethod
     def of_layers(
@@ -122,12 +134,13 @@ class ForwardModel:
         return cls(canvas, Canvas.bare(seen.shape[2:]), MapBlock(outer), gain, is_bounded=False)
 
 
-def _greatest_gain(field: Tensor, shape: Sequence[int]) -> Tensor:
-    """It is taken on a coarse spectrum, as fine as the kernels call for, and then interpolated."""
+def _pooled_gain(
+    field: Tensor, pool: Callable[[Tensor, int], Tensor], shape: Sequence[int]
+) -> Tensor:
+    """Over a field's nodes. It is taken on a spectrum as coarse as they allow, and interpolated."""
     room = [fourier.fast_size(4 * side) for side in field.shape[-2:]]
-    by_row = [fourier.power(torch.fft.fft2(row, room)).amax(2) for row in field.unbind(2)]
-    gain = torch.stack(by_row).amax(0)
-    wrapped = torch.nn.functional.pad(gain, (0, 1, 0, 1), "circular")
+    by_row = [pool(fourier.power(torch.fft.fft2(row, room)), 2) for row in field.unbind(2)]
+    wrapped = torch.nn.functional.pad(pool(torch.stack(by_row), 0), (0, 1, 0, 1), "circular")
     half = slice(0, shape[0]), slice(0, shape[1] // 2 + 1)
     return fields.blended(wrapped, [n + 1 for n in shape], half)
 

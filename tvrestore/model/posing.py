@@ -81,13 +81,12 @@ class Posed:
             return self._cold_start()
         prior = starts.quadratic_prior(first, self.schedule.damping)
         if self.is_convolution:
-            x = self.stack.variable(starts.wiener(first, prior))
+            spectrum = starts.wiener(first, prior)
         else:
-            x = self.stack.variable(
-                starts.by_conjugate_gradients(
-                    self.fidelities, prior, self._guess(), self.schedule.conjugate_steps
-                )
+            spectrum = starts.by_conjugate_gradients(
+                self.fidelities, prior, self._nearer_guess(prior), self.schedule.conjugate_steps
             )
+        x = self.stack.variable(spectrum)
         duals = []
         for term, product in zip(self.terms, self.stack.forward(x), strict=True):
             # A term with corners has no one slope, so its conjugate prox rounds them off.
@@ -112,6 +111,13 @@ class Posed:
         return self.canvas.extend(
             self.fidelities[0].data if guess is None else guess / self.scaling.contrast
         )
+
+    def _nearer_guess(self, prior: Tensor) -> Tensor:
+        """Conjugate gradients find a field's margin slowly. Its mean kernel gives it outright."""
+        first, *others = self.fidelities
+        if others or first.seen.operator.mean is None:
+            return self._guess()
+        return fourier.from_spectrum(starts.wiener(first, prior), self.canvas.shape)
 
     def _transformed(self, canvas: Tensor) -> Tensor:
         return fourier.to_spectrum(canvas, len(self.canvas.shape))

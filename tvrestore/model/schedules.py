@@ -54,6 +54,8 @@ _QUICK = replace(
 
 SCHEDULES = {
     "standard": Schedule(),
+    # A field's iterations are costly, and the last few change little.
+    "field": Schedule(optim.Relaxed(norm=1.0, relaxation=1.82), move_size=10.0, rounding=1.4),
     # The margin that a wide kernel sees settles slowly. A softer data block lets it move, and a
     # finer test waits for it, as tiles need if they are to agree.
     "wide": Schedule(data_penalty=0.05 / 3, move_size=1.3),

@@ -19,13 +19,20 @@ def quadratic_prior(fidelity: Fidelity, damping: float) -> Tensor:
 
 
 def wiener(fidelity: Fidelity, prior: Tensor) -> Tensor:
-    """The solution's spectrum for one convolution, whose unobserved margin is solved for first."""
+    """The solution's spectrum for one convolution, whose unobserved margin is solved for first.
+
+    For a field it is that of the mean kernel, with the others' departures from it counted as noise.
+    """
     operator, prior = fidelity.seen.operator, prior / fidelity.usual_precision
-    assert operator.symbol is not None
-    response = (operator.gain + prior).reciprocal()
-    spectrum = fourier.to_spectrum(fidelity.data, len(operator.canvas.shape))
-    spectrum = margins.settled(spectrum, prior * response, operator.canvas)
-    return spectrum * (operator.symbol.conj() * response)
+    canvas, symbol, gain = operator.canvas, operator.symbol, operator.gain
+    if operator.mean is not None:
+        symbol, prior = operator.mean.symbol, prior + operator.mean.variance
+        gain = fourier.power(symbol)
+    assert symbol is not None
+    response = (gain + prior).reciprocal()
+    spectrum = fourier.to_spectrum(canvas.extend(fidelity.data), len(canvas.shape))
+    spectrum = margins.settled(spectrum, prior * response, canvas)
+    return spectrum * (symbol.conj() * response)
 
 
 def by_conjugate_gradients(

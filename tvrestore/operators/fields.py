@@ -2,13 +2,17 @@
 
 A field is a grid of kernels `(..., rows, columns, h, w)`. Its nodes are spread evenly from the
 frame's first pixel to its last, and each output pixel sees the bilinear blend of the four kernels
-around it. So a flat image stays flat. The cells between nodes are filtered by overlap-save, with
-one forward transform and four inverse ones each.
+around it. So a flat image stays flat.
+
+The cells between nodes are filtered by overlap-save. The blend across a cell is taken after the
+convolution. The blend down it is taken before, which saves a transform: for a ramp `t`,
+
+    t (k * x) = k * (t x) + (t k) * x
 """
 
 import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -57,23 +61,27 @@ class _Cells:
     starts: list[int]
     lengths: list[int]
     nodes: list[tuple[int, int]]
-    ramps: Tensor  # (cells, longest): the share of the second node
+    ramps: Tensor  # (cells, patch): the second node's share, continued past the cell's ends
+    slope: float  # of the ramps
     side: int  # of the kernels
     patch: int  # the length of a cell's transform
 
     @classmethod
     def of(cls, window: slice, size: int, nodes: int, side: int, like: Tensor) -> "_Cells":
         before, way = _between_nodes(window, size, nodes)
-        knots = [0, *(np.flatnonzero(np.diff(before)) + 1).tolist(), len(before)]
+        # A ramp also ends where the window wraps round the frame.
+        ends = np.flatnonzero((np.diff(before) != 0) | (np.diff(way) < 0)) + 1
+        knots = [0, *ends.tolist(), len(before)]
         edges = [0]
         for start, stop in itertools.pairwise(knots):
             count = math.ceil((stop - start) / max(_LONGEST_CELL, _KERNELS_PER_CELL * side))
             edges += [start + (stop - start) * (i + 1) // count for i in range(count)]
         starts, lengths = edges[:-1], np.diff(edges).tolist()
-        places = np.minimum(np.add.outer(starts, np.arange(max(lengths))), len(way) - 1)
         pairs = [(int(before[s]), min(int(before[s]) + 1, nodes - 1)) for s in starts]
-        ramps = torch.as_tensor(way[places], dtype=like.dtype, device=like.device)
-        return cls(starts, lengths, pairs, ramps, side, fourier.fast_size(max(lengths) + side - 1))
+        patch, slope = fourier.fast_size(max(lengths) + side - 1), (nodes - 1) / max(size - 1, 1)
+        shares = np.add.outer(way[starts], slope * (np.arange(patch) - (side - 1) // 2))
+        ramps = torch.as_tensor(shares, dtype=like.dtype, device=like.device)
+        return cls(starts, lengths, pairs, ramps, slope, side, patch)
 
     @property
     def lead(self) -> int:
@@ -85,10 +93,12 @@ class _Cells:
         """The length of the input that all patches together cover, from `-lead` on."""
         return self.starts[-1] + self.patch
 
-    @property
-    def kept(self) -> slice:
-        """Where a cell lies in its patch."""
-        return slice(self.lead, self.lead + self.ramps.shape[1])
+    def margins(self, length: int) -> tuple[int, int]:
+        """What lies before and after a cell of this length in its patch."""
+        return self.lead, self.patch - self.lead - length
+
+    def __iter__(self) -> Iterator[tuple[int, int, tuple[int, int], Tensor]]:
+        return zip(self.starts, self.lengths, self.nodes, self.ramps, strict=True)
 
 
 class FieldFilter:
@@ -104,58 +114,59 @@ class FieldFilter:
         axes = zip(window, frame, kernels.shape[-4:-2], kernels.shape[-2:], strict=True)
         self.down, self.across = (_Cells.of(*axis, kernels) for axis in axes)
         self.patch = self.down.patch, self.across.patch
-        # For each row of nodes, the symbols on each cell's left and right: (..., 2, cells, *half).
+        # Each cell's left kernels, and their change to its right: (..., rows, 2, cells, h, w)
         left, right = (taken(kernels, -3, nodes) for nodes in zip(*self.across.nodes, strict=True))
-        self.symbols = {
-            row: fourier.kernel_symbol(
-                torch.stack([left.select(-4, row), right.select(-4, row)], -4), self.patch
-            )
-            for row in sorted({row for pair in self.down.nodes for row in pair})
-        }
+        kernels = torch.stack([left, right - left], -4)
+        self.symbols = {rows: self._symbols(kernels, rows) for rows in set(self.down.nodes)}
+
+    def _symbols(self, kernels: Tensor, rows: tuple[int, int]) -> tuple[Tensor, Tensor]:
+        """What filters a patch between two rows of nodes, and what filters it times its ramp."""
+        upper, lower = (kernels.select(-5, row) for row in rows)
+        change, side = lower - upper, self.down.side
+        offsets = torch.arange(side, device=kernels.device)[:, None] - side // 2
+        plain = upper + change * offsets * self.down.slope
+        size = math.prod(self.patch)  # Dividing here spares the inverse transforms a pass.
+        return (
+            fourier.kernel_symbol(plain / size, self.patch),
+            fourier.kernel_symbol(change / size, self.patch),
+        )
 
     def forward(self, x: Tensor) -> Tensor:
         down, across = self.down, self.across
         x = _unrolled(_unrolled(x, -2, down), -1, across)
+        columns = torch.stack([x[..., s : s + across.patch] for s in across.starts], -3)
         strips = []
-        for start, length, rows, ramp in zip(
-            down.starts, down.lengths, down.nodes, down.ramps, strict=True
-        ):
-            strip = x[..., start : start + down.patch, :]
-            patches = torch.stack([strip[..., s : s + across.patch] for s in across.starts], -3)
-            spectra = fourier.to_spectrum(patches, 2).unsqueeze(-4)
-            upper, lower = (
-                fourier.from_spectrum(spectra * self.symbols[row], self.patch)[
-                    ..., down.lead : down.lead + length, across.kept
-                ]
-                for row in rows
-            )
-            left, right = torch.lerp(upper, lower, ramp[:length, None]).unbind(-4)
-            cells = torch.lerp(left, right, across.ramps[:, None]).unbind(-3)
-            pairs = zip(cells, across.lengths, strict=True)
-            strips.append(torch.cat([cell[..., :width] for cell, width in pairs], -1))
-        return torch.cat(strips, -2)
+        for start, length, rows, ramp in down:
+            patches = columns[..., None, :, start : start + down.patch, :]
+            plain, ramped = self.symbols[rows]
+            spectra = fourier.to_spectrum(patches, 2) * plain
+            spectra = spectra.addcmul(fourier.to_spectrum(patches * ramp[:, None], 2), ramped)
+            blurred = fourier.from_spectrum(spectra, self.patch, scaled=False)
+            left, change = blurred.narrow(-2, down.lead, length).unbind(-4)
+            strips.append(left.addcmul(change, across.ramps[:, None]))
+        cells = zip(torch.cat(strips, -2).unbind(-3), across.lengths, strict=True)
+        return torch.cat([cell.narrow(-1, across.lead, width) for cell, width in cells], -1)
 
     def adjoint(self, y: Tensor) -> Tensor:
         down, across = self.down, self.across
-        batch = torch.broadcast_shapes(y.shape[:-2], next(iter(self.symbols.values())).shape[:-4])
+        cells = y.split(across.lengths, -1)
+        cells = torch.stack([pad(cell, across.margins(cell.shape[-1])) for cell in cells], -3)
+        batch = torch.broadcast_shapes(y.shape[:-2], self.symbols[down.nodes[0]][0].shape[:-4])
+        columns = y.new_zeros(*batch, len(across.starts), down.extent, across.patch)
+        for start, length, rows, ramp in down:
+            patches = pad(cells[..., start : start + length, :], (0, 0, *down.margins(length)))
+            left = fourier.to_spectrum(patches, 2)
+            change = fourier.to_spectrum(patches * across.ramps[:, None], 2)
+            plain, ramped = (
+                fourier.from_spectrum(
+                    (left * first).addcmul(change, second), self.patch, scaled=False
+                )
+                for first, second in (symbols.conj().unbind(-4) for symbols in self.symbols[rows])
+            )
+            columns[..., start : start + down.patch, :] += plain.addcmul(ramped, ramp[:, None])
         x = y.new_zeros(*batch, down.extent, across.extent)
-        ramps = pad(across.ramps, (across.lead, across.patch - across.kept.stop))[:, None]
-        shares = torch.stack([1 - ramps, ramps])
-        for start, length, rows, ramp in zip(
-            down.starts, down.lengths, down.nodes, down.ramps, strict=True
-        ):
-            margins = (down.lead, down.patch - down.lead - length)
-            cells = [
-                pad(cell, (across.lead, across.patch - across.lead - cell.shape[-1], *margins))
-                for cell in y[..., start : start + length, :].split(across.lengths, -1)
-            ]
-            whole = torch.stack(cells, -3).unsqueeze(-4) * shares
-            lower = whole * pad(ramp[:length], margins)[:, None]
-            spectra = fourier.to_spectrum(whole - lower, 2) * self.symbols[rows[0]].conj()
-            spectra = spectra.addcmul(fourier.to_spectrum(lower, 2), self.symbols[rows[1]].conj())
-            patches = fourier.from_spectrum(torch.add(*spectra.unbind(-4)), self.patch)
-            for left, patch in zip(across.starts, patches.unbind(-3), strict=True):
-                x[..., start : start + down.patch, left : left + across.patch] += patch
+        for start, column in zip(across.starts, columns.unbind(-3), strict=True):
+            x[..., start : start + across.patch] += column
         return _rolled_up(_rolled_up(x, -1, across, self.period[1]), -2, down, self.period[0])
 
 

@@ -100,19 +100,19 @@ def _name(case: Case) -> str:
             return "instrument plane"
         return "large " * (math.prod(frame) >= _LARGE_VOXELS) + "instrument volume"
     is_tuned = all(isinstance(prior, TV | Hessian) for prior in formulation.priors)
-    is_one_kernel = blur.is_divisible and not blur.varies
-    is_gaussian = formulation.noise == "gaussian" and is_one_kernel and is_tuned
+    is_gaussian = formulation.noise == "gaussian" and blur.is_divisible and is_tuned
     if formulation.boundary == "periodic":
-        return "periodic" if is_gaussian and case.is_even else "standard"
+        return "periodic" if is_gaussian and case.is_even and not blur.varies else "standard"
     has_wiener_start = is_gaussian and not case.has_floor
+    is_one_filter = has_wiener_start and not blur.varies
     if len(frame) == 3:
-        return "volume" if has_wiener_start else "standard"
+        return "volume" if is_one_filter else "standard"
     span = blur.spans[0]
     is_broad = min(frame) >= max(_LARGE_SPANS * span, _LARGE_SIDE)
-    if has_wiener_start and (is_broad or math.prod(frame) >= _LARGE_PIXELS):
+    if is_one_filter and (is_broad or math.prod(frame) >= _LARGE_PIXELS):
         return "large"
     if span < _WIDE_SPAN or (blur.errors and blur.varies):
-        return "standard"
+        return "field" if has_wiener_start and blur.varies else "standard"
     return "wide estimate" if blur.errors else "wide"
 
 
