@@ -37,6 +37,13 @@ def test_help_does_not_import_torch():
     assert "--psf" in done.stdout and " torch\n" not in done.stderr
 
 
+def test_a_photograph_does_not_wait_for_what_only_planets_need():
+    code = "import sys, tvrestore.cli.session; print(*sys.modules)"
+    done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True)
+    loaded = set(done.stdout.split())
+    assert "tvrestore.blind.limb" in loaded and not loaded & {"scipy.signal", "scipy.stats"}
+
+
 def test_blur_deblur_and_compare_agree(cli):
     save("sharp.png", (photo() * 255).astype(np.uint8))
     cli("blur", "sharp.png", "-o", "a.png", "--psf", "disk:3", "--sigma", 0.005)

@@ -6,7 +6,7 @@ core. A Gaussian that stands for both is too wide in the core, and leaves a rind
 
 import numpy as np
 import torch
-from scipy import ndimage, optimize, signal
+from scipy import ndimage
 
 from tvrestore.blind.estimate import BlurEstimate
 from tvrestore.psf import specs
@@ -31,6 +31,8 @@ def at_limb(light: np.ndarray, rough: BlurEstimate) -> BlurEstimate | None:
     sky &= ~ndimage.binary_fill_holes(body > 0.5)
     if not sky.any():
         return None
+
+    from scipy import optimize, signal  # They are slow to load, and few pictures get here.
 
     def misfit(spec: str) -> float:
         kernel = specs.from_spec(spec)

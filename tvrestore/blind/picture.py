@@ -22,7 +22,7 @@ def resized(image: Tensor, scale: float) -> Tensor:
 
 
 class Picture:
-    """`light` has mean 0 and standard deviation 1.
+    """Each form of it is worked out when it is first asked for. A sharp picture needs few.
 
     Args:
         values: `(C, h, w)` as stored, with white at 1.
@@ -33,14 +33,27 @@ class Picture:
 
     def __init__(self, values: Tensor, clipped: Tensor, curve: ToneCurve, grain: float) -> None:
         self.values, self.clipped, self.curve, self.grain = values, clipped, curve, grain
-        light = luminance(curve.to_light(values))
-        self.contrast = float(light.std().clamp_min(1e-12))
-        self.light = (light - light.mean()) / self.contrast
         self._levels: dict[float, tuple[Tensor, Tensor]] = {}
 
     @property
     def shape(self) -> tuple[int, int]:
-        return self.light.shape[0], self.light.shape[1]
+        return self.values.shape[1], self.values.shape[2]
+
+    @cached_property
+    def _standardised(self) -> tuple[Tensor, float]:
+        light = luminance(self.curve.to_light(self.values))
+        contrast = float(light.std().clamp_min(1e-12))
+        return (light - light.mean()) / contrast, contrast
+
+    @property
+    def light(self) -> Tensor:
+        """It has mean 0 and standard deviation 1."""
+        return self._standardised[0]
+
+    @property
+    def contrast(self) -> float:
+        """The standard deviation that the light had before."""
+        return self._standardised[1]
 
     @cached_property
     def noise(self) -> Tensor:

@@ -61,9 +61,10 @@ def cell_widths(grey: np.ndarray) -> np.ndarray:
 
 def is_plain(grey: np.ndarray) -> bool:
     """Whether it is only shading and noise, as a clear sky is, and so cannot show any blur."""
-    fine, coarse = (ndimage.gaussian_filter(grey, sigma) for sigma in (_SHADING, 2 * _SHADING))
-    rim = min(4 * _SHADING, min(grey.shape) // 4)
-    noise = np.median(abs(np.diff(grey, 2))) / 1.65
+    fine = ndimage.gaussian_filter(grey, _SHADING)[::2, ::2]  # It has nothing finer left.
+    coarse = ndimage.gaussian_filter(fine, _SHADING * 3**0.5 / 2)  # twice as wide in all
+    rim = min(2 * _SHADING, min(fine.shape) // 4)
+    noise = np.median(abs(np.diff(grey[::2], 2))) / 1.65
     detail = abs(fine - coarse)[rim:-rim, rim:-rim].max()
     # White noise reaches 0.4 of its deviation in this band.
     return bool(detail < 0.5 * noise + _PLAIN * np.ptp(coarse))
@@ -101,9 +102,9 @@ def skew(grey: np.ndarray, clipped: np.ndarray, width: float) -> float:
 
 def _peaks(slopes: np.ndarray) -> np.ndarray:
     rows, columns = (n // _CELL for n in slopes.shape)
-    return (
-        slopes[: rows * _CELL, : columns * _CELL].reshape(rows, _CELL, columns, _CELL).max((1, 3))
-    )
+    # Down the rows first: one reduction over both axes takes ten times as long.
+    strips = slopes[: rows * _CELL, : columns * _CELL].reshape(rows, _CELL, columns * _CELL).max(1)
+    return strips.reshape(rows, columns, _CELL).max(2)
 
 
 def _widths(fine: np.ndarray, coarse: np.ndarray) -> np.ndarray:

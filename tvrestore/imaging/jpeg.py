@@ -9,7 +9,7 @@ LUMA = (0.299, 0.587, 0.114)  # JPEG keeps this mix at full size, and the colour
 _BLOCK = 8
 # The lowest frequencies of a block. In a blurred picture the others are nearly all zero.
 _LOW = ((0, 1), (1, 0), (1, 1), (0, 2), (2, 0))
-_STEPS = np.arange(2, 65)
+_STEPS = np.arange(2, 65, dtype=np.float32)
 _LEAST_BLOCKS = 40
 _MOST_SIDE = 512
 
@@ -23,6 +23,7 @@ def step_from_pixels(channels: np.ndarray) -> float:
     """The same from `(C, h, w)` on the [0, 1] scale, however cropped; 0 if it shows none."""
     channels = 255 * channels[:, :_MOST_SIDE, :_MOST_SIDE]
     counts = np.tensordot(LUMA, channels, 1) if len(channels) == 3 else channels.mean(0)
+    counts = counts.astype(np.float32)  # Its logarithms and cosines are several times quicker.
     # Clipping on decoding moves a block's coefficients off their steps.
     clipped = ((channels < 0.5) | (channels > 254.5)).any(0)
     if min(counts.shape) < 6 * _BLOCK:
@@ -44,7 +45,7 @@ def _blocks(plane: np.ndarray) -> np.ndarray:
 def _grid_origin(counts: np.ndarray) -> int:
     """Where blocks start along the rows: there, the high frequencies are most often empty."""
     windows = np.lib.stride_tricks.sliding_window_view(counts[::2], _BLOCK, axis=1)
-    high = abs(windows @ fft.dct(np.eye(_BLOCK), norm="ortho")[:, 3:])
+    high = abs(windows @ fft.dct(np.eye(_BLOCK, dtype=counts.dtype), norm="ortho")[:, 3:])
     fullness = np.log(high + 0.5).mean((0, 2))
     return int(np.argmin([fullness[start::_BLOCK].mean() for start in range(_BLOCK)]))
 

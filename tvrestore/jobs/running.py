@@ -239,7 +239,12 @@ def _large_files(
 
     def opened(item: Item, admission: Admission) -> OpenFile:
         claims.take(item.output)
-        return OpenFile.of(item, job, admission, claims.scratch(item.output), pool.remote)
+        file = OpenFile.of(item, job, admission, claims.scratch(item.output), pool.remote)
+        first, *others = file.images
+        if not (others or pool.remote) and file.samples > _TASK_SAMPLES:
+            # Like the reading, this is done while the file before is solved.
+            file.images[0] = dataclasses.replace(first, survey=tasks.survey_image(job, first))
+        return file
 
     def solved(file: OpenFile | Outcome) -> Callable[[], Outcome]:
         try:

@@ -67,6 +67,7 @@ class Image:
     shared: Plan | None = None  # the plan of its series
     choice: Choice = _NO_CHOICE
     job_samples: float = 0  # that its process will restore in all, roughly
+    survey: Survey | None = None  # if it was made ahead
 
     @property
     def channel(self) -> int | None:
@@ -217,10 +218,14 @@ def restore_batch(job: Job, images: Sequence[Image]) -> list[tuple[np.ndarray | 
 
 
 @torch.no_grad()
-def plan_image(job: Job, image: Image) -> Plan:
+def survey_image(job: Job, image: Image) -> Survey:
     """For an image that is read piece by piece. The survey is small, so it stays on the CPU."""
-    settings = image.settings(job.settings)
-    return _plan(image.planes.survey(image.index, _sampling(image, settings)), image, settings)
+    return image.planes.survey(image.index, _sampling(image, image.settings(job.settings)))
+
+
+@torch.no_grad()
+def plan_image(job: Job, image: Image) -> Plan:
+    return _plan(image.survey or survey_image(job, image), image, image.settings(job.settings))
 
 
 @torch.no_grad()
