@@ -127,7 +127,7 @@ def _photographed(
     blurred = views[0] + ndimage.gaussian_filter(share * 1.0, 2) * (views[-1] - views[0])
     grain = ndimage.gaussian_filter(random.normal(size=light.shape), random.choice([0, 0, 0.7]))
     grain *= 10 ** random.uniform(-2.6, -1.7) / grain.std()
-    noisy = blurred + grain * (np.sqrt(blurred) if gamma > 1 else 0.7)
+    noisy = blurred + grain * (np.sqrt(blurred.clip(0)) if gamma > 1 else 0.7)
     inner = tuple(slice(rim, n - rim) for n in light.shape)
     seen, truth = (
         (255 * one[inner].clip(0, 1) ** (1 / gamma)).round().astype(np.uint8)

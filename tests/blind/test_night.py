@@ -35,6 +35,14 @@ def test_the_streak_of_the_lights_is_the_kernel(kernel):
     assert support.likeness(found, kernel) > 0.9
 
 
+def test_a_few_lights_give_one_even_streak_and_no_copies_of_it():
+    random, light, kernel = np.random.default_rng(4), np.zeros((420, 420)), trail(41, 4)
+    light[*random.integers(30, 390, (2, 14))] = random.uniform(10, 40, 14)
+    seen = exposed(np.dstack([ndimage.gaussian_filter(light, 0.6) + 0.002] * 3), kernel, 90)[0]
+    found = streaks.light_streak(detail_of(seen), 101)
+    assert support.likeness(found, kernel) > 0.95 and support.evenness(found) > 0.6
+
+
 def test_a_shaken_town_gains_and_a_sharp_one_is_unchanged():
     seen, truth = photographed(trail(15, 2), 1)
     after, before = (

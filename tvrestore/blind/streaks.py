@@ -5,6 +5,8 @@ once blurred it passes for a sharp scene of edges. So here the latent image is a
 places that match the kernel best. The kernel is fitted to those, and the two steps take turns.
 """
 
+import dataclasses
+
 import numpy as np
 import torch
 from scipy import ndimage
@@ -25,14 +27,29 @@ _SEARCH = Strategy(
     3e-4, 7e-4, rounds=12, emphasis=0.5, ridge=0.02, sparsity=0.005, thinning=0, faintest=0.05,
     lightest=0.05, margin=5,
 )  # fmt: skip
+_AMONG_FEW = dataclasses.replace(_SEARCH, first_cost=2e-5, last_cost=2e-4)
 _FEWEST = 12  # lights; fewer would fit any kernel to their surroundings
 
 
 def light_streak(lights: Tensor, longest: int) -> np.ndarray:
-    """The shape that a picture's small lights have in common, from its `fine_detail`."""
+    """The shape that a picture's small lights have in common, from its `fine_detail`.
+
+    If there are fewer lights than are sought, each is found at several places along its streak,
+    and the kernel becomes a peak among faint copies of the path. So the search goes on with the
+    clearest lights alone. That sheds the copies, or else it grows into a picture of what lies
+    round those few lights, and is dropped.
+    """
     reach = max((longest - 1) // 2, 1)
-    start = support.resampled(support.SPECK, 1, _SEARCH.margin, reach)
-    return support.tight(alternate(_Points(lights, reach).fit, start, _SEARCH, 0, reach))
+    points = _Points(lights, reach)
+
+    def searched(start: np.ndarray, strategy: Strategy) -> np.ndarray:
+        start = support.resampled(start, 1, strategy.margin, reach)
+        return support.tight(alternate(points.fit, start, strategy, 0, reach))
+
+    of_many = searched(support.SPECK, _SEARCH)
+    of_few = searched(of_many, _AMONG_FEW)
+    has_shed = np.count_nonzero(of_few) < np.count_nonzero(of_many)
+    return max(of_many, of_few, key=support.evenness) if has_shed else of_many
 
 
 def is_of_points(detail: Tensor) -> bool:
