@@ -57,7 +57,7 @@ _FAINT_LEAD, _MOST_LEAD, _SHORT, _SHORT_STREAK = 0.001, 0.05, 2.0, 1.5
 _LENS_MISFIT = 1.3  # Real lenses often fit no better than this, so worse counts no more.
 _STREAKED = 0.5  # A straight shake makes any scene somewhat one-way.
 _ONE_WAY = 0.14
-_USUAL_EVENNESS, _MOST_EVENNESS = 0.5, 0.65
+_MOST_EVENNESS = 0.65
 PATHS = ("line", "trail", "levelled trail", "streak")
 
 
@@ -83,8 +83,8 @@ def terms_of(family: str, candidate: Candidate, scene: Scene) -> dict[str, float
     if family in PATHS:
         one_way = (math.log(scene.isotropy + 0.01) / 2) ** 2
         terms["long path in a one-way scene"] = max(one_way * math.log(length) - _STREAKED, 0)
-        most = _MOST_EVENNESS if family == "streak" else _USUAL_EVENNESS
-        terms["evenness"] = min(support.evenness(candidate.kernel), most) - _USUAL_EVENNESS
+        most = _MOST_EVENNESS if family == "streak" else support.USUAL_EVENNESS
+        terms["evenness"] = min(support.evenness(candidate.kernel), most) - support.USUAL_EVENNESS
     if family == "streak":  # A blurred light passes for a sharp edge, so edges have no say.
         return terms | {"shortness of a streak": max(math.log(_SHORT_STREAK / length), 0)}
     radius = length if family in PATHS else math.hypot(length, length)

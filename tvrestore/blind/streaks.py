@@ -35,7 +35,7 @@ def light_streak(lights: Tensor, longest: int) -> np.ndarray:
     """The shape that a picture's small lights have in common, from its `fine_detail`.
 
     If there are fewer lights than are sought, each is found at several places along its streak,
-    and the kernel becomes a peak among faint copies of the path. So the search goes on with the
+    and the kernel becomes a peak among faint copies of the path. The search then goes on with the
     clearest lights alone. That sheds the copies, or else it grows into a picture of what lies
     round those few lights, and is dropped.
     """
@@ -47,6 +47,8 @@ def light_streak(lights: Tensor, longest: int) -> np.ndarray:
         return support.tight(alternate(points.fit, start, strategy, 0, reach))
 
     of_many = searched(support.SPECK, _SEARCH)
+    if support.evenness(of_many) >= support.USUAL_EVENNESS:
+        return of_many
     of_few = searched(of_many, _AMONG_FEW)
     has_shed = np.count_nonzero(of_few) < np.count_nonzero(of_many)
     return max(of_many, of_few, key=support.evenness) if has_shed else of_many

@@ -6,6 +6,7 @@ import numpy as np
 from scipy import fft, ndimage
 
 SPECK = np.outer([1, 6, 1], [1, 6, 1]) / 64  # where a search starts: hardly any blur
+USUAL_EVENNESS = 0.5  # A search that has failed leaves less.
 
 
 def resampled(kernel: np.ndarray, zoom: float, margin: int, reach: int) -> np.ndarray:
