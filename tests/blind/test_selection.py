@@ -9,7 +9,7 @@ from simulation import town, trail
 from skimage import data
 
 import tvrestore
-from tvrestore.blind import Photograph, scoring
+from tvrestore.blind import Photograph, scoring, trails
 from tvrestore.blind.evidence import Judge
 from tvrestore.blind.single import KernelSearch
 from tvrestore.imaging.tone import STRAIGHT
@@ -67,6 +67,20 @@ def test_asking_twice_searches_once():
     chosen = selection(captured(ndimage.gaussian_filter(CAMERA[:128, :128], 1.2)))
     best, entries = chosen.best("auto"), dict(chosen.entries)
     assert chosen.best("auto") is best and chosen.entries == entries
+
+
+def test_a_brief_search_leaves_out_the_later_stages_and_can_be_continued():
+    chosen = selection(captured(ndimage.gaussian_filter(CAMERA[:128, :128], 1.2)))
+    chosen.best("shake", is_brief=True)
+    assert set(chosen.entries) == {"line", "trail"}
+    chosen.best("shake")
+    assert "levelled trail" in chosen.entries
+
+
+def test_only_a_short_trail_is_polished_in_a_smaller_window():
+    budget = trails.SearchBudget(short=5)
+    assert budget.for_length(trails.POLISH, 6) == trails.POLISH
+    assert max(budget.for_length(trails.POLISH, 4).sides) < min(trails.POLISH.sides)
 
 
 def test_a_clear_disk_ends_the_search():

@@ -171,7 +171,8 @@ class Examination:
         None if that leaves a short trail, which would be as thick as it is long.
         """
         index, lead = self.suited(trail.kernel, trail.scale), self.lead(trail.kernel, trail.scale)
-        picture, judge, polish = self.pictures[index], self.judges[index], self.budget.polish
+        picture, judge = self.pictures[index], self.judges[index]
+        polish = self.budget.for_length(self.budget.polish, trail.length)
         kernel, *finer = trails.refinements(picture, trail.kernel, self.level, self.longest, polish)
         holding = [k for k in finer if judge.lead(k) > 0.7 * lead]
         if not holding and trail.length <= TRUSTED_LENGTH:
@@ -186,9 +187,8 @@ class Examination:
         It is fitted to strong edges only, with all parts of the picture given a like say.
         """
         picture = self.levelled.pictures[0]
-        *_, kernel = trails.refinements(
-            picture, trail.kernel, self.level, self.longest, trails.ROUGH
-        )
+        polish = self.budget.for_length(trails.ROUGH, trail.length)
+        *_, kernel = trails.refinements(picture, trail.kernel, self.level, self.longest, polish)
         return dataclasses.replace(trail, kernel=kernel, scale=1.0)
 
 

@@ -1,6 +1,7 @@
 """One kernel for a whole photograph, from a reduced copy of it and a window at full size."""
 
 import dataclasses
+import functools
 import math
 import operator
 from collections.abc import Sequence
@@ -12,7 +13,7 @@ from torch import Tensor
 
 from tvrestore.blind import support, trails
 from tvrestore.blind.candidates import EXACT_DISK, Candidate, Examination
-from tvrestore.blind.estimate import RESTRAINT, BlurEstimate, without_kernel
+from tvrestore.blind.estimate import RESTRAINT, TRUSTED_LENGTH, BlurEstimate, without_kernel
 from tvrestore.blind.evidence import Judge
 from tvrestore.blind.photograph import DETAIL_SIDE, Photograph
 from tvrestore.blind.picture import ZOOM
@@ -29,6 +30,8 @@ _SEEN_IN_OVERVIEW = 2.0  # the length from which a reduced copy shows a blur wel
 _UNSEEN_SIDE = 15  # and the side of a kernel that it may miss
 _PER_MISFIT, _MOST_MISFIT = 2.0, 1.35  # A disk's restraint grows with its misfit, up to there.
 _FULL_BUDGET = trails.SearchBudget()
+# A short trail in a reduced copy has few pixels, and is rough however long it is searched for.
+_OVERVIEW_BUDGET = trails.SearchBudget(short=TRUSTED_LENGTH, is_thorough=False)
 # A short trail, in the richest window of a large picture, is found as well with less.
 _DETAIL_BUDGET = trails.SearchBudget(
     dataclasses.replace(trails.POLISH, rounds=3, stiffest=8, sides=(DETAIL_SIDE, DETAIL_SIDE)),
@@ -76,7 +79,7 @@ class KernelSearch:
         """A long blur shows in the overview, and a short one only in a full-size window."""
         factor = self.photograph.factor
         views = [
-            (self.photograph.overview, factor, MAX_ESTIMATED_SIDE, _FULL_BUDGET),
+            (self.photograph.overview, factor, MAX_ESTIMATED_SIDE, _OVERVIEW_BUDGET),
             (detail, 1, _UNSEEN_SIDE * factor, _DETAIL_BUDGET),
         ]
         far, near = side_by_side(lambda view: self.selection(*view), views)
@@ -84,17 +87,16 @@ class KernelSearch:
             return Outcome(without_kernel("sharp"), is_crisp=True)
         # Noise makes a window's edges look sharp, and a soft background the overview's.
         softness = max(near.softness, 0.9 * math.sqrt(near.softness * far.softness))
+        at_a_glance = functools.partial(near.best, self.psf, is_brief=True)
         if cores() > 1:  # Both remember what they have found.
-            side_by_side(
-                operator.call, [lambda: self._short_lead(far), lambda: near.best(self.psf)]
-            )
-        if (lead := self._short_lead(far)) and (fine := near.best(self.psf)).score > DECISIVE:
+            side_by_side(operator.call, [lambda: self._short_lead(far), at_a_glance])
+        if (lead := self._short_lead(far)) and (fine := at_a_glance()).score > DECISIVE:
             return self._concluded(near, fine, softness)._replace(lead=lead)
         coarse = far.best(self.psf)
         is_found = coarse.score > MARGIN
         if not is_found or coarse.candidate.length < _SEEN_IN_OVERVIEW:
             # A window holds less of the scene and more of the noise, so it needs a clear case.
-            fine = near.best(self.psf)
+            fine = near.best(self.psf, is_brief=is_found)
             if fine.score > (DECISIVE if is_found else coarse.score):
                 lead = coarse.candidate.lead if is_found else 0.0
                 return self._concluded(near, fine, softness)._replace(lead=lead)

@@ -42,18 +42,26 @@ POLISH = replace(
 )
 # The weak edges of a noisy picture would draw a trail towards no blur.
 ROUGH = replace(POLISH, first_cost=0.01, last_cost=0.002, least_edge=0.07, ridge=2, stiffest=8)
+_SHORT_SIDES = (560, 560)
 _SAME = 0.9  # the correlation of two kernels that are one trail
 CLEAR_LEAD = 0.012
+_SOME_LEAD = CLEAR_LEAD / 4
 # In nats. Each value of a kernel has to be coded too, or a cloud of them could fit the scene.
 _PRICE = 1.0
 
 
 @dataclass(frozen=True)
 class SearchBudget:
-    """How far a trail is improved, once the starts have found it."""
+    """How long a trail is searched for and improved."""
 
     polish: Strategy = POLISH
-    enough: float = math.inf  # the merit from which it needs no climb before that
+    enough: float = math.inf  # the merit from which it needs no climb before the polish
+    # Under this length it gets no climb, a smaller window, and no more starts once two agree.
+    short: float = 0.0
+    is_thorough: bool = True  # Further starts are made even if there is a kernel, but in doubt.
+
+    def for_length(self, polish: Strategy, length: float) -> Strategy:
+        return replace(polish, sides=_SHORT_SIDES) if length < self.short else polish
 
 
 @dataclass(frozen=True, eq=False)
@@ -108,14 +116,17 @@ class Finder:
             trails.append(self._started(strategy, curve))
             best, *others = sorted(trails, key=lambda trail: -trail.merit)
             confirmed = any(support.are_alike(best.kernel, other.kernel, _SAME) for other in others)
-            if confirmed and best.merit > CLEAR_LEAD:
+            if confirmed and best.merit > (_SOME_LEAD if self._is_short(best) else CLEAR_LEAD):
                 break
-            if count >= patience and best.merit < CLEAR_LEAD / 4:
+            if count >= patience and best.merit < _SOME_LEAD:
                 break
             # Until a trail has shown which curve suits it, the other curve gets one start in three.
             in_turn = 0 if count % 3 == 1 else len(self.pictures) - 1
             curve = best.curve if best.merit > CLEAR_LEAD else in_turn
-        return best if best.merit <= 0 else self._climbed(best)
+        return best if best.merit <= 0 or self._is_short(best) else self._climbed(best)
+
+    def _is_short(self, trail: Trail) -> bool:
+        return support.spread(trail.kernel)[1] * ZOOM**self.level < self.budget.short
 
     def _start(self, strategy: Strategy, curve: int) -> Trail:
         return scored(search(self.pictures[curve], strategy, self.longest, self.level), self.judges)

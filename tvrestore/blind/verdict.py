@@ -26,15 +26,15 @@ _OF_WIDTH = 0.75  # of an edge or a trail: the share that is taken to be a round
 class _Stage(NamedTuple):
     families: tuple[str, ...]
     starts: int = 0
-    least_softness: float = 0.0  # A picture with sharper edges is not worth it,
-    unless_score: float = DECISIVE  # nor is one that already has a kernel this good.
+    least_softness: float = 0.0  # A picture with sharper edges is not worth it.
+    is_last_resort: bool = False
 
 
 _STAGES = (
     _Stage(("streak", "disk", "gaussian")),
     _Stage(("line", "trail"), starts=2),
     _Stage(("levelled trail",), starts=2, least_softness=1.2 * CRISP),
-    _Stage(("trail",), starts=len(trails.STARTS), least_softness=SOFT, unless_score=TRUSTED),
+    _Stage(("trail",), starts=len(trails.STARTS), least_softness=SOFT, is_last_resort=True),
 )
 
 
@@ -99,16 +99,21 @@ class Selection:
         is_denoised = self.plain.jpeg_step > self.picture.grain
         return Scene(self.widths, self.plain.round_fit.misfit, isotropy(light.numpy()), is_denoised)
 
-    def best(self, psf: str) -> Entry:
-        """Of the families that `psf` allows. Each further search is made only while in doubt."""
+    def best(self, psf: str, is_brief: bool = False) -> Entry:
+        """Of the families that `psf` allows. Each further search is made only while in doubt.
+
+        With `is_brief`, only those are made that every picture gets.
+        """
         softness = self.softness if psf == "auto" else math.inf
         allowed = set(FAMILIES[psf]) - (set() if self.plain.may_have_streaks else {"streak"})
         for stage in _STAGES:
+            if is_brief and stage.least_softness:
+                break
             families = [family for family in stage.families if family in allowed]
             if families and softness >= stage.least_softness and stage not in self._done:
                 self._done.add(stage)
                 leader = self._leader(psf)
-                if leader is None or leader.score < stage.unless_score:
+                if leader is None or leader.score < self._enough_for(stage):
                     for family in families:
                         self.enter(family, stage.starts if softness > CRISP else 1, psf)
         leader = self._leader(psf)
@@ -118,6 +123,12 @@ class Selection:
             path = self._leader("shake")
             return path if path and path.score > MARGIN else leader
         return leader
+
+    def _enough_for(self, stage: _Stage) -> float:
+        """The score from which a kernel makes that stage needless."""
+        if not stage.is_last_resort:
+            return DECISIVE
+        return TRUSTED if self.plain.budget.is_thorough else MARGIN
 
     def enter(self, family: str, starts: int, psf: str = "auto") -> Entry:
         """Find a family's best kernel. A trail is given up after so many `starts` with no lead."""
