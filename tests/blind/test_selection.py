@@ -9,7 +9,7 @@ from simulation import town, trail
 from skimage import data
 
 import tvrestore
-from tvrestore.blind import Photograph, scoring, trails
+from tvrestore.blind import Photograph, scoring, sharpness, trails
 from tvrestore.blind.evidence import Judge
 from tvrestore.blind.single import KernelSearch
 from tvrestore.imaging.tone import STRAIGHT
@@ -116,3 +116,9 @@ def test_the_fit_finds_a_planted_rule_on_scenes_that_it_has_not_seen():
     assert is_used[agreements > 1.5].all() and not is_used[agreements < 1].any()
     partly = fitting.fitted(records, ["disk"])
     assert {name for name in partly if partly[name] != scoring.WEIGHTS[name]} == {"disk"}
+
+
+@pytest.mark.parametrize("sigma", [0.7, 1.6])
+def test_the_slopes_that_give_edge_widths_are_scipys(sigma):
+    expected = [ndimage.gaussian_filter(CAMERA, sigma, order) for order in ((1, 0), (0, 1))]
+    np.testing.assert_allclose(sharpness._slopes(CAMERA, sigma), expected, atol=1e-9)

@@ -39,7 +39,10 @@ class Photograph:
 
     def picture(self, values: Tensor, curve: ToneCurve) -> Picture:
         grain = _GRAIN * min(float(self.overview.max() - self.overview.min()), 1)
-        return Picture(values, (values >= self.white).any(0), curve, grain)
+        return Picture(values, self._clipped(values), curve, grain)
+
+    def _clipped(self, values: Tensor) -> Tensor:
+        return values.amax(0) >= self.white
 
     def without_overlays(self) -> "Photograph":
         """With its overview cut to the inside of any frame, and cleaned of captions and dust."""
@@ -70,7 +73,7 @@ class Photograph:
 
     def richest(self, windows: Tensor) -> Tensor:
         def score(values: Tensor) -> float:
-            return EdgeMap(luminance(values), (values >= self.white).any(0)).best(DETAIL_SIDE)[0]
+            return EdgeMap(luminance(values), self._clipped(values)).best(DETAIL_SIDE)[0]
 
         inner = [values[:, *overlays.inside_frame(values)] for values in windows]
         return self._cleaned(inner[int(np.argmax(side_by_side(score, inner)))])

@@ -4,7 +4,9 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
+import torch
 from scipy import ndimage, special
+from torch import Tensor
 
 # Edge widths, in pixels. A good lens gives up to the first, and a soft one up to the second.
 CRISP, SOFT = 0.5, 0.92
@@ -37,10 +39,9 @@ def edge_widths(grey: np.ndarray, clipped: np.ndarray) -> EdgeWidths:
     # Clipping steepens the edge of a light. So much of it as in print is paper, and has to count.
     counted = ~ndimage.maximum_filter(clipped, 7) | (clipped.mean() > _PAPER)
     fine, coarse = (
-        [counted * ndimage.gaussian_filter(grey, sigma, order) for order in ((1, 0), (0, 1))]
-        for sigma in (_FINE, _COARSE)
+        [counted * slope for slope in _slopes(grey, sigma)] for sigma in (_FINE, _COARSE)
     )
-    overall = _widths(np.hypot(*fine), np.hypot(*coarse))
+    overall = _widths(_lengths(*fine), _lengths(*coarse))
     turns = [(math.cos(angle), math.sin(angle)) for angle in np.arange(4) * math.pi / 4]
     by_direction = [
         np.median(_widths(*(abs(cos * down + sin * right) for down, right in (fine, coarse))))
@@ -52,9 +53,7 @@ def edge_widths(grey: np.ndarray, clipped: np.ndarray) -> EdgeWidths:
 
 def cell_widths(grey: np.ndarray) -> np.ndarray:
     """The width of the strongest edge in each square cell, or NaN where there is none."""
-    fine, coarse = (
-        _peaks(ndimage.gaussian_gradient_magnitude(grey, sigma)) for sigma in (_FINE, _COARSE)
-    )
+    fine, coarse = (_peaks(_lengths(*_slopes(grey, sigma))) for sigma in (_FINE, _COARSE))
     has_edge = coarse > _FAINTEST * np.quantile(coarse, 1 - _STRONGEST / 3)
     return np.where(has_edge, _from_slopes(fine, coarse), np.nan)
 
@@ -98,6 +97,30 @@ def skew(grey: np.ndarray, clipped: np.ndarray, width: float) -> float:
     shares = (profiles - profiles[0])[:, is_step] / rise[is_step]
     dark, middle, bright = (special.expit(30 * (at - shares)).sum(0) for at in (0.15, 0.5, 0.85))
     return float(np.median((dark + bright - 2 * middle) / (bright - dark)))
+
+
+def _slopes(grey: np.ndarray, sigma: float) -> tuple[np.ndarray, np.ndarray]:
+    """Down and across, under a Gaussian. Adding whole rows takes half of SciPy's time."""
+    reach = round(4 * sigma)
+    point = np.eye(2 * reach + 1)[reach]
+    bell, slope = (
+        ndimage.gaussian_filter1d(point, sigma, order=n, mode="constant") for n in (0, 1)
+    )
+    wide = torch.from_numpy(np.pad(grey, reach, "symmetric"))
+
+    def filtered(image: Tensor, taps: np.ndarray, axis: int) -> Tensor:
+        first, *others = image.unfold(axis, len(taps), 1).unbind(-1)[::-1]
+        total = first * taps[0]
+        for shifted, tap in zip(others, taps[1:], strict=True):
+            total.add_(shifted, alpha=tap)
+        return total
+
+    down, across = (filtered(filtered(wide, a, 0), b, 1) for a, b in ((slope, bell), (bell, slope)))
+    return down.numpy(), across.numpy()
+
+
+def _lengths(down: np.ndarray, across: np.ndarray) -> np.ndarray:
+    return np.sqrt(down * down + across * across)  # `hypot` takes six times as long.
 
 
 def _peaks(slopes: np.ndarray) -> np.ndarray:

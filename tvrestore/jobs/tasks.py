@@ -220,7 +220,10 @@ def restore_batch(job: Job, images: Sequence[Image]) -> list[tuple[np.ndarray | 
 @torch.no_grad()
 def survey_image(job: Job, image: Image) -> Survey:
     """For an image that is read piece by piece. The survey is small, so it stays on the CPU."""
-    return image.planes.survey(image.index, _sampling(image, image.settings(job.settings)))
+    survey = image.planes.survey(image.index, _sampling(image, image.settings(job.settings)))
+    if image.source.is_estimate and image.shared is None:
+        survey.look_ahead()
+    return survey
 
 
 @torch.no_grad()

@@ -118,6 +118,10 @@ class Survey:
     def background(self) -> Background:
         return Background.of(self.windows, self.visible, self.places, self.shape[2:])
 
+    def look_ahead(self) -> None:
+        """Work out now the costly things that an estimate of the blur will ask for."""
+        _ = self.background, self.jpeg_steps
+
     @property
     def peak(self) -> Tensor:
         return torch.maximum(self.most, -self.least)
