@@ -1,7 +1,6 @@
 """One kernel for a whole photograph, from a reduced copy of it and a window at full size."""
 
 import dataclasses
-import functools
 import math
 import operator
 from collections.abc import Sequence
@@ -87,10 +86,11 @@ class KernelSearch:
             return Outcome(without_kernel("sharp"), is_crisp=True)
         # Noise makes a window's edges look sharp, and a soft background the overview's.
         softness = max(near.softness, 0.9 * math.sqrt(near.softness * far.softness))
-        at_a_glance = functools.partial(near.best, self.psf, is_brief=True)
         if cores() > 1:  # Both remember what they have found.
-            side_by_side(operator.call, [lambda: self._short_lead(far), at_a_glance])
-        if (lead := self._short_lead(far)) and (fine := at_a_glance()).score > DECISIVE:
+            first = [lambda: self._short_lead(far), lambda: near.best(self.psf, is_brief=True)]
+            side_by_side(operator.call, first)
+        lead = self._short_lead(far)
+        if lead and (fine := near.best(self.psf, is_brief=True)).score > DECISIVE:
             return self._concluded(near, fine, softness)._replace(lead=lead)
         coarse = far.best(self.psf)
         is_found = coarse.score > MARGIN
