@@ -28,9 +28,7 @@ class Schedule:
     conjugate_steps: int = 8  # towards that start, for an operator that is not one convolution
     extra_margin: int = 0  # at most; opposite edges ring for long if they have no room to meet
     most: int | None = None  # iterations, unless the user gives a tolerance
-    texture: str = (
-        "sliding"  # the method of the second stage, which should cost less than the solve
-    )
+    texture: str = "sliding"  # the second stage's method, which should cost less than the solve
 
 
 _LARGE = Schedule(
