@@ -65,10 +65,13 @@ class Canvas:
 
     def off_seams(self, width: int, like: Tensor) -> Tensor:
         """0 where a difference over `width` steps would span a seam, and 1 elsewhere."""
-        mask = like.new_ones(1, 1, *self.shape)
+        return self.fill_seams(like.new_ones(1, 1, *self.shape), width, 0)
+
+    def fill_seams(self, canvas: Tensor, width: int, value: float) -> Tensor:
+        """Write a value at those places."""
         for axis, seam in enumerate(self.seams, start=2):
-            mask.narrow(axis, seam, width).fill_(0)
-        return mask
+            canvas.narrow(axis, seam, width).fill_(value)
+        return canvas
 
     def extend(self, image: Tensor) -> Tensor:
         """Fill the margin with a smooth passage from each edge to the opposite one."""

@@ -36,13 +36,18 @@ class PixelNorm(GroupNorm):
     """
 
     weight: Tensor
-    floor: Tensor | float = field(kw_only=True)
+    floor: Tensor = field(kw_only=True)
 
     @classmethod
     def of(cls, weight: Tensor, axes: int | tuple[()], off_seams: Tensor | None) -> "PixelNorm":
         """A group runs along `axes`, and across the tensors of a tuple."""
-        floor = cls._floor(weight, weight.dtype)
+        floor = torch.as_tensor(cls._floor(weight, weight.dtype))
         return cls(weight if off_seams is None else weight * off_seams, axes, floor=floor)
+
+    @property
+    def least_length(self) -> Tensor:
+        """From which the conjugate prox shortens a group: the weight, as it is off the seams."""
+        return self.floor.sqrt()
 
     def conjugate_prox(self, v: Blocks, step: Blocks) -> Blocks:
         kept = times(self._squared_lengths(v).clamp_min(self.floor).rsqrt_(), self.weight)
@@ -51,9 +56,12 @@ class PixelNorm(GroupNorm):
 
 @dataclass(frozen=True)
 class Bounds(Box):
+    def times(self, factor: Tensor | float) -> "Bounds":
+        low, high = (None if end is None else factor * end for end in (self.low, self.high))
+        return Bounds(low, high)
+
     def conjugate_prox(self, v: Tensor, step: Tensor) -> Tensor:
-        low, high = (None if end is None else step * end for end in (self.low, self.high))
-        nearest = Box(low, high).prox(v, step)
+        nearest = self.times(step).prox(v, step)
         return v.sub_(nearest) if may_write_into(nearest) else v - nearest
 
 

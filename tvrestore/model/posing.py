@@ -14,7 +14,7 @@ from tvrestore.model.fidelity import Fidelity, degree_of
 from tvrestore.model.objective import Objective
 from tvrestore.model.priors import TV, Hessian
 from tvrestore.model.schedules import Schedule
-from tvrestore.model.stack import Metric, Stack
+from tvrestore.model.stack import Metric, Stack, for_reals
 from tvrestore.model.terms import Scaling, box
 from tvrestore.operators import fourier
 from tvrestore.optim import Problem, Zero
@@ -45,9 +45,8 @@ class Posed:
         if self.diagonal is None:
             self.terms += [one.as_term(schedule.data_penalty) for one in self.fidelities]
 
-        least = scaling.roughness.new_full(
-            [1] * first.data.ndim, 0 if is_bounded else _LEAST_PENALTY
-        )
+        self._least = 0.0 if is_bounded else _LEAST_PENALTY
+        least = scaling.roughness.new_full([1] * first.data.ndim, self._least)
         metric = Metric.of(least + sum(term.power for term in self.terms), self.canvas.shape)
         blocks = [term.block for term in self.terms]
         self.stack = Stack.of(self.canvas.shape, objective.slopes, blocks, metric)
@@ -67,6 +66,13 @@ class Posed:
     def has_unit_norm(self) -> bool:
         """Whether the metric is known to bound A, so that its norm need not be estimated."""
         return all(seen.operator.is_bounded for seen in self.objective.observations)
+
+    def gram(self) -> Tensor:
+        """`A^T A`, if every block is a convolution. It is 1, but for the least penalty."""
+        if not self._least:
+            return self.stack.synthesis.new_ones(())
+        power = sum((term.power for term in self.terms), torch.zeros_like(self.scaling.roughness))
+        return for_reals(power / (power + self._least)).expand_as(self.stack.synthesis)
 
     def start(self, sigma: float) -> tuple[Tensor, Blocks]:
         """The first variable and multipliers, for a rule whose first penalty is `sigma`.

@@ -52,7 +52,7 @@ class TV(Prior):
             return norm.value(differences.gradient(image, scaling.slopes))
 
         function = _norm(self.share * scaling.strength, 1, scaling)
-        return Term(function, _GradientBlock(), scaling.roughness, cost)
+        return Term(function, GradientBlock(), scaling.roughness, cost)
 
 
 @dataclass(frozen=True)
@@ -70,7 +70,7 @@ class Hessian(Prior):
             return _norm(self.share * scaling.weight, 2, scaling).value(second)
 
         function = _norm(self.share / _HESSIAN_SCALE * scaling.strength, 2, scaling)
-        block = _HessianBlock(tuple(_HESSIAN_SCALE * slope for slope in scaling.slopes))
+        block = HessianBlock(tuple(_HESSIAN_SCALE * slope for slope in scaling.slopes))
         return Term(function, block, (_HESSIAN_SCALE * scaling.roughness) ** 2, cost)
 
 
@@ -208,7 +208,7 @@ def _norm(weight: Tensor, order: int, scaling: Scaling) -> PixelNorm:
 
 
 @dataclass(frozen=True)
-class _GradientBlock(Block):
+class GradientBlock(Block):
     uses_gradient: ClassVar[bool] = True
 
     def forward(self, views: Views) -> Parts:
@@ -222,7 +222,7 @@ class _GradientBlock(Block):
 
 
 @dataclass(frozen=True)
-class _HessianBlock(Block):
+class HessianBlock(Block):
     slopes: tuple[float, ...]
     uses_gradient: ClassVar[bool] = True
 

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from tvrestore import optim
+from tvrestore.model import in_place
 from tvrestore.model.history import Recorder
 from tvrestore.model.posing import Posed
 from tvrestore.model.schedules import Effort
@@ -41,19 +42,29 @@ def run(
     `look` is shown each iteration's number and variable, and ends the solve by returning True.
     """
 
-    def callback(count: int, state: optim.State) -> bool:
+    def is_stopped(count: int, variable: Callable[[], Tensor]) -> bool:
         checkpoint()
+        return look is not None and look(count, variable())
+
+    def callback(count: int, state: optim.State) -> bool:
         if recorder:
             recorder(count, state)
-        return look is not None and look(count, state.x)
+        return is_stopped(count, lambda: state.x)
 
-    is_watched = recorder or look or (is_cancellable() and not effort.compile)
     checkpoint()
     rule, schedule = effort.rule(posed.has_unit_norm), posed.schedule
     # It is popped, so that the solver holds the only reference and can let go of it.
     start = list(posed.start(rule.first_sigma))
     samples = start[0].shape[1] * math.prod(posed.canvas.shape)
     heaviness = (posed.scaling.penalty.detach().flatten() / _USUAL_PENALTY).clamp_min(1)
+    scale = math.sqrt(samples) * schedule.move_size / heaviness**_TIGHTENING
+    is_compiled = effort.compile and not (recorder or look)
+    if not (recorder or is_compiled) and in_place.applies(posed, rule, start):
+        may_shrink = posed.problem.shrinkable and not look
+        return in_place.solve(
+            posed, rule, start, effort.max_iter, effort.tol, scale, is_stopped, may_shrink
+        )
+    is_watched = recorder or look or (is_cancellable() and not is_compiled)
     return optim.solve(
         recorder.attach(rule, start[1]) if recorder else posed.problem,
         start.pop(0),
@@ -61,12 +72,12 @@ def run(
         y0=start.pop(),
         max_iter=effort.max_iter,
         tol=effort.tol,
-        scale=math.sqrt(samples) * schedule.move_size / heaviness**_TIGHTENING,
+        scale=scale,
         check_every=schedule.check_every,
         callback=callback if is_watched else None,
         keep_w=False,
         keep_y=False,
-        compile=not is_watched and effort.compile,
+        compile=is_compiled,
     )
 
 

@@ -1,13 +1,29 @@
 """Periodic differences as stencils: what `Gradient` computes, without the cost of its FFTs."""
 
 from collections.abc import Sequence
-from itertools import combinations
+from itertools import combinations_with_replacement
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from tvrestore.operators.fourier import last_axes
 from tvrestore.runtime.tracing import may_write_into
+
+
+class Difference(NamedTuple):
+    """`scale * (x[i + step] - x[i])` along an axis, for a step of 1 or -1."""
+
+    axis: int
+    step: int
+    scale: float
+
+    @property
+    def adjoint(self) -> "Difference":
+        return Difference(self.axis, -self.step, self.scale)
+
+    def times(self, factor: float) -> "Difference":
+        return Difference(self.axis, self.step, self.scale * factor)
 
 
 def gradient(x: Tensor, slopes: Sequence[float]) -> tuple[Tensor, ...]:
@@ -38,11 +54,11 @@ def gradient_adjoint(
 
 def hessian(first: Sequence[Tensor], slopes: Sequence[float]) -> tuple[Tensor, ...]:
     """Second differences, from the gradient `first`, whose norm is the Hessian's Frobenius norm."""
-    entries = _second_differences(slopes)
+    entries = second_differences(slopes)
     if not may_write_into(first[0]):
-        return tuple(_difference(first[n], axis, step, by) for n, axis, step, by in entries)
-    second = [_difference(first[part], axis, step) for part, axis, step, _ in entries]
-    torch._foreach_mul_(second, [scale for *_, scale in entries])  # one launch on a GPU
+        return tuple([_difference(first[part], *bend) for part, bend in entries])
+    second = [_difference(first[part], bend.axis, bend.step) for part, bend in entries]
+    torch._foreach_mul_(second, [bend.scale for _, bend in entries])  # one launch on a GPU
     return tuple(second)
 
 
@@ -51,28 +67,60 @@ def add_hessian_adjoint(
 ) -> list[Tensor]:
     """`first` plus the adjoint of `hessian` applied to `second`."""
     total = list(first)
-    for values, (part, axis, step, scale) in zip(second, _second_differences(slopes), strict=True):
+    for values, (part, (axis, step, scale)) in zip(second, second_differences(slopes), strict=True):
         total[part] = torch.add(total[part], _difference(values, axis, -step), alpha=scale)
     return total
 
 
-def _second_differences(slopes: Sequence[float]) -> list[tuple[int, int, int, float]]:
-    """For each distinct entry: the gradient part it comes from, then axis, step and scale."""
+def second_differences(slopes: Sequence[float]) -> list[tuple[int, Difference]]:
+    """Each distinct entry of the Hessian, as a difference of a part of the gradient, by part."""
     count = len(slopes)
-    pure = [(i, i - count, -1, slopes[i]) for i in range(count)]
     # A mixed derivative stands twice in the Hessian.
-    return pure + [(i, j - count, 1, 2**0.5 * slopes[j]) for i, j in combinations(range(count), 2)]
+    return [
+        (
+            i,
+            Difference(j - count, -1, slopes[j])
+            if i == j
+            else Difference(j - count, 1, 2**0.5 * slopes[j]),
+        )
+        for i, j in combinations_with_replacement(range(count), 2)
+    ]
+
+
+def added(base: Tensor | None, terms: Sequence[tuple[Tensor, Difference]]) -> Tensor:
+    """`base` plus a difference of each tensor, with none of those stored. Not for autograd."""
+    total = base
+    for x, difference in terms:
+        if total is None:
+            total = _difference(x, *difference)
+        else:
+            subtract = torch.sub if total is base else Tensor.sub_
+            total = add_neighbours(subtract(total, x, alpha=difference.scale), x, difference)
+    assert total is not None
+    return total
+
+
+def add_neighbours(total: Tensor, x: Tensor, difference: Difference) -> Tensor:
+    """Add the first half of a difference, `scale * x[i + step]`, in place."""
+    axis, step, scale = difference
+    for source, target, length in _shift(x.shape[axis], step):
+        total.narrow(axis, target, length).add_(x.narrow(axis, source, length), alpha=scale)
+    return total
+
+
+def _shift(size: int, step: int) -> tuple[tuple[int, int, int], ...]:
+    """The source, target and length of each part of a periodic shift."""
+    here, there = (0, 1) if step > 0 else (1, 0)
+    return (there, here, size - 1), (here * (size - 1), there * (size - 1), 1)
 
 
 def _difference(x: Tensor, axis: int, step: int, scale: float = 1.0) -> Tensor:
-    """`scale * (x[i + step] - x[i])`, for a step of 1 or -1. Each step is the other's adjoint."""
     if not may_write_into(x):
         result = _neighbour(x, axis, step) - x
     else:
         # Writing slices saves the copy that a roll would make.
-        result, inner = torch.empty_like(x), x.shape[axis] - 1
-        here, there = (0, 1) if step > 0 else (1, 0)
-        for source, target, length in ((there, here, inner), (here * inner, there * inner, 1)):
+        result = torch.empty_like(x)
+        for source, target, length in _shift(x.shape[axis], step):
             torch.sub(
                 x.narrow(axis, source, length),
                 x.narrow(axis, target, length),

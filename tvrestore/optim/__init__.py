@@ -6,9 +6,10 @@ Step-Sizes for Separable Convex Optimization". Nothing in this package knows abo
 
 from tvrestore.optim.functions import Box, Function, GroupNorm, L1Norm, SquaredDistance, Zero
 from tvrestore.optim.iteration import State
+from tvrestore.optim.ledger import Solution, Status
 from tvrestore.optim.problem import Problem
 from tvrestore.optim.rules import PADMM, Decreasing, Extended, Fixed, NonDecreasing, Relaxed, Rule
-from tvrestore.optim.solver import Solution, Status, solve
+from tvrestore.optim.solver import solve
 
 __all__ = [
     "PADMM",

@@ -1,7 +1,7 @@
 """Arithmetic on block vectors: a tensor, or a (nested) tuple of tensors."""
 
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, TypeAlias
 
 import torch
@@ -106,6 +106,15 @@ def safe_sqrt(squares: Tensor) -> Tensor:
     return squares.clamp_min(torch.finfo(squares.dtype).tiny).sqrt()
 
 
+def tensors_in(value: object) -> Iterator[Tensor]:
+    """Looking inside tuples and dataclasses."""
+    if isinstance(value, Tensor):
+        yield value
+    elif isinstance(value, tuple) or dataclasses.is_dataclass(value):
+        for part in value if isinstance(value, tuple) else vars(value).values():
+            yield from tensors_in(part)
+
+
 def take_rows(value: Blocks, rows: Tensor) -> Blocks:
     """Keep some problems of a batch, looking inside tuples and dataclasses.
 
@@ -113,7 +122,7 @@ def take_rows(value: Blocks, rows: Tensor) -> Blocks:
     """
     if isinstance(value, Tensor):
         return value[rows] if value.ndim and len(value) > 1 else value
-    if isinstance(value, tuple):
+    if type(value) is tuple:
         return tuple(take_rows(part, rows) for part in value)
     if dataclasses.is_dataclass(value) and not isinstance(value, type):
         parts = {f.name: take_rows(getattr(value, f.name), rows) for f in dataclasses.fields(value)}

@@ -147,6 +147,8 @@ class Separable(Function):
 
 
 def _clamp(values: Tensor, low: Tensor | float | None, high: Tensor | float | None) -> Tensor:
+    if isinstance(low, Tensor) and isinstance(high, Tensor) and not values.is_cpu:
+        return values.clamp(low, high)
     # Two passes, because `clamp` between two tensors is not vectorised on the CPU.
     if low is not None:
         values = values.clamp_min(low)

@@ -1,10 +1,9 @@
 """The one loop: iterate, record, and stop each problem of a batch in its own time."""
 
-import enum
 import math
 from collections import defaultdict
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import torch
 from torch import Tensor
@@ -19,39 +18,9 @@ from tvrestore.optim.compilation import (
 )
 from tvrestore.optim.diagnostics import measure
 from tvrestore.optim.iteration import State, x_step
+from tvrestore.optim.ledger import Ledger, Solution, Status
 from tvrestore.optim.problem import Problem, prepare
 from tvrestore.optim.rules import RULES, Rule
-
-
-class Status(enum.IntEnum):
-    """Why a problem stopped."""
-
-    MAX_ITER = 0
-    CONVERGED = 1
-    DIVERGED = 2
-    STOPPED = 3  # by the callback
-
-
-@dataclass(frozen=True)
-class Solution:
-    """The last iterates. `iterations` and `status` have shape `(B,)` for a batch, else `()`.
-
-    `history` maps each recorded curve to a tensor with one row per iteration, which holds NaN
-    after a problem has stopped. `x_mean` and `w_mean` are the ergodic averages, if asked for.
-    """
-
-    x: Blocks
-    w: Blocks
-    y: Blocks
-    x_mean: Blocks
-    w_mean: Blocks
-    iterations: Tensor
-    status: Tensor
-    history: dict[str, Tensor]
-
-    @property
-    def converged(self) -> Tensor:
-        return self.status == Status.CONVERGED
 
 
 def solve(
@@ -102,7 +71,7 @@ def solve(
         raise ValueError(f"check_every must be at least 1; got {check_every}")
     split, state = prepare(problem, rule, (x0, w0, y0), S, T, keep_w or bool(record) or average)
     del x0, w0, y0  # They are as large as the state.
-    ledger = _Ledger(state.tau)
+    ledger = Ledger(state.tau)
     means = (state.x, state.w) if average else None
     curves: dict[str, list[Tensor]] = defaultdict(list)
     may_shrink = problem.shrinkable and problem.batched and not (record or callback)
@@ -139,10 +108,7 @@ def solve(
         if callback is not None and callback(k, state):
             ending = Status.STOPPED
             break
-        if moved is None or not checking:
-            continue
-        status = torch.where(moved.isfinite(), Status.CONVERGED, Status.DIVERGED)
-        if ledger.close(~(moved > tol) | moved.isinf(), status, k, iterates()):
+        if checking and moved is not None and ledger.close(moved, tol, k, iterates()):
             if not ledger.running.any():
                 return ledger.solution(curves)
             if may_shrink:
@@ -168,48 +134,3 @@ def _as_rule(method: Rule | str) -> Rule:
     if method not in RULES:
         raise ValueError(f"method must be one of {', '.join(RULES)}; got {method!r}")
     return RULES[method]()
-
-
-class _Ledger:
-    """Holds each problem's iterates as they were when it stopped, whatever the others go on to."""
-
-    def __init__(self, like: Tensor) -> None:
-        self.running = torch.ones_like(like, dtype=torch.bool)
-        self.rows = torch.arange(like.numel(), device=like.device)
-        self.pieces: list[tuple[Tensor, Blocks]] = []
-
-    def close(self, done: Tensor, status: Tensor, k: int, iterates: Blocks) -> bool:
-        """File the running problems that are `done`. Says whether there were any."""
-        done = done & self.running
-        if not done.any():
-            return False
-        self._file(None if done.all() else done, status, k, iterates)
-        self.running = self.running & ~done
-        return True
-
-    def close_rest(self, ending: Status, k: int, iterates: Blocks) -> None:
-        status = torch.full_like(self.running, ending, dtype=torch.long)
-        self._file(self.running if self.pieces else None, status, k, iterates)
-
-    def _file(self, which: Tensor | None, status: Tensor, k: int, iterates: Blocks) -> None:
-        entry = (self.rows, (iterates, torch.full_like(status, k), status))
-        if which is not None:
-            entry = each(lambda t: None if t is None else t[which], entry)
-        self.pieces.append(entry)
-
-    def shrink(self) -> Tensor:
-        """Forget the finished problems, and return the positions of the others."""
-        kept = self.running.nonzero()[:, 0]
-        self.rows, self.running = self.rows[kept], self.running[kept]
-        return kept
-
-    def solution(self, curves: dict[str, list[Tensor]]) -> Solution:
-        rows, entries = zip(*self.pieces, strict=True)
-        merged = entries[0]
-        if len(entries) > 1:
-            order = torch.cat(rows).argsort()
-            merged = each(lambda *t: None if t[0] is None else torch.cat(t)[order], *entries)
-        (x, w, y, means), iterations, status = merged
-        x_mean, w_mean = means or (None, None)
-        history = {name: torch.stack(values) for name, values in curves.items()}
-        return Solution(x, w, y, x_mean, w_mean, iterations, status, history)
