@@ -72,14 +72,14 @@ def _peak_bytes(device):
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
 
 
-def _prepare(name, case, device, steps):
+def _prepare(name, case, device, steps, count):
     """Warm up. Returns the seconds of the first call, and the memory that the case adds."""
-    start = time.perf_counter()
-    SOLVERS[name](Case(64, case.channels, min(case.batch, 2)).observed(), device, *steps).run(10)
+    small, start = Case(64, case.channels, min(case.batch, 2)), time.perf_counter()
+    SOLVERS[name](small.observed(), device, *steps).run(count)
     first, before = time.perf_counter() - start, _peak_bytes(device)
     _held["solver"] = SOLVERS[name](case.observed(), device, *steps)
     _held["small"] = case == case.unit
-    _held["solver"].run(10)
+    _held["solver"].run(count if name in OURS else 10)
     return first, _peak_bytes(device) - before
 
 
@@ -87,7 +87,7 @@ def _time(count):
     # Threads that have slept may wake on one core, and take a moment to spread out.
     awake = time.perf_counter() + 0.2
     while _held["small"] and time.perf_counter() < awake:
-        _held["solver"].run(5)
+        _held["solver"].run(3)
     times = []
     while sum(times) < _TURN_SECONDS:
         start = time.perf_counter()
@@ -122,8 +122,8 @@ def _race(case, names, device):
         rows, jobs = {}, []
         for name, process in processes.items():
             steps, gaps = _tuned(name if name in PEERS else "tvrestore eager", case.unit, device)
-            count = -(-len(gaps) // 5) * 5 if "compiled" in name else len(gaps)  # five to a graph
-            first, memory = process.submit(_prepare, name, case, device, steps).result()
+            count = len(gaps)
+            first, memory = process.submit(_prepare, name, case, device, steps, count).result()
             rows[name] = {
                 "case": str(case),
                 "solver": name,
@@ -132,7 +132,7 @@ def _race(case, names, device):
             }
             if name in names:
                 rows[name] |= {"peak MiB": round(memory / 2**20), "first call s": first}
-            jobs += [(name, count)] + [(name, 3 * count)] * (name in OURS)
+            jobs.append((name, count))
         times = {job: [] for job in jobs}
         for _ in range(3 if case != case.unit else 11):
             for name, count in jobs:
@@ -142,17 +142,12 @@ def _race(case, names, device):
         optimum = _optimum(case.unit, device) * case.batch * (case.side // case.unit.side) ** 2
         for name in names:
             rows[name]["gap"] = processes[name].submit(_gap, case, optimum).result()
-    seconds = {job: statistics.median(values) for job, values in times.items()}
-    for name, row in rows.items():
-        row["ms"] = round(1000 * seconds[name, row["iterations"]], 1)
-    floor = rows["FFTs alone"]["ms"] / rows["FFTs alone"]["iterations"]
+    for (name, _), seconds in times.items():
+        rows[name]["ms"] = round(1000 * statistics.median(seconds), 1)
     peer = min((rows[name]["ms"] for name in names if name in PEERS), default=None)
     for name, row in rows.items():
         if name in OURS:
-            count = row["iterations"]
-            row["iteration / FFTs"] = (
-                1000 * (seconds[name, 3 * count] - seconds[name, count]) / (2 * count) / floor
-            )
+            row["over its FFTs"] = row["ms"] / rows["FFTs alone"]["ms"]
             row |= {"speed-up": peer / row["ms"]} if peer else {}
     return list(rows.values())
 

@@ -78,16 +78,16 @@ class Posed:
         """The first variable and multipliers, for a rule whose first penalty is `sigma`.
 
         Under Gaussian noise that is the Wiener solution, with each term's slope there as its
-        multiplier. Over a floor that would dig moats, and a diagonal term's first iteration gives
-        it anyway. Those, and other noise, start from the guess, with multipliers of zero.
+        multiplier. Over a floor that would dig moats. There, and under other noise, the start is
+        the guess, with multipliers of zero.
         """
         first, objective = self.fidelities[0], self.objective
         is_linear = all(seen.noise == "gaussian" for seen in objective.observations)
-        if self.diagonal or objective.has_floor or not is_linear:
+        if objective.has_floor or not is_linear:
             return self._cold_start()
         prior = starts.quadratic_prior(first, self.schedule.damping)
         if self.is_convolution:
-            spectrum = starts.wiener(first, prior)
+            spectrum, self._spectrum = starts.wiener(first, prior, self._spectrum), None
         else:
             spectrum = starts.by_conjugate_gradients(
                 self.fidelities, prior, self._nearer_guess(prior), self.schedule.conjugate_steps

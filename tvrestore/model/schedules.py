@@ -65,9 +65,11 @@ SCHEDULES = {
     # A periodic Gaussian data term is solved exactly, so there is no data block.
     "periodic": Schedule(
         relaxed=Annealed(
-            norm=1.0, sigma=0.22, peak=26.0, rise=19, bend=1.7, last_sigma=3.0, relaxation=1.62
+            norm=1.0, sigma=0.18, peak=60.0, rise=19, bend=2.3, last_sigma=3.0, relaxation=1.75
         ),
-        move_size=1.0,
+        move_size=1.5,
+        damping=0.37,
+        rounding=5.8,
     ),
     # On large images the penalty grows at each iteration. This converges faster, except near the
     # border.
@@ -144,6 +146,6 @@ class Effort:
             lacks_norm = isinstance(rule, ConstantSteps) and rule.norm is None
             return rule.with_norm(1.005) if lacks_norm and has_unit_norm else rule
         rule = PAPER_RULES.get(self.method) or relaxed or SCHEDULES[self.schedule].relaxed
-        if self.is_set_count and isinstance(rule, Annealed):
+        if isinstance(rule, Annealed) and (self.is_set_count or self.max_iter <= rule.rise):
             rule = replace(rule, rise=max(self.max_iter - 1, 1))
         return rule if has_unit_norm else rule.with_norm(None)

@@ -18,10 +18,11 @@ def quadratic_prior(fidelity: Fidelity, damping: float) -> Tensor:
     return damping * fidelity.scaling.penalty * (roughness + roughness**2 / 4)
 
 
-def wiener(fidelity: Fidelity, prior: Tensor) -> Tensor:
+def wiener(fidelity: Fidelity, prior: Tensor, spectrum: Tensor | None = None) -> Tensor:
     """The solution's spectrum for one convolution, whose unobserved margin is solved for first.
 
     For a field it is that of the mean kernel, with the others' departures from it counted as noise.
+    `spectrum` is that of the data on the canvas, if it is at hand.
     """
     operator, prior = fidelity.seen.operator, prior / fidelity.usual_precision
     canvas, symbol, gain = operator.canvas, operator.symbol, operator.gain
@@ -30,7 +31,8 @@ def wiener(fidelity: Fidelity, prior: Tensor) -> Tensor:
         gain = fourier.power(symbol)
     assert symbol is not None
     response = (gain + prior).reciprocal()
-    spectrum = fourier.to_spectrum(canvas.extend(fidelity.data), len(canvas.shape))
+    if spectrum is None:
+        spectrum = fourier.to_spectrum(canvas.extend(fidelity.data), len(canvas.shape))
     spectrum = margins.settled(spectrum, prior * response, canvas)
     return spectrum * (symbol.conj() * response)
 

@@ -98,7 +98,10 @@ def is_positive(values: Tensor) -> Tensor:
 
 def median(values: Tensor) -> Tensor:
     """The lower one along the last axis. CUDA's own is refused in deterministic mode."""
-    return values.sort(-1).values[..., (values.shape[-1] - 1) // 2]
+    middle = (values.shape[-1] - 1) // 2
+    if values.is_cpu and may_write_into(values):
+        return values.kthvalue(middle + 1).values  # a tenth of the time, but ONNX lacks it
+    return values.sort(-1).values[..., middle]
 
 
 def safe_sqrt(squares: Tensor) -> Tensor:

@@ -24,6 +24,12 @@ Stepped = tuple[State, Tensor | None]
 Stride = Callable[[Splitting, Rule, State, int, bool, Tensor | None], Stepped]
 
 
+def unrolled_for(max_iter: int) -> int:
+    """For a set count, the length of graph that leaves the least over. The last step is a half."""
+    lengths = UNROLLED, UNROLLED + 1, UNROLLED - 1
+    return min(lengths, key=lambda length: max(max_iter % length - 1, 0))
+
+
 def stride(
     problem: Splitting, rule: Rule, state: State, count: int, measured: bool, scale: Tensor | None
 ) -> Stepped:

@@ -17,7 +17,8 @@ from torch import Tensor
 PHI = (1 + math.sqrt(5)) / 2
 # An estimated norm is a little low, so a step derived from one stays this far inside its limit.
 _MARGIN = 0.99
-_EASING = 0.93  # of an annealed penalty, in each iteration past its peak
+# Of an annealed penalty, in each iteration past its peak. A quicker fall makes the iterates swing.
+_EASING = 0.97
 
 
 class Rule:

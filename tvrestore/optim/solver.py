@@ -15,6 +15,7 @@ from tvrestore.optim.compilation import (
     compiled_stride,
     needs_checkpoints,
     stride,
+    unrolled_for,
 )
 from tvrestore.optim.diagnostics import measure
 from tvrestore.optim.iteration import State, x_step
@@ -75,7 +76,8 @@ def solve(
     means = (state.x, state.w) if average else None
     curves: dict[str, list[Tensor]] = defaultdict(list)
     may_shrink = problem.shrinkable and problem.batched and not (record or callback)
-    longest = UNROLLED if compile and not (record or callback or average) else 1
+    unrolled = UNROLLED if tol > 0 else unrolled_for(max_iter)
+    longest = unrolled if compile and not (record or callback or average) else 1
     is_x_alone = not (keep_y or tol > 0 or callback) and state.w is None
     ending, k = Status.MAX_ITER, 0
 

@@ -26,8 +26,11 @@ def _layers(tensor: Tensor) -> Iterator[Tensor]:
 
 def is_opaque(tensor: Tensor) -> bool:
     """Whether Python cannot branch on its values: it is meta, being traced, or under `vmap`."""
-    if tensor.is_meta or torch._guards.detect_fake_mode() is not None:
+    is_traced = torch._C._len_torch_dispatch_stack() or torch._guards.TracingContext.try_get()
+    if tensor.is_meta or (is_traced and torch._guards.detect_fake_mode() is not None):
         return True
+    if type(tensor) is Tensor and not (is_traced or _functorch.is_functorch_wrapped_tensor(tensor)):
+        return False  # The usual case is asked about often, and the full test is slow.
     return any(_functorch.is_batchedtensor(one) or is_fake(one) for one in _layers(tensor))
 
 
