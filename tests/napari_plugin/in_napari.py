@@ -11,7 +11,7 @@ from scipy import ndimage
 from simulation import filaments, imaged
 
 from tvrestore import deblur
-from tvrestore.model import solving
+from tvrestore.model import in_place
 from tvrestore.psf.specs import gaussian
 
 pytestmark = pytest.mark.filterwarnings("ignore:::(?!tvrestore)", "ignore::ResourceWarning")
@@ -97,14 +97,14 @@ def test_the_psf_is_measured_from_the_beads_of_another_layer(plugin):
 
 def test_work_is_off_the_interfaces_thread_and_can_be_cancelled(plugin, monkeypatch):
     viewer, widget = plugin
-    threads, begun, solve = [], threading.Event(), solving.optim.solve
+    threads, begun, solve = [], threading.Event(), in_place.solve
 
     def endless(*arguments, **options):
         threads.append(threading.get_ident())
         begun.set()
         return solve(*arguments, **options | {"max_iter": 10**6, "tol": 0})
 
-    monkeypatch.setattr(solving.optim, "solve", endless)
+    monkeypatch.setattr(in_place, "solve", endless)
     viewer.add_image(np.random.default_rng(0).random((40, 40)), scale=(0.1, 0.1))
     widget.source.value = "Optics"
     widget.run.native.click()

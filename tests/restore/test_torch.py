@@ -101,7 +101,8 @@ def test_finished_images_leave_the_batch(monkeypatch):
         "stride",
         lambda p, r, s, *rest: sizes.append(len(s.x)) or stride(p, r, s, *rest),
     )
-    Restorer(LOPSIDED, 0.01, tol=1e-4)(torch.stack([IMAGE, torch.full_like(IMAGE, 0.5)]))
+    restorer = Restorer(LOPSIDED, 0.01, method="fixed", tol=1e-4)
+    restorer(torch.stack([IMAGE, torch.full_like(IMAGE, 0.5)]))
     assert (sizes[0], sizes[-1]) == (2, 1)
 
 

@@ -21,7 +21,7 @@ from scipy import ndimage
 from simulation import exposed, mosaic
 
 import tvrestore
-from tvrestore.model import solving
+from tvrestore.model import in_place
 from tvrestore.psf.specs import from_spec
 from tvrestore.view.choices import Flags
 from tvrestore.view.open_files import OpenFiles
@@ -153,14 +153,14 @@ def test_nothing_is_replaced_unasked(opened):
 @pytest.fixture
 def endless(monkeypatch):
     """The next solve does not end by itself. The event is set once it has begun."""
-    begun, solve = threading.Event(), solving.optim.solve
+    begun, solve = threading.Event(), in_place.solve
 
     def slow(*arguments, **options):
         forever = {} if begun.is_set() else {"max_iter": 50_000, "tol": 0}
         begun.set()
         return solve(*arguments, **options | forever)
 
-    monkeypatch.setattr(solving.optim, "solve", slow)
+    monkeypatch.setattr(in_place, "solve", slow)
     return begun
 
 

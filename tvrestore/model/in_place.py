@@ -14,6 +14,7 @@ x and u are held as spectra, which saves scaling them for each transform. Autogr
 compiler cannot follow such writes, so they get `optim.solve`.
 """
 
+import functools
 import itertools
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
@@ -94,6 +95,7 @@ def solve(
     posed: Posed,
     rule: Rule,
     start: list[Blocks],
+    *,
     max_iter: int,
     tol: float,
     scale: Tensor,
@@ -108,7 +110,7 @@ def solve(
     ending = Status.MAX_ITER
     for k, (tau, sigma) in enumerate(itertools.islice(_steps(rule), max_iter), start=1):
         x = iteration.next_x(tau)
-        if look(k, lambda own=iteration, x=x: own.variable(x)):  # type: ignore[misc]
+        if look(k, functools.partial(iteration.variable, x)):
             ending = Status.STOPPED
             break
         if tol > 0 and (k % posed.schedule.check_every == 0 or k == max_iter):

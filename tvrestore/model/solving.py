@@ -60,9 +60,15 @@ def run(
     scale = math.sqrt(samples) * schedule.move_size / heaviness**_TIGHTENING
     is_compiled = effort.compile and not (recorder or look)
     if not (recorder or is_compiled) and in_place.applies(posed, rule, start):
-        may_shrink = posed.problem.shrinkable and not look
         return in_place.solve(
-            posed, rule, start, effort.max_iter, effort.tol, scale, is_stopped, may_shrink
+            posed,
+            rule,
+            start,
+            max_iter=effort.max_iter,
+            tol=effort.tol,
+            scale=scale,
+            look=is_stopped,
+            may_shrink=posed.problem.shrinkable and not look,
         )
     is_watched = recorder or look or (is_cancellable() and not is_compiled)
     return optim.solve(
