@@ -88,14 +88,14 @@ class Operations(TorchDispatchMode):
 
     def __init__(self):
         super().__init__()
-        self.names, self.mixed, self.alive, self.most_alive = [], [], [], 0
+        self.names, self.mixed, self.most_alive = [], [], 0
+        self.alive = weakref.WeakValueDictionary()
 
     def __torch_dispatch__(self, operation, types, args=(), kwargs=None):
         result = operation(*args, **(kwargs or {}))
         self.names.append(str(operation))
         if len({t.device for t in tree_leaves((args, kwargs)) if torch.is_tensor(t)}) > 1:
             self.mixed.append(str(operation))
-        self.alive = [r for r in self.alive if r() is not None]
-        self.alive += [weakref.ref(t) for t in tree_leaves(result) if torch.is_tensor(t)]
+        self.alive.update({id(t): t for t in tree_leaves(result) if torch.is_tensor(t)})
         self.most_alive = max(self.most_alive, len(self.alive))
         return result

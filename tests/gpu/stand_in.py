@@ -16,6 +16,7 @@ from torch.utils._python_dispatch import TorchDispatchMode, return_and_correct_a
 from torch.utils._pytree import tree_leaves, tree_map_only
 
 DEVICE = torch.device("cuda", 0)
+_READ_BY_HOST = ("_local_scalar_dense", "nonzero", "equal", "is_nonzero")
 _MAY_MIX = ("_to_copy", "copy_")
 _TAKE_HOST_INDICES = ("index", "index_put", "index_put_", "_index_put_impl_")
 _NOT_DETERMINISTIC = (
@@ -55,7 +56,7 @@ class Memory:
     """Counts each storage once, for as long as it lives."""
 
     def __init__(self, capacity):
-        self.capacity, self.sizes, self.launches = capacity, {}, 0
+        self.capacity, self.sizes, self.launches, self.waits = capacity, {}, 0, 0
 
     @property
     def used(self):
@@ -89,6 +90,7 @@ class _Rules(TorchDispatchMode):
         on_host = kwargs | ({"device": "cpu"} if kwargs.get("device") else {})
         host_args, host_kwargs = tree_map_only(Resident, lambda t: t.host, (args, on_host))
         result = operation(*host_args, **host_kwargs)
+        self.memory.waits += uses_device and (not stays or name in _READ_BY_HOST)
         if not stays:
             return result
         self.memory.launches += 1

@@ -20,8 +20,9 @@ PERIODIC = {"regularizer": "tv", "boundary": "periodic", "bounds": (None, None)}
 
 def batch(channels=1):
     """The two differ in contrast and in noise, so they stop at different times."""
-    scene = photo(13, 16, colour=True)[:channels]
-    return torch.tensor(np.stack([1.4 * scene, 0.3 * scene + 0.05 * noise(scene.shape)]).clip(0, 1))
+    scene = photo(52, 64, colour=True)[:channels, ::4, ::4]
+    scene = (scene - scene.min()) / np.ptp(scene)
+    return torch.tensor(np.stack([1.1 * scene, 0.3 * scene + 0.05 * noise(scene.shape)]).clip(0, 1))
 
 
 def in_general(restorer, *inputs, **options):

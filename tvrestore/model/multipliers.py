@@ -204,7 +204,8 @@ class Multipliers:
         for one in self.data:
             spectrum = fourier.to_spectrum(one.values, 2)
             view_as_complex(x).addcmul_(one.adjoint, spectrum, value=scale * one.scale)
-        spectrum = fourier.to_spectrum(self.priors.divergence(self.box and self.box.values), 2)
+        divergence = self.priors.divergence(self.box.values if self.box else None)
+        spectrum = fourier.to_spectrum(divergence, 2)
         return x.addcmul_(self.inverse_metric, view_as_real(spectrum), value=-scale)
 
     def relax(self, sigma: float, relaxation: float) -> None:

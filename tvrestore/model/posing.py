@@ -71,7 +71,9 @@ class Posed:
         """`A^T A`, if every block is a convolution. It is 1, but for the least penalty."""
         if not self._least:
             return self.stack.synthesis.new_ones(())
-        power = sum((term.power for term in self.terms), torch.zeros_like(self.scaling.roughness))
+        power = torch.zeros_like(self.scaling.roughness)
+        for term in self.terms:
+            power = power + term.power
         return for_reals(power / (power + self._least)).expand_as(self.stack.synthesis)
 
     def start(self, sigma: float) -> tuple[Tensor, Blocks]:
