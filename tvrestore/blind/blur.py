@@ -76,7 +76,7 @@ def _estimate(photograph: Photograph, request: Request) -> BlurEstimate:
         if not request.varying or is_hopeless:
             return single
         fields = varying.FieldSearch(photograph, curves, longest, single, lead, insist)
-        rolled = fields.of_roll() if request.family != "defocus" else None
+        rolled = fields.of_roll(is_crisp) if request.family != "defocus" else None
         may_be_depth = request.family != "shake" and not (rolled and not rolled.doubtful)
         best = (fields.of_depth() if may_be_depth else None) or rolled or single
         return dataclasses.replace(best, runners_up=single.runners_up)

@@ -2,7 +2,7 @@
 
 import torch
 from torch import Tensor
-from torch.nn.functional import avg_pool2d, max_pool2d
+from torch.nn.functional import avg_pool2d, pad
 
 _CELL = 16
 
@@ -20,8 +20,8 @@ class EdgeMap:
         slopes = torch.stack([down, right, (down + right) * 0.5**0.5, (down - right) * 0.5**0.5])
         strength = avg_pool2d(slopes.square(), _CELL // 4, ceil_mode=True)
         # The edge of a clipped highlight is sharp whatever the blur.
-        spoilt = max_pool2d(clipped[None].to(image.dtype), _CELL, ceil_mode=True)
-        self.strength = strength * (1 - 0.9 * spoilt[:, : strength.shape[1], : strength.shape[2]])
+        spoilt = _any_in_cells(clipped)[: strength.shape[1], : strength.shape[2]]
+        self.strength = strength * (1 - 0.9 * spoilt.to(image.dtype))
 
     def best(self, side: int) -> tuple[float, Place]:
         """The score and place of the best square of `side`: rich even in its poorest direction."""
@@ -35,3 +35,10 @@ class EdgeMap:
             min(c * _CELL, n - s) for c, n, s in zip(corner, self.shape, sizes, strict=True)
         )
         return float(scores.max()), (slice(top, top + sizes[0]), slice(left, left + sizes[1]))
+
+
+def _any_in_cells(marks: Tensor) -> Tensor:
+    """Max pooling would take five times as long."""
+    below, beside = (-n % _CELL for n in marks.shape)
+    strips = pad(marks, (0, beside, 0, below)).unflatten(0, (-1, _CELL)).view(torch.uint8).amax(1)
+    return strips.unflatten(1, (-1, _CELL)).amax(2)

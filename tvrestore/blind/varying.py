@@ -17,7 +17,8 @@ from tvrestore.blind.estimate import RESTRAINT, BlurEstimate
 from tvrestore.blind.evidence import Judge
 from tvrestore.blind.fitting import Strategy
 from tvrestore.blind.photograph import Photograph
-from tvrestore.blind.picture import ZOOM, Picture
+from tvrestore.blind.picture import ZOOM, Picture, luminance
+from tvrestore.blind.sharpness import CRISP, edge_widths
 from tvrestore.imaging.tone import ToneCurve
 
 _log = logging.getLogger(__name__)
@@ -41,6 +42,7 @@ _MOST_TRAIL = 1 / 60  # of the picture's size: the spread of one kernel that a r
 _MARGIN, _WORST, _HOPELESS = 0.003, -0.004, -0.03  # leads
 _NODE_DRIFT, _MOST_NODES = 0.9, 15  # how far a typical pose moves between nodes, in pixels
 _DEPTH_SPACING = 32
+_POOREST = 0.5  # the edges of a corner that tells of the blur, beside the whole picture's
 
 
 @dataclass(frozen=True)
@@ -61,13 +63,16 @@ class FieldSearch:
     def _size(self) -> float:
         return math.sqrt(math.prod(self.photograph.overview.shape[1:]))
 
-    def of_roll(self) -> BlurEstimate | None:
+    def of_roll(self, is_crisp: bool) -> BlurEstimate | None:
+        """`is_crisp` says that the picture's best part is."""
         single, factor = self.single, self.photograph.factor
         length = support.spread(single.kernel.numpy())[1] / factor
         is_lens = single.kind == "disk" and not single.doubtful and self.lead > _WORST
         if not self.insist and (is_lens or length > _MOST_TRAIL * self._size):
             return None
         picture = self._picture(single.curve if single.kind != "none" else between(self.curves))
+        if is_crisp and not self.insist and has_two_crisp_corners(picture):
+            return None
         scales = sorted({min(size / self._size, 1) for size in _SIZES})
         poses = self._coarse(picture, _WARY, scales, gated=not self.insist)
         if poses is None:
@@ -175,6 +180,22 @@ class FieldSearch:
         )
         # The map is too coarse for the rim of a bright thing, as a rough kernel is for a light.
         return dataclasses.replace(estimate, glare=True)
+
+
+def has_two_crisp_corners(picture: Picture) -> bool:
+    """Crisp in every direction. A roll leaves only one place so, which is its pivot."""
+
+    def richness(part: Picture) -> float:
+        return float(part.edges.strength.sqrt().mean((1, 2)).min())
+
+    def is_crisp(part: Picture) -> bool:
+        return edge_widths(luminance(part.values).numpy(), part.clipped.numpy()).widest_way < CRISP
+
+    ends = [(slice(n // 3), slice(n - n // 3, n)) for n in picture.shape]
+    corners = map(picture.part, itertools.product(*ends))
+    # A sky's grain is crisp whatever the blur.
+    telling = (part for part in corners if richness(part) > _POOREST * richness(picture))
+    return len(list(itertools.islice(filter(is_crisp, telling), 2))) == 2
 
 
 def _estimate(
