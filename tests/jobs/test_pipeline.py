@@ -1,13 +1,14 @@
 """Files are read and written while another is solved, and a long job is compiled."""
 
 import threading
+from pathlib import Path
 
 import numpy as np
 from samples import integers
 
-from tvrestore.jobs import tasks
 from tvrestore.jobs.pipeline import overlapped
 from tvrestore.optim import compilation, solver
+from tvrestore.restore import scheduling
 
 
 def test_the_next_item_is_read_and_the_last_written_during_a_solve():
@@ -31,10 +32,15 @@ def test_a_folder_is_compiled_if_all_of_it_together_is_worth_that(cli, monkeypat
     monkeypatch.setattr(
         solver, "compiled_stride", lambda *a: calls.append(1) or compilation.stride(*a)
     )
-    monkeypatch.setattr(tasks, "WORTH_COMPILING", 2.5 * 30 * 30)
+    monkeypatch.setattr(scheduling, "WORTH_COMPILING", 2.5 * 30 * 30)
     for n in range(3):
         np.save(f"{n}.npy", integers((30, 30), seed=n))
-    cli("deblur", "0.npy", "1.npy", "-o", "two", "--psf", "gaussian:1")
+    flags = "--psf", "field/psf.npy", "--device", "cpu"
+    Path("field").mkdir()
+    np.save(flags[1], np.random.default_rng(0).random((1, 1, 2, 2, 3, 3)))
+    cli("deblur", "0.npy", "1.npy", "-o", "two", *flags)
+    # The CPU gains nothing with one kernel.
+    cli("deblur", "0.npy", "1.npy", "2.npy", "-o", "plain", "--psf", "gaussian:1", *flags[2:])
     assert not calls
-    cli("deblur", ".", "-o", "three", "--psf", "gaussian:1")
+    cli("deblur", "0.npy", "1.npy", "2.npy", "-o", "three", *flags)
     assert calls

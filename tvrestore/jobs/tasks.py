@@ -28,7 +28,6 @@ from tvrestore.restore.pieces import Piece, read_window
 from tvrestore.restore.plan import Plan
 from tvrestore.restore.planning import plan, plan_in_series
 from tvrestore.restore.sampling import Sampling
-from tvrestore.restore.scheduling import WORTH_COMPILING
 from tvrestore.restore.settings import Settings
 from tvrestore.restore.survey import Survey, extremes_by_tile
 from tvrestore.restore.tally import Tally
@@ -100,10 +99,6 @@ class Image:
             options = dataclasses.replace(options, nodata=self.planes.series.nodata)
         if options.linear_light == "auto" and self.planes.series.metadata.is_developed:
             options = dataclasses.replace(options, linear_light=True)
-        # Estimates give problems of many kinds, and each kind would be compiled anew.
-        is_long = self.job_samples >= WORTH_COMPILING and self.source.value is not None
-        if options.compile == "auto" and is_long:
-            options = dataclasses.replace(options, compile=True)
         choice, source = self.choice, self.source.part(*self.part_of_psf)
         source = blurs.parse(choice.psf) if choice.psf else source
         weight = settings.weight if choice.weight is None else choice.weight
@@ -185,6 +180,10 @@ def plan_series(job: Job, images: Sequence[Image]) -> Plan:
     return series.plan_series(readers, (1, *planes.shape), settings, planes.origin)
 
 
+def _within(job: Job, image: Image, survey: Survey) -> Survey:
+    return dataclasses.replace(survey, job_samples=image.job_samples, device=image.device(job))
+
+
 def _plan(survey: Survey, image: Image, settings: Settings) -> Plan:
     if image.shared is None:
         return plan(survey, settings)
@@ -206,7 +205,7 @@ def restore_batch(job: Job, images: Sequence[Image]) -> list[tuple[np.ndarray | 
         table_steps=tuple(i.planes.table_step for i in images),
         origin=images[0].planes.origin,
     )
-    planned = _plan(survey, images[0], settings)
+    planned = _plan(_within(job, images[0], survey), images[0], settings)
     pixels, convergence = execution.restore(piece, planned, _recording(job, images, (), planned))
     return [
         (
@@ -221,6 +220,7 @@ def restore_batch(job: Job, images: Sequence[Image]) -> list[tuple[np.ndarray | 
 def survey_image(job: Job, image: Image) -> Survey:
     """For an image that is read piece by piece. The survey is small, so it stays on the CPU."""
     survey = image.planes.survey(image.index, _sampling(image, image.settings(job.settings)))
+    survey = _within(job, image, survey)
     if image.source.is_estimate and image.shared is None:
         survey.look_ahead()
     return survey
@@ -235,6 +235,8 @@ def plan_image(job: Job, image: Image) -> Plan:
 def restore_tile(
     job: Job, image: Image, planned: Plan, tile: Tile
 ) -> tuple[np.ndarray | None, Convergence]:
+    if _is_copy(job, planned, 0) and not (job.history or image.reference):
+        return None, Convergence.idle(planned.weight, None)
     device = image.device(job)
     planned = planned.mapped(lambda tensor: tensor.to(device))
     piece = read_window(

@@ -166,6 +166,8 @@ def _decided(
             needs_gradients=survey.windows.requires_grad,
             is_measured=measured[row],
             is_hazy=bool(resolution and resolution.is_hazy),
+            job_samples=survey.job_samples,
+            is_for_cpu=(survey.device or survey.windows.device).type == "cpu",
         )
         effort, colour, tiling = scheduling.schedule(case, options)
         decisions.append(

@@ -14,7 +14,7 @@ from tvrestore.restore.options import USUAL_TOL, Options
 from tvrestore.restore.plan import Colour, Formulation
 from tvrestore.restore.tiling import Tiling
 
-# Compiling takes about 30 s, which a call wins back from this many samples on.
+# Compiling takes up to minutes, and a job with fewer samples would be done by then.
 WORTH_COMPILING = 100_000_000
 _LARGE_PIXELS, _LARGE_VOXELS = 2_000_000, 10_000_000
 _QUICK_VOLUME, _QUICK_VOXELS, _QUICK_SIDE = "quick instrument volume", 2_000_000, 128
@@ -44,6 +44,8 @@ class Case:
     needs_gradients: bool
     is_measured: bool  # It gets an instrument's model.
     is_hazy: bool  # and its PSF spreads most of the light far beyond its core
+    job_samples: float  # in all the files that its process will restore, if it is one of them
+    is_for_cpu: bool
 
 
 def schedule(case: Case, options: Options) -> tuple[Effort, Colour | None, Tiling]:
@@ -52,13 +54,12 @@ def schedule(case: Case, options: Options) -> tuple[Effort, Colour | None, Tilin
     is_usual = (formulation.noise, formulation.boundary) == ("gaussian", "unknown")
     is_apart = case.may_reduce_colour and is_usual and case.is_divisible and not case.has_floor
     is_apart = is_apart and math.prod(case.shape[2:]) >= _LARGE_PIXELS
-    pays = math.prod(case.shape) >= WORTH_COMPILING and case.blur.is_divisible
     effort = colour_effort = Effort(
         _name(case),
         "relaxed" if options.method == "auto" else options.method,
         int(options.max_iter),
         USUAL_TOL if isinstance(options.tol, str) else float(options.tol),
-        pays and not case.needs_gradients if options.compile == "auto" else bool(options.compile),
+        _is_worth_compiling(case) if options.compile == "auto" else bool(options.compile),
     )
     # A photograph's shadows go on changing long after they have stopped improving.
     is_open = options.tol == "auto" and effort.method == "relaxed"
@@ -90,6 +91,15 @@ def schedule(case: Case, options: Options) -> tuple[Effort, Colour | None, Tilin
         margin = least_margins(case.blur.sides[0], SCHEDULES[effort.schedule].extra_margin)
         cut = dataclasses.replace(cut, margin=margin)
     return effort, colour, cut
+
+
+def _is_worth_compiling(case: Case) -> bool:
+    # Estimates give each file a problem of its own kind, and each kind would be compiled anew.
+    samples = max(math.prod(case.shape), 0 if case.blur.estimates else case.job_samples)
+    # On the CPU, the iteration that `model.in_place` gives these is as quick as a compiled one.
+    is_plain = len(case.shape) == 4 and not (case.is_measured or case.blur.varies)
+    gains = case.blur.is_divisible and not (case.needs_gradients or (is_plain and case.is_for_cpu))
+    return gains and samples >= WORTH_COMPILING
 
 
 def _name(case: Case) -> str:

@@ -53,6 +53,8 @@ class Survey:
     given_scale: float | None = None  # for floats, in place of their peak
     has_precision: bool = False  # Its file gives the variance of each pixel.
     has_own_bounds: bool = False  # the user's, so that it does not matter whether this is a sky
+    job_samples: float = 0  # in all the files that its process will restore
+    device: torch.device | None = None  # that will solve it, if that is not the survey's own
 
     @classmethod
     def of(cls, read: Reader, shape: Sequence[int], sampling: Sampling | None = None) -> "Survey":
