@@ -1,3 +1,4 @@
+import gc
 import os
 
 # Tests run side by side, and torch's threads spin when they share a core. Children inherit this.
@@ -12,6 +13,12 @@ from tvrestore.cli import app
 
 settings.register_profile("quick", max_examples=25, deadline=None, derandomize=True, database=None)
 settings.load_profile("quick")
+
+
+def pytest_collection_finish():
+    # The libraries hold millions of objects, which each full collection would walk through.
+    gc.freeze()
+    gc.set_threshold(50_000)
 
 
 @pytest.fixture(autouse=True)

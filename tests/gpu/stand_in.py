@@ -13,10 +13,10 @@ from unittest import mock
 
 import torch
 from torch.utils._python_dispatch import TorchDispatchMode, return_and_correct_aliasing
-from torch.utils._pytree import tree_leaves, tree_map_only
 
 DEVICE = torch.device("cuda", 0)
 _READ_BY_HOST = ("_local_scalar_dense", "nonzero", "equal", "is_nonzero")
+_LISTS = (list, tuple)
 _MAY_MIX = ("_to_copy", "copy_")
 _TAKE_HOST_INDICES = ("index", "index_put", "index_put_", "_index_put_impl_")
 _NOT_DETERMINISTIC = (
@@ -72,6 +72,22 @@ class Memory:
         return Resident(host)
 
 
+def _tensors(values):
+    """An operation's arguments nest only one list deep, and pytrees are slow."""
+    parts = (one for value in values for one in (value if type(value) in _LISTS else [value]))
+    return [one for one in parts if isinstance(one, torch.Tensor)]
+
+
+def _mapped(function, kind, value):
+    if isinstance(value, _LISTS):
+        return type(value)([_mapped(function, kind, one) for one in value])
+    return function(value) if isinstance(value, kind) else value
+
+
+def _on_host(value):
+    return _mapped(lambda tensor: tensor.host, Resident, value)
+
+
 class _Rules(TorchDispatchMode):
     def __init__(self, memory):
         super().__init__()
@@ -79,7 +95,7 @@ class _Rules(TorchDispatchMode):
 
     def __torch_dispatch__(self, operation, types, args=(), kwargs=None):
         kwargs, name = dict(kwargs or {}), operation.overloadpacket.__name__
-        tensors = [t for t in tree_leaves((args, kwargs)) if torch.is_tensor(t)]
+        tensors = _tensors([*args, *kwargs.values()])
         uses_device = any(isinstance(t, Resident) for t in tensors)
         target = kwargs.get("device") or (args[0].device if name == "copy_" else None)
         stays = uses_device if target is None else torch.device(target).type == "cuda"
@@ -88,13 +104,12 @@ class _Rules(TorchDispatchMode):
         if uses_device and name not in _MAY_MIX:
             _check(operation, name, args, tensors)
         on_host = kwargs | ({"device": "cpu"} if kwargs.get("device") else {})
-        host_args, host_kwargs = tree_map_only(Resident, lambda t: t.host, (args, on_host))
-        result = operation(*host_args, **host_kwargs)
+        result = operation(*_on_host(args), **{k: _on_host(v) for k, v in on_host.items()})
         self.memory.waits += uses_device and (not stays or name in _READ_BY_HOST)
         if not stays:
             return result
         self.memory.launches += 1
-        result = tree_map_only(torch.Tensor, self.memory.place, result)
+        result = _mapped(self.memory.place, torch.Tensor, result)
         return (
             return_and_correct_aliasing(operation, args, kwargs, result) if uses_device else result
         )
@@ -103,7 +118,7 @@ class _Rules(TorchDispatchMode):
 def _check(operation, name, args, tensors):
     indices = list(map(id, args[1])) if name in _TAKE_HOST_INDICES else []
     # A number on the host may be read, but not written to.
-    written = tree_leaves(args[0]) if name.endswith("_") else []
+    written = _tensors(args[:1]) if name.endswith("_") else []
     strays = [t for t in tensors if t.ndim and id(t) not in indices] + written
     if not all(isinstance(t, Resident) for t in strays):
         raise RuntimeError(f"{operation} mixes tensors on cuda:0 and on the cpu")

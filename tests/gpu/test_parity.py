@@ -18,6 +18,7 @@ from stand_in import stand_in
 
 import tvrestore
 from tvrestore import Restorer
+from tvrestore.optim.compilation import stride
 from tvrestore.psf import specs
 from tvrestore.restore.options import CHOICES
 from tvrestore.view.choices import Flags
@@ -141,7 +142,7 @@ def test_deterministic_mode_changes_nothing(options):
         (IMAGE.repeat(1, 1, 4, 4), 24, {}),
         (IMAGE[:, :1].repeat(1, 1, 8, 8), 30, {"boundary": "periodic"}),
         (IMAGE[:, :1].repeat(1, 1, 1, 3), 300, {"texture": True}),
-        (IMAGE.repeat(36, 1, 1, 1), 4, {}),
+        (IMAGE.repeat(12, 1, 1, 1), 12, {}),
     ],
     ids=["image", "periodic", "texture", "batch"],
 )
@@ -182,6 +183,14 @@ def test_the_command_uses_it(cli):
         )
     np.testing.assert_allclose(tifffile.imread("gpu.tif"), tifffile.imread("cpu.tif"), atol=0.5)
     assert report["iterations"] == 10
+
+
+def test_a_long_job_is_compiled_for_it(cli, monkeypatch):
+    monkeypatch.setattr("tvrestore.restore.scheduling.WORTH_COMPILING", IMAGE[0, 0].numel())
+    Image.fromarray(np.uint8(255 * IMAGE[0, 0])).save("a.png")
+    with gpu(), mock.patch("tvrestore.optim.solver.compiled_stride", wraps=stride) as compiled:
+        cli("deblur", "a.png", "--psf", "gaussian:1", "--device", "cuda")
+    assert compiled.called
 
 
 def test_the_page_previews_and_saves_on_it(cli):

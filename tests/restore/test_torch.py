@@ -61,6 +61,7 @@ def test_one_graph_serves_every_size_and_weight(monkeypatch):
     torch._dynamo.reset()
     monkeypatch.setattr(torch, "compile", functools.partial(torch.compile, backend=counter))
     monkeypatch.setattr("tvrestore.optim.solver.compiled_stride", fresh)
+    monkeypatch.setattr("tvrestore.optim.solver.UNROLLED", 2)  # which is quicker to trace
     for side, weight in ((30, 0.01), (39, 0.002), (20, 0.03)):
         image = IMAGE[:, :side, :side] / 2
         compiled, eager = (
