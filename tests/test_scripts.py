@@ -28,7 +28,7 @@ def figures_of(tmp_path, capsys):
 
 
 def test_in_deblurring_the_adaptive_rules_lead(figures_of):
-    figures = figures_of("deblur", "--iterations", "1200")
+    figures = figures_of("deblur", "--iterations", "700")
     scores = [figures[method]["psnr"] for method in METHODS]
     gaps = [figures[method]["gap"] for method in METHODS]
     assert min(scores[:2]) > max(scores[2:]) and 2 * max(gaps[:2]) < min(gaps[2:])

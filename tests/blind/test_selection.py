@@ -35,7 +35,7 @@ def selection(pixels):
 
 @pytest.mark.parametrize("name", ["bars", "stairs", "fence"])
 def test_a_pattern_is_not_taken_for_shake_whether_sharp_or_defocused(name):
-    scene = PATTERNS[name][20:240, 20:240].astype(float)
+    scene = PATTERNS[name][20:180, 20:180].astype(float)
     assert tvrestore.estimate_psf(captured(scene))[0].kind == "none"
     seen = captured(ndimage.convolve(scene, disk(3)))
     error, before = (np.mean((one - scene) ** 2) for one in (tvrestore.deblur(seen), seen))

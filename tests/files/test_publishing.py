@@ -191,7 +191,7 @@ def test_a_link_is_written_through(cli):
 
 @pytest.mark.parametrize("suffix", [".jpg", ".webp", ".avif"])
 def test_a_sharp_picture_is_copied_byte_for_byte(cli, suffix):
-    Image.fromarray(np.uint8(photo(200, 200) * 255)).save(f"a{suffix}", quality=90)
+    Image.fromarray(np.uint8(photo(400, 400)[::4, ::4] * 255)).save(f"a{suffix}", quality=90)
     assert "looks sharp" in cli("deblur", f"a{suffix}").stderr
     assert Path(f"a_deblurred{suffix}").read_bytes() == Path(f"a{suffix}").read_bytes()
     cli("deblur", f"a{suffix}", "-o", "a.png")

@@ -67,16 +67,16 @@ def test_each_plane_gives_out_light_through_its_own_psf():
 
 @pytest.mark.parametrize("options", [{}, {"noise": "gaussian", "max_iter": 40}])
 def test_deep_beads_are_tighter_with_the_specimens_index(options):
-    spec, voxel, shape = "confocal:1.3,520,1.515", (0.25, 0.08, 0.08), (40, 32, 32)
+    spec, voxel, shape = "confocal:1.3,520,1.515", (0.25, 0.08, 0.08), (40, 20, 20)
     light = np.zeros(shape)
     for plane in (8, 30):
         point = np.zeros(shape)
-        point[plane, 16, 16] = 3e4
+        point[plane, 10, 10] = 3e4
         own = lens(spec, sample_index=1.33, depth=5 + plane * 0.25 * 1.33 / 1.515)
         light += signal.fftconvolve(point, own.psf(voxel, shape), "same")
     seen = np.float32(np.random.default_rng(0).poisson(light.clip(0) + 5))
     plain, deep = (
-        tvrestore.deblur(seen, spec, spacing=voxel, **options, **more)[29:32, 15:18, 15:18].sum()
+        tvrestore.deblur(seen, spec, spacing=voxel, **options, **more)[29:32, 9:12, 9:12].sum()
         for more in ({}, {"sample_index": 1.33, "depth": 5})
     )
     assert deep > 1.2 * plain

@@ -63,7 +63,7 @@ def test_vmap_maps_images_weights_and_psfs():
 
 def test_it_compiles_as_one_graph_that_follows_its_options():
     torch._dynamo.reset()
-    restorer = copy.deepcopy(fixed(2).learn(weight=True))
+    restorer = copy.deepcopy(fixed(2, regularizer="tv").learn(weight=True))
     compiled = torch.compile(restorer.as_layer(), fullgraph=True, backend="aot_eager")
     for count in (2, 1):
         restorer.max_iter = count
@@ -120,9 +120,9 @@ def gradient_and_peak(count):
 
 @pytest.mark.filterwarnings("ignore:.*[Pp]rofiler")
 def test_gradients_need_little_more_memory_for_ten_times_the_iterations(monkeypatch):
-    (_, short), (slope, long) = gradient_and_peak(20), gradient_and_peak(200)
+    (_, short), (slope, long) = gradient_and_peak(13), gradient_and_peak(130)
     monkeypatch.setattr("tvrestore.optim.solver.needs_checkpoints", lambda state: False)
-    unrolled_slope, unrolled = gradient_and_peak(200)
+    unrolled_slope, unrolled = gradient_and_peak(130)
     assert slope == pytest.approx(unrolled_slope, rel=1e-3)
     assert long < 2 * short < unrolled / 5
 

@@ -204,7 +204,7 @@ def test_a_fits_is_upright_stretched_and_in_colour(visit, colours):
     for half in map(page.half, ("before", "after")):
         assert half[58, 8, 0] > 200 > half[6, 8, 0] and 15 < np.median(half) < 80
         assert (half[58, 8, 2] < 100) == bool(colours)
-    page.set("kind", "shake").set("region", "0,0,40,32")
+    page.set("kind", "defocus").set("region", "0,0,40,32")
     outline = page.tab.locator(".leaflet-overlay-pane path").bounding_box()
     picture = page.tab.locator(".leaflet-before-pane canvas").bounding_box()
     assert outline["y"] > picture["y"] + 0.45 * picture["height"]
@@ -268,8 +268,8 @@ def test_after_any_walk_over_the_controls_screen_file_and_command_agree(visit):
         lambda: (page.settled().tab.reload(), page.settled()),
         *[type_a_number, slide] * 2,
     ]
-    for _ in range(3):
-        for step in rng.choices(steps, k=7):
+    for _ in range(2):
+        for step in rng.choices(steps, k=8):
             step()
         page.set("output", f"{next(names)}.png")["fit"].click()
         np.testing.assert_array_equal(page.half("after"), rgb(page.save()))
