@@ -164,10 +164,10 @@ def test_a_tile_that_was_named_is_not_changed():
 
 
 def test_a_burst_is_fused_within_the_memory():
-    frames = [tensor(captured(photo(150, 150), kernel)[0]) for kernel in (shake(9), shake(9).T)]
-    expected = tvrestore.fuse(frames, max_iter=4)
+    frames = [tensor(captured(photo(150, 150), kernel)[0]) for kernel in map(specs.disk, (2.6, 3))]
+    expected = tvrestore.fuse(frames, psf="defocus", max_iter=4)
     with gpu(70 * frames[0].nbytes):
-        image = tvrestore.fuse([frame.cuda() for frame in frames], max_iter=4)
+        image = tvrestore.fuse([frame.cuda() for frame in frames], psf="defocus", max_iter=4)
         assert image.is_cuda and psnr(image.cpu(), expected) > 38
 
 
