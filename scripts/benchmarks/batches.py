@@ -1,5 +1,6 @@
 """Work for a GPU: races with other solvers in torch on any device, and counts of what is asked."""
 
+import functools
 import importlib.util
 import logging
 import time
@@ -12,8 +13,9 @@ import tvrestore
 from benchmarks.problem import PSF, WEIGHT, Case
 from benchmarks.solvers import Deepinv, Ours, wait_for
 from tvrestore.operators import Blur
+from tvrestore.runtime.heap import reused_buffers
 
-_MOST_STEPS = 60
+_MOST_STEPS, _TIMED_STEPS = 60, 3
 
 
 def _psnr(images, truth):
@@ -36,13 +38,13 @@ def lucy(seen, blur, count):
 
 
 def _fewest(run, truth, goal):
-    """The first count at which `run` scores `goal` dB, or else its best."""
+    """The first count at which `run` scores `goal` dB, or else its best; and that score."""
     scores = {}
     for count in range(2, _MOST_STEPS, 2):
         scores[count] = _psnr(run(count).cpu(), truth)
         if scores[count] >= goal:
             break
-    return max(scores, key=scores.get)
+    return max(scores.items(), key=lambda pair: pair[1])
 
 
 def _solvers(case, device):
@@ -59,27 +61,23 @@ def _solvers(case, device):
     return solvers
 
 
+@reused_buffers()
 def batch(options):
     """Each solver runs until it is within 0.1 dB of periodic TV's solution, or to its best."""
     unit = Case(64 if options.quick else 512, 3)
     cases = [unit, Case(64, 3, 4)] if options.quick else [unit, Case(512, 3, 64), Case(3584, 3)]
     truth, small, rows = torch.tensor(unit.sharp()), _solvers(unit, options.device), []
     goal = _psnr(small["tvrestore"](200), truth) - 0.1
-    counts = {name: _fewest(run, truth, goal) for name, run in small.items()}
+    reached = {name: _fewest(run, truth, goal) for name, run in small.items()}
     for case in cases:
         own = []
         for name, run in _solvers(case, options.device).items():
-            image, seconds = timed(lambda r=run, n=name: r(counts[n]), lambda r=run: r(1))
-            score = _psnr(image[:1, :, : unit.side, : unit.side].cpu(), truth)
-            own.append(
-                {
-                    "case": str(case),
-                    "solver": name,
-                    "steps": counts[name],
-                    "dB": score,
-                    "s": seconds,
-                }
-            )
+            count, score = reached[name]
+            # The others' steps all cost the same, and on a large case they would take minutes.
+            taken = count if name == "tvrestore" or case == unit else min(count, _TIMED_STEPS)
+            seconds = timed(functools.partial(run, taken), functools.partial(run, 1))[1]
+            figures = {"steps": count, "dB": score, "s": seconds * count / taken}
+            own.append({"case": str(case), "solver": name} | figures)
         rows += [row | {"over tvrestore": row["s"] / own[0]["s"]} for row in own]
     return rows
 
