@@ -111,7 +111,8 @@ def _unchanged(plan: Plan, pixels: Tensor, recording: Recording | None) -> Resto
 def _window(piece: Piece, tile: Tile, plan: Plan) -> tuple[Window, Tensor | None, Tensor | None]:
     """What is to be solved; and where it is visible, and has defects."""
     visible = piece.mask() if plan.decided.has_holes else None
-    values = Piece(piece.pixels, visible).filled() / per_row(plan.scale, piece.pixels)
+    # A permuted picture keeps its channels last, and every pass over it would be slower.
+    values = Piece(piece.pixels.contiguous(), visible).filled() / per_row(plan.scale, piece.pixels)
     values, defects = plan.defects.repair(values) if plan.defects else (values, None)
     if plan.formulation.boundary == "periodic":
         values = _wrapping_smoothly(values, tile)

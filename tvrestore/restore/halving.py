@@ -42,4 +42,4 @@ class HalvedWindow(LumaWindow):
         change = self.in_full(torch.lerp(change, mean_within(change, 1), -_SHARPENING))
         values, unexplained = self._full.values, self._full.unexplained
         change = change if unexplained is None else change * (1 - unexplained)
-        return (values + change).clamp_min(0).minimum(values.clamp_min(1))
+        return (values + change).clamp_min_(0).minimum(values.clamp_min(1))
