@@ -191,8 +191,8 @@ def has_two_crisp_corners(picture: Picture) -> bool:
     def is_crisp(part: Picture) -> bool:
         return edge_widths(luminance(part.values).numpy(), part.clipped.numpy()).widest_way < CRISP
 
-    ends = [(slice(n // 3), slice(n - n // 3, n)) for n in picture.shape]
-    corners = map(picture.part, itertools.product(*ends))
+    rows, columns = ((slice(n // 3), slice(n - n // 3, n)) for n in picture.shape)
+    corners = map(picture.part, itertools.product(rows, columns))
     # A sky's grain is crisp whatever the blur.
     telling = (part for part in corners if richness(part) > _POOREST * richness(picture))
     return len(list(itertools.islice(filter(is_crisp, telling), 2))) == 2
