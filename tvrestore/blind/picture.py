@@ -5,6 +5,7 @@ from torch import Tensor
 from torch.nn.functional import interpolate
 
 from tvrestore.blind.regions import EdgeMap, Place
+from tvrestore.blind.sharpness import EdgeWidths, edge_widths
 from tvrestore.imaging.jpeg import LUMA
 from tvrestore.imaging.tone import ToneCurve
 from tvrestore.runtime.caching import cached_property
@@ -63,6 +64,10 @@ class Picture:
     @cached_property
     def edges(self) -> EdgeMap:
         return EdgeMap(luminance(self.values), self.clipped)
+
+    @cached_property
+    def widths(self) -> EdgeWidths:
+        return edge_widths(luminance(self.values).numpy(), self.clipped.numpy())
 
     @property
     def has_lights(self) -> bool:

@@ -17,8 +17,8 @@ from tvrestore.blind.estimate import RESTRAINT, BlurEstimate
 from tvrestore.blind.evidence import Judge
 from tvrestore.blind.fitting import Strategy
 from tvrestore.blind.photograph import Photograph
-from tvrestore.blind.picture import ZOOM, Picture, luminance
-from tvrestore.blind.sharpness import CRISP, edge_widths
+from tvrestore.blind.picture import ZOOM, Picture
+from tvrestore.blind.sharpness import CRISP
 from tvrestore.imaging.tone import ToneCurve
 
 _log = logging.getLogger(__name__)
@@ -188,14 +188,11 @@ def has_two_crisp_corners(picture: Picture) -> bool:
     def richness(part: Picture) -> float:
         return float(part.edges.strength.sqrt().mean((1, 2)).min())
 
-    def is_crisp(part: Picture) -> bool:
-        return edge_widths(luminance(part.values).numpy(), part.clipped.numpy()).widest_way < CRISP
-
     rows, columns = ((slice(n // 3), slice(n - n // 3, n)) for n in picture.shape)
     corners = map(picture.part, itertools.product(rows, columns))
-    # A sky's grain is crisp whatever the blur.
-    telling = (part for part in corners if richness(part) > _POOREST * richness(picture))
-    return len(list(itertools.islice(filter(is_crisp, telling), 2))) == 2
+    least = _POOREST * richness(picture)  # A sky's grain is crisp whatever the blur.
+    crisp = (part for part in corners if richness(part) > least and part.widths.widest_way < CRISP)
+    return len(list(itertools.islice(crisp, 2))) == 2
 
 
 def _estimate(

@@ -8,9 +8,9 @@ from typing import NamedTuple
 from tvrestore.blind import curves, ringing, scoring, support, trails
 from tvrestore.blind.candidates import Candidate, Examination
 from tvrestore.blind.estimate import TRUSTED_LENGTH
-from tvrestore.blind.picture import Picture, luminance
+from tvrestore.blind.picture import Picture
 from tvrestore.blind.scoring import DECISIVE, MARGIN, TRUSTED, Scene
-from tvrestore.blind.sharpness import CRISP, SOFT, EdgeWidths, edge_widths, isotropy
+from tvrestore.blind.sharpness import CRISP, SOFT, EdgeWidths, isotropy
 from tvrestore.imaging.tone import ToneCurve
 from tvrestore.runtime.caching import cached_property
 
@@ -84,7 +84,7 @@ class Selection:
 
     def __init__(self, plain: Examination, is_said_to_be_soft: bool) -> None:
         self.plain, self.picture = plain, plain.pictures[0]
-        widths = edge_widths(luminance(self.picture.values).numpy(), self.picture.clipped.numpy())
+        widths = self.picture.widths
         if is_said_to_be_soft:  # Thin strokes, as in print, read as sharper than they are.
             least = max(SOFT, plain.round_fit.sigma)
             widths = EdgeWidths(*(max(width, least) for width in astuple(widths)))
