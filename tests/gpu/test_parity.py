@@ -98,15 +98,15 @@ def test_each_option_agrees(options):
 
 
 @pytest.mark.skipif(HAS_GPU, reason="only the stand-in counts them")
-@pytest.mark.parametrize("method", ["auto", "fixed"])
-def test_the_host_waits_only_at_stopping_checks(method):
+@pytest.mark.parametrize(("method", "at_each_check"), [("auto", 2), ("fixed", 1)])
+def test_the_host_waits_only_at_stopping_checks(method, at_each_check):
     def waits(count, tol):
         with stand_in(2**31) as memory:
             Restorer(LOPSIDED, 0.01, method=method, max_iter=count, tol=tol)(IMAGE.cuda())
         return memory.waits
 
     assert waits(15, 0) == waits(5, 0)
-    assert waits(15, 1e-30) - waits(5, 1e-30) in (2, 4)  # one or two for each check
+    assert waits(15, 1e-30) - waits(5, 1e-30) == 2 * at_each_check
 
 
 def test_an_estimated_blur_a_field_a_mask_and_a_weight_map_agree():

@@ -81,10 +81,12 @@ def test_without_a_compiler_it_warns_and_runs_eager(monkeypatch):
 
     monkeypatch.setattr(torch, "compile", lambda *_, **__: broken)
     monkeypatch.setattr(optim.solver.compiled_stride, "_by_kind", {})
+    monkeypatch.setattr(
+        "tvrestore.model.in_place.applies", lambda *_: False
+    )  # It rounds otherwise.
     with pytest.warns(UserWarning, match="runs eager: no working C") as said:
         a, b = (Restorer(**PERIODIC, compile=c)(IMAGE) for c in (True, False))
-    torch.testing.assert_close(a.image, b.image, atol=1e-4, rtol=0)
-    assert len(said) == 1
+    assert torch.equal(a.image, b.image) and len(said) == 1
 
 
 def test_finished_images_leave_the_batch(monkeypatch):
